@@ -1,0 +1,15 @@
+"""A trend and a cycle in a million unevenly spaced, correlated points."""
+
+import numpy as np
+
+import markovgls as mg
+
+rng = np.random.default_rng(0)
+t = np.cumsum(rng.uniform(0.5, 1.5, 1_000_000))
+X = np.hstack([mg.design.polynomial(t, 1, unit=1e6), mg.design.harmonics(t, period=365.25)])
+cov = mg.Matern(length=3.0, nu=1.5) + mg.White(0.05)
+truth = [10.0, 2.0, 0.5, 0.0]
+y = X @ truth + mg.factor(cov, t, m=32).sample(rng=rng)
+
+res = mg.fit(y, X, cov, t)
+print(res.summary())

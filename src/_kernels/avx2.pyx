@@ -1,0 +1,3 @@
+"""The lane kernels for processors with AVX2 and FMA: four lanes."""
+
+include "lanes.pxi"

@@ -1,0 +1,14 @@
+#ifndef MGLS_CPU_H
+#define MGLS_CPU_H
+
+/* The compiler's test includes the operating system's support for the wide registers. */
+static inline int cpu_has_avx2(void) {
+#if defined(__x86_64__)
+    __builtin_cpu_init();
+    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+#else
+    return 0;
+#endif
+}
+
+#endif

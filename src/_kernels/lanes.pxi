@@ -1,0 +1,17 @@
+# Every lane kernel, written once and compiled once for each instruction set.
+
+include "simd.pxi"
+include "covariance.pxi"
+include "window.pxi"
+include "tile.pxi"
+include "whitening.pxi"
+include "householder.pxi"
+include "job.pxi"
+include "factoring.pxi"
+include "outputs.pxi"
+include "sweep.pxi"
+include "neighbors.pxi"
+include "columns.pxi"
+include "recurrence.pxi"
+include "blocks.pxi"
+include "native.pxi"

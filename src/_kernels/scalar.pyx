@@ -1,0 +1,175 @@
+"""Serial routines that gain nothing from lanes, and so are compiled once."""
+
+from libc.math cimport INFINITY, fma
+from libc.stdint cimport int64_t
+
+ctypedef int64_t idx
+
+cdef extern from "cpu.h":
+    bint cpu_has_avx2()
+
+
+def has_avx2():
+    return cpu_has_avx2()
+
+
+def add_product_exactly(const double[:, :] X, const double[:, :] weights, double[:, :] out):
+    """out += X @ weights, as if in twice the precision and then rounded."""
+    cdef idx i, j, c
+    cdef double total, error, product, grown, share
+    with nogil:
+        for i in range(X.shape[0]):
+            for c in range(weights.shape[1]):
+                total, error = out[i, c], 0
+                for j in range(X.shape[1]):
+                    product = X[i, j] * weights[j, c]
+                    grown = total + product
+                    share = grown - total
+                    error += (total - (grown - share)) + (product - share)
+                    error += fma(X[i, j], weights[j, c], -product)
+                    total = grown
+                out[i, c] = total + error
+
+
+def spread(const double[:, :] values, const int64_t[::1] rows, const int64_t[::1] places,
+           double[:, ::1] series_out):
+    """series_out[:, places[i]] += values[rows[i]], so that rows at one place add up."""
+    cdef idx i, c
+    with nogil:
+        for i in range(rows.shape[0]):
+            for c in range(values.shape[1]):
+                series_out[c, places[i]] += values[rows[i], c]
+
+
+def collect(const double[:, ::1] series, const int64_t[::1] rows, const int64_t[::1] places,
+            double[:, :] values_out):
+    """values_out[rows[i]] += series[:, places[i]]."""
+    cdef idx i, c
+    with nogil:
+        for i in range(rows.shape[0]):
+            for c in range(values_out.shape[1]):
+                values_out[rows[i], c] += series[c, places[i]]
+
+
+def power_law_forward(double complex d, double complex phi, double complex difference,
+                      double complex[::1] lags):
+    """Fill autocovariances from lags[0] and difference = γ_0 - γ_1. Stable while k (1 - φ) ≲ 1.
+
+    Numbers are complex so that a complex step gives derivatives.
+    """
+    cdef idx k
+    with nogil:
+        for k in range(1, lags.shape[0]):
+            lags[k] = lags[k - 1] - difference
+            difference = (phi * (k - 1 + d) * difference - k * (1 - phi) * (1 - phi) * lags[k]) / (
+                phi * (k + 1 - d))
+
+
+def power_law_backward(double complex d, double complex phi, idx far, double complex[::1] lags):
+    """Fill autocovariances from lags[0], running the recurrence down from lag `far`."""
+    cdef double complex drop = 1 - phi, kept, lost  # drop = 1 - γ_{k+1} / γ_k
+    cdef idx k
+    with nogil:
+        for k in range(far, 0, -1):
+            kept = phi * (k - 1 + d)
+            lost = phi * (k + 1 - d) * drop + k * (1 - phi) * (1 - phi)
+            drop = lost / (kept + lost)
+            if k < lags.shape[0]:
+                lags[k] = kept / (kept + lost)
+        for k in range(1, lags.shape[0]):
+            lags[k] = lags[k] * lags[k - 1]
+
+
+# Max-min ordering. Points come in k-d order, so halving a range of them gives compact boxes. Each
+# box knows the greatest distance from one of its points to the chosen set: that leads to the next
+# point, and shows which boxes a new point cannot affect.
+
+cdef enum:
+    LEAF = 16
+
+cdef struct Tree:
+    const double* points  # (n, dim)
+    idx dim
+    double* distances  # squared, to the chosen set; -1 once chosen
+    double* boxes  # (nodes, 1 + 2 dim): greatest distance, lower corner, upper corner
+
+
+cdef inline double* box_of(Tree* tree, idx node) noexcept nogil:
+    return tree.boxes + node * (1 + 2 * tree.dim)
+
+
+cdef void build(Tree* tree, idx node, idx start, idx stop) noexcept nogil:
+    cdef double* box = box_of(tree, node)
+    cdef idx dim = tree.dim, axis, i
+    box[0] = INFINITY
+    if stop - start > LEAF:
+        build(tree, 2 * node, start, (start + stop) // 2)
+        build(tree, 2 * node + 1, (start + stop) // 2, stop)
+        for i in range(1, 1 + dim):
+            box[i] = min(box_of(tree, 2 * node)[i], box_of(tree, 2 * node + 1)[i])
+            box[i + dim] = max(box_of(tree, 2 * node)[i + dim], box_of(tree, 2 * node + 1)[i + dim])
+        return
+    for axis in range(dim):
+        box[1 + axis], box[1 + dim + axis] = INFINITY, -INFINITY
+        for i in range(start, stop):
+            box[1 + axis] = min(box[1 + axis], tree.points[i * dim + axis])
+            box[1 + dim + axis] = max(box[1 + dim + axis], tree.points[i * dim + axis])
+
+
+cdef void choose(Tree* tree, idx chosen, idx node, idx start, idx stop) noexcept nogil:
+    cdef double* box = box_of(tree, node)
+    cdef idx dim = tree.dim, axis, i
+    cdef const double* point = tree.points + chosen * dim
+    cdef double distance = 0, gap
+    if not start <= chosen < stop:
+        for axis in range(dim):
+            gap = max(box[1 + axis] - point[axis], point[axis] - box[1 + dim + axis], 0.0)
+            distance += gap * gap
+        if distance >= box[0]:
+            return
+    if stop - start > LEAF:
+        choose(tree, chosen, 2 * node, start, (start + stop) // 2)
+        choose(tree, chosen, 2 * node + 1, (start + stop) // 2, stop)
+        box[0] = max(box_of(tree, 2 * node)[0], box_of(tree, 2 * node + 1)[0])
+        return
+    box[0] = -1
+    for i in range(start, stop):
+        distance = 0
+        for axis in range(dim):
+            gap = tree.points[i * dim + axis] - point[axis]
+            distance += gap * gap
+        tree.distances[i] = -1 if i == chosen else min(tree.distances[i], distance)
+        box[0] = max(box[0], tree.distances[i])
+
+
+cdef idx farthest(Tree* tree, idx n) noexcept nogil:
+    cdef idx node = 1, start = 0, stop = n, best, i
+    while stop - start > LEAF:
+        node *= 2
+        if box_of(tree, node)[0] >= box_of(tree, node + 1)[0]:
+            stop = (start + stop) // 2
+        else:
+            node, start = node + 1, (start + stop) // 2
+    best = start
+    for i in range(start, stop):
+        if tree.distances[i] > tree.distances[best]:
+            best = i
+    return best
+
+
+def max_min(idx start, idx stop, const double[:, ::1] points, double[::1] distances,
+            double[:, ::1] boxes, int64_t[::1] order):
+    """Steps start:stop of the max-min ordering that begins with order[0].
+
+    distances : (n,), infinite at first
+    boxes : (n // 4 + 2, 1 + 2 dim) of workspace
+    """
+    cdef Tree tree = Tree(&points[0, 0], points.shape[1], &distances[0], &boxes[0, 0])
+    cdef idx n = points.shape[0], step
+    with nogil:
+        if start == 0:
+            build(&tree, 1, 0, n)
+        for step in range(start, stop):
+            if step:
+                order[step] = farthest(&tree, n)
+            choose(&tree, order[step], 1, 0, n)

@@ -1,0 +1,54 @@
+"""Threaded operations on tall, thin, C-ordered matrices."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ._dispatch import kernels
+from ._threads import run, split
+from ._typing import Array
+
+
+def over_rows(
+    kernel: Callable[..., Any], n: int, work: float, threads: int | None, *args: Any
+) -> None:
+    """Call ``kernel(start, stop, *args)`` over all rows; `work` is in multiply-adds a row."""
+    size = min(2**21, max(2**19, n * work / 2 + work)) / work
+    run(lambda start, stop: kernel(start, stop, *args), split(0, n, size), threads)
+
+
+def gram(a: Array, b: Array, threads: int | None) -> Array:
+    """aᵀ b."""
+    if a.shape[1] > b.shape[1] and b.shape[1] < 4:
+        return gram(b, a, threads).T
+
+    def task(start: int, stop: int) -> Array:
+        out = np.zeros((a.shape[1], b.shape[1]))
+        kernels.gram(start, stop, a, b, out)
+        return out
+
+    size = max(2**22 / ((a.shape[1] + 3) * (b.shape[1] + 3)), 4096)
+    return functools.reduce(np.add, run(task, split(0, len(a), size), threads))
+
+
+def add_product(a: Array, b: Array, weights: Array, threads: int | None) -> None:
+    """a += b @ weights."""
+    work = (len(weights) + 2) ** 2
+    over_rows(kernels.combine, len(a), work, threads, a, b, np.ascontiguousarray(weights), a)
+
+
+def substitute(
+    X: Array, r: Array | None, y: Array | None, params: Array | None, threads: int | None
+) -> tuple[Any, Any]:
+    """X R⁻¹ if `r` is given, and y - X β if `y` is."""
+    n, p = X.shape
+    basis = None if r is None else np.empty((n, p))
+    residual = None if y is None else np.empty(y.shape)
+    r, params = (None if a is None else np.ascontiguousarray(a) for a in (r, params))
+    work = (p + 4) * (p + (0 if y is None else y.shape[1]))
+    over_rows(kernels.substitute, n, work, threads, X, r, y, params, basis, residual)
+    return basis, residual

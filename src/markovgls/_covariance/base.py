@@ -1,0 +1,378 @@
+"""The base class of covariances, and their sums and products."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import operator
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from .._cached import cached_property
+from .._inputs.options import check_positive
+from .._inputs.times import duration_from, is_duration, nanoseconds, to_numpy_scalar
+from .._typing import Array
+from .terms import Expansion, Terms, multiply, scaled
+
+
+class Parameter(NamedTuple):
+    leaf: int  # which leaf of the tree, from the left
+    key: str  # its name there
+    value: Any
+    domain: str  # "variance", "positive", "fraction" (0 to 1), "correlation" or "real"
+
+
+class Covariance:
+    """The base class of all covariances; not for subclassing.
+
+    Covariances are immutable and picklable, and compose with ``a + b``, ``a * b`` and ``2.0 * a``.
+    """
+
+    __array_ufunc__ = None  # so that a NumPy number times a covariance comes to __rmul__
+
+    def _set(self, **values: Any) -> None:
+        self.__dict__.update(values)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("covariances are immutable; use with_parameters to get a changed copy")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError("covariances are immutable")
+
+    def __add__(self, other: Covariance) -> Covariance:
+        return Sum(self, other) if isinstance(other, Covariance) else NotImplemented
+
+    def __radd__(self, other: int) -> Covariance:
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
+    def __mul__(self, other: Covariance | float) -> Covariance:
+        if isinstance(other, Covariance):
+            return Product(self, other)
+        if isinstance(other, numbers.Real):
+            return self._scaled(check_positive(other, "the factor of a covariance", zero=True))
+        return NotImplemented
+
+    def __rmul__(self, other: float) -> Covariance:
+        return self.__mul__(other)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._arguments()
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Covariance) or type(other) is not type(self):
+            return False
+        return all(
+            np.array_equal(a, b) if isinstance(a, np.ndarray) else type(a) is type(b) and a == b
+            for a, b in zip(self._arguments(), other._arguments(), strict=True)
+        )
+
+    def __hash__(self) -> int:
+        return hash((type(self), *(a for a in self._arguments() if isinstance(a, float))))
+
+    def matrix(self, t: Any) -> Array:
+        """The dense covariance matrix K at the times (n,) or positions (n, k) `t`.
+
+        For a vector field, entry ``[i * d + a, j * d + b]`` relates component a at ``t[i]`` to
+        component b at ``t[j]``.
+        """
+        from .._inputs.problem import dense_matrix  # which builds on this module
+
+        return dense_matrix(self, t)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The values that can be estimated, by names such as ``"matern.length"``."""
+        return {name: parameter.value for name, parameter in self._parameters.items()}
+
+    def with_parameters(self, values: Mapping[str, Any]) -> Covariance:
+        """A copy in which the named `parameters` have new values."""
+        changes: list[dict[str, Any]] = [{} for _ in self._leaves()]
+        for name, value in values.items():
+            parameter = self._parameter(name)
+            changes[parameter.leaf][parameter.key] = value
+        leaves = zip(self._leaves(), changes, strict=True)
+        return self._rebuilt(leaf._changed(change) if change else leaf for leaf, change in leaves)
+
+    @cached_property
+    def _parameters(self) -> dict[str, Parameter]:
+        titles = [type(leaf).__name__.lower() for leaf in self._leaves()]
+        seen: Counter[str] = Counter()
+        found = {}
+        for number, (leaf, title) in enumerate(zip(self._leaves(), titles, strict=True)):
+            seen[title] += 1
+            prefix = title if titles.count(title) == 1 else f"{title}{seen[title]}"
+            for key, (value, domain) in leaf._values().items():
+                found[f"{prefix}.{key}"] = Parameter(number, key, value, domain)
+        return found
+
+    def _parameter(self, name: str) -> Parameter:
+        if name not in self._parameters:
+            raise ValueError(
+                f"the covariance has no parameter {name!r}; choose from {list(self._parameters)}"
+            )
+        return self._parameters[name]
+
+    @cached_property
+    def _expansion(self) -> Expansion:
+        return Expansion(self._terms())
+
+    @cached_property
+    def _for_plain_series(self) -> Covariance | None:
+        twin = self._rebuilt(leaf._in_numbers("", 1) for leaf in self._leaves())
+        return None if twin == self else twin
+
+    def _bound(self, dated: str, dim: int) -> Covariance:
+        """Checked against the kind of times, with durations as numbers of nanoseconds."""
+        if not dated and dim == 1:
+            return self._for_plain_series or self
+        return self._rebuilt(leaf._in_numbers(dated, dim) for leaf in self._leaves())
+
+    @property
+    def _components(self) -> int | None:
+        """The d of a vector field."""
+        return None
+
+    def _arguments(self) -> tuple[Any, ...]:
+        """The public constructor's arguments, from which pickles and `repr` are made."""
+        raise NotImplementedError
+
+    def _terms(self) -> Terms:
+        raise NotImplementedError
+
+    def _derivative(self, leaf: int, key: str) -> Terms:
+        raise NotImplementedError
+
+    def _scaled(self, factor: float) -> Covariance:
+        raise NotImplementedError
+
+    def _leaves(self) -> list[Leaf]:
+        raise NotImplementedError
+
+    def _rebuilt(self, leaves: Iterator[Leaf]) -> Covariance:
+        raise NotImplementedError
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return repr(value.tolist())
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_literal, value))}{',' if len(value) == 1 else ''})"
+    if isinstance(value, (np.timedelta64, np.datetime64)):
+        return repr(value).replace("numpy.", "np.")
+    if callable(value):
+        return getattr(value, "__name__", repr(value))
+    return "float('inf')" if value == math.inf else repr(value)
+
+
+class Leaf(Covariance):
+    """A covariance that is neither a sum nor a product."""
+
+    _fields: ClassVar[tuple[str, ...]]  # the constructor's arguments, in order
+    _domains: ClassVar[dict[str, str]] = {}  # of those that can be estimated
+    _spans: ClassVar[tuple[str, ...]] = ()  # those in units of time
+    _most_axes: ClassVar[float] = math.inf  # it is positive definite in so many dimensions
+    variance: Any
+
+    def __repr__(self) -> str:
+        pairs = zip(self._fields, self._arguments(), strict=True)
+        return f"{type(self).__name__}({', '.join(f'{k}={_literal(v)}' for k, v in pairs)})"
+
+    def _arguments(self) -> tuple[Any, ...]:
+        return tuple(getattr(self, field) for field in self._fields)
+
+    def _replaced(self, **values: Any) -> Self:
+        return type(self)(**{**dict(zip(self._fields, self._arguments(), strict=True)), **values})
+
+    def _values(self) -> dict[str, tuple[Any, str]]:
+        """Each parameter's value and domain."""
+        found = {}
+        for field, domain in self._domains.items():
+            value = getattr(self, field)
+            if isinstance(value, tuple):
+                entries = ((i, v) for i, v in enumerate(value) if math.isfinite(v))
+                found.update({f"{field}[{i}]": (v, domain) for i, v in entries})
+            else:
+                found[field] = (value, domain)
+        return found
+
+    def _changed(self, changes: dict[str, Any]) -> Self:
+        values: dict[str, Any] = {}
+        for key, value in changes.items():
+            field, index = split_key(key)
+            old = getattr(self, field)
+            if index:
+                entries = list(values.get(field, old))
+                entries[index[0]] = value
+                value = tuple(entries)
+            values[field] = value
+        return self._replaced(**values)
+
+    def _in_numbers(self, dated: str, dim: int) -> Leaf:
+        name = type(self).__name__
+        numbers = {}
+        for field in self._spans:
+            value = getattr(self, field)
+            if dated and not is_duration(value):
+                raise TypeError(
+                    f"{field}={value} of {name} is ambiguous with dated times: days, or seconds? "
+                    "Give a timedelta, such as numpy.timedelta64(3, 'D'), or pass t as numbers"
+                )
+            if is_duration(value):
+                if not dated:
+                    raise TypeError(
+                        f"{field} of {name} is a timedelta, but t holds plain numbers; pass dated "
+                        "times, or give a number in the units of t"
+                    )
+                numbers[field] = nanoseconds(value, field)
+            if isinstance(value, tuple) and len(value) != dim:
+                raise ValueError(
+                    f"{field} of {name} has {len(value)} entries, but t has {dim} columns; give "
+                    "one number, or one for each column"
+                )
+            axes = sum(map(math.isfinite, value)) if isinstance(value, tuple) else dim
+            if axes > self._most_axes:
+                raise ValueError(
+                    f"{name} is not a valid covariance in {axes} dimensions; use another, or give "
+                    f"{field} for each axis, with infinity on those that it should ignore"
+                )
+        return self._replaced(**numbers) if numbers else self
+
+    def _shape(self) -> Terms:
+        """The terms at unit variance."""
+        raise NotImplementedError
+
+    def _shape_derivative(self, key: str) -> Terms:
+        raise NotImplementedError
+
+    def _terms(self) -> Terms:
+        return scaled(self._shape(), self.variance)
+
+    def _derivative(self, leaf: int, key: str) -> Terms:
+        if key == "variance":
+            return self._shape()
+        return scaled(self._shape_derivative(key), self.variance)
+
+    def _scaled(self, factor: float) -> Covariance:
+        return self._replaced(variance=self.variance * factor)
+
+    def _leaves(self) -> list[Leaf]:
+        return [self]
+
+    def _rebuilt(self, leaves: Iterator[Leaf]) -> Covariance:
+        return next(leaves)
+
+
+def split_key(key: str) -> tuple[str, tuple[int, ...]]:
+    """``"ar[1]"`` is ``("ar", (1,))``."""
+    field, _, index = key.rstrip("]").partition("[")
+    return field, tuple(int(i) for i in index.split(",") if i)
+
+
+def check_span(value: Any, name: str) -> Any:
+    """A positive number, a timedelta, or a number for each axis (infinity ignores an axis)."""
+    if is_duration(value):
+        duration = to_numpy_scalar(value)
+        if not nanoseconds(duration, name) > 0:
+            raise ValueError(f"{name} must be positive, not {value}")
+        return duration
+    if isinstance(value, str) or np.ndim(value) == 0:
+        number = check_positive(value, name)
+        if number < 1e-300:
+            raise ValueError(f"{name}={value} is too small to invert; rescale t")
+        return number
+    spans = tuple(math.inf if v == math.inf else check_span(v, name) for v in value)
+    if not all(isinstance(v, float) for v in spans) or not any(map(math.isfinite, spans)):
+        raise ValueError(f"{name} for each axis must be numbers, at least one of them finite")
+    return spans
+
+
+def like(template: Any, number: float) -> Any:
+    """A number from a bound covariance, in the type of the user's own value."""
+    if not is_duration(template):
+        return number
+    return duration_from(number) if math.isfinite(number) else np.timedelta64("NaT", "ns")
+
+
+def scales_of(span: Any) -> tuple[float, ...]:
+    return tuple(1 / v for v in span) if isinstance(span, tuple) else (1 / span,)
+
+
+class _Pair(Covariance):
+    left: Covariance
+    right: Covariance
+
+    def __init__(self, left: Covariance, right: Covariance) -> None:
+        sizes = {left._components, right._components} - {None}
+        if len(sizes) > 1:
+            raise ValueError(f"cannot combine fields with different numbers of components {sizes}")
+        self._set(left=left, right=right)
+
+    @cached_property
+    def _components(self) -> int | None:
+        return self.left._components or self.right._components
+
+    def _arguments(self) -> tuple[Any, ...]:
+        return self.left, self.right
+
+    def _leaves(self) -> list[Leaf]:
+        return self.left._leaves() + self.right._leaves()
+
+    def _rebuilt(self, leaves: Iterator[Leaf]) -> Covariance:
+        return type(self)(self.left._rebuilt(leaves), self.right._rebuilt(leaves))
+
+    def _operands(self, leaf: int) -> tuple[Covariance, int, Covariance]:
+        """The operand that holds a leaf, the leaf's number there, and the other operand."""
+        count = len(self.left._leaves())
+        return (
+            (self.left, leaf, self.right) if leaf < count else (self.right, leaf - count, self.left)
+        )
+
+
+class Sum(_Pair):
+    def __init__(self, left: Covariance, right: Covariance) -> None:
+        if (left._components is None) != (right._components is None):
+            raise TypeError(
+                "cannot add a scalar covariance to a vector field; multiply it by a Coupling "
+                "first, such as Coupling(numpy.eye(d)) for independent components"
+            )
+        super().__init__(left, right)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.add, self._arguments()
+
+    def __repr__(self) -> str:
+        right = f"({self.right!r})" if isinstance(self.right, Sum) else repr(self.right)
+        return f"{self.left!r} + {right}"
+
+    def _terms(self) -> Terms:
+        return self.left._terms() + self.right._terms()
+
+    def _derivative(self, leaf: int, key: str) -> Terms:
+        operand, number, _ = self._operands(leaf)
+        return operand._derivative(number, key)
+
+    def _scaled(self, factor: float) -> Covariance:
+        return Sum(self.left._scaled(factor), self.right._scaled(factor))
+
+
+class Product(_Pair):
+    def __reduce__(self) -> tuple[Any, ...]:
+        return operator.mul, self._arguments()
+
+    def __repr__(self) -> str:
+        left = f"({self.left!r})" if isinstance(self.left, Sum) else repr(self.left)
+        right = f"({self.right!r})" if isinstance(self.right, _Pair) else repr(self.right)
+        return f"{left} * {right}"
+
+    def _terms(self) -> Terms:
+        return multiply(self.left._terms(), self.right._terms())
+
+    def _derivative(self, leaf: int, key: str) -> Terms:
+        operand, number, other = self._operands(leaf)
+        return multiply(operand._derivative(number, key), other._terms())
+
+    def _scaled(self, factor: float) -> Covariance:
+        return Product(self.left._scaled(factor), self.right)

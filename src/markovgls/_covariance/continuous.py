@@ -1,0 +1,332 @@
+"""Covariances in continuous time or space. Throughout, τ is the distance between two points."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._inputs.options import check_number, check_positive
+from .._inputs.times import as_times, is_date, is_duration, nanoseconds, to_numpy_scalar
+from .._typing import Array
+from . import matern
+from .base import Leaf, check_span, scales_of, split_key
+from .terms import NEGLIGIBLE, Atom, Kind, Term, Terms, decay, multiply, scaled, single
+
+
+def check_variance(variance: float) -> float:
+    return check_positive(variance, "variance", zero=True)
+
+
+class White(Leaf):
+    """Independent noise: `variance` on the diagonal only, even for two rows at one time."""
+
+    _fields = ("variance",)
+    _domains: ClassVar = {"variance": "variance"}
+
+    def __init__(self, variance: float) -> None:
+        self._set(variance=check_variance(variance))
+
+    def _shape(self) -> Terms:
+        return single(1.0, Atom(Kind.SAME_SITE))
+
+
+class _Radial(Leaf):
+    """A function of r = τ / span, where the span is a length or a period."""
+
+    _fields: ClassVar[tuple[str, ...]] = ("length", "variance")
+    _domains: ClassVar = {"length": "positive", "variance": "variance"}
+    _spans = ("length",)
+
+    def _scales(self, factor: float = 1.0) -> tuple[float, ...]:
+        return tuple(factor * scale for scale in scales_of(getattr(self, self._spans[0])))
+
+    def _power(self, degree: int) -> Atom:
+        return Atom(Kind.POLYNOMIAL, self._scales(), (0.0,) * degree + (1.0,))
+
+    def _slope(self) -> Terms:
+        """-r d/dr of the shape."""
+        raise NotImplementedError
+
+    def _shape_derivative(self, key: str) -> Terms:
+        field, axis = split_key(key)
+        span = getattr(self, field)
+        if not axis:
+            return scaled(self._slope(), 1 / span)
+        share = Atom(Kind.SHARE, self._scales(), axis)
+        return multiply(self._slope(), single(1 / span[axis[0]], share))
+
+
+class Exponential(_Radial):
+    """``variance * exp(-τ / length)``: the Ornstein-Uhlenbeck process, exact at m = 1."""
+
+    length: Any
+
+    def __init__(self, length: Any, variance: float = 1.0) -> None:
+        self._set(length=check_span(length, "length"), variance=check_variance(variance))
+
+    def _shape(self) -> Terms:
+        return single(1.0, decay(self._scales(), [1]))
+
+    def _slope(self) -> Terms:
+        return single(1.0, decay(self._scales(), [0, 1]))
+
+
+class Gaussian(_Radial):
+    """``variance * exp(-τ² / (2 length²))``."""
+
+    length: Any
+
+    def __init__(self, length: Any, variance: float = 1.0) -> None:
+        self._set(length=check_span(length, "length"), variance=check_variance(variance))
+
+    def _shape(self) -> Terms:
+        return single(1.0, Atom(Kind.GAUSS, self._scales(), reach=math.sqrt(2 * NEGLIGIBLE)))
+
+    def _slope(self) -> Terms:
+        return multiply(self._shape(), single(1.0, self._power(2)))
+
+
+class Matern(_Radial):
+    """``variance * 2^(1-ν) / Γ(ν) * r^ν K_ν(r)`` with ``r = √(2ν) τ / length``.
+
+    Any ``nu > 0`` works; half-integers have closed forms and are fastest. `nu` is not estimated.
+    """
+
+    _fields = ("length", "nu", "variance")
+    length: Any
+    nu: float
+
+    def __init__(self, length: Any, nu: float, variance: float = 1.0) -> None:
+        self._set(
+            length=check_span(length, "length"),
+            nu=check_positive(nu, "nu"),
+            variance=check_variance(variance),
+        )
+
+    def _atom(self, slope: bool) -> Atom:
+        if self.nu % 1 == 0.5 and self.nu < 10:
+            polynomial = matern.half_integer_polynomial(self.nu, slope)
+            return decay(self._scales(math.sqrt(2 * self.nu)), polynomial)
+        table, reach = matern.spline(self.nu)
+        return Atom(Kind.SPLINE_SLOPE if slope else Kind.SPLINE, self._scales(), table, reach)
+
+    def _shape(self) -> Terms:
+        return single(1.0, self._atom(slope=False))
+
+    def _slope(self) -> Terms:
+        return single(1.0, self._atom(slope=True))
+
+
+class RationalQuadratic(_Radial):
+    """``variance * (1 + τ² / (2 alpha length²))^-alpha``: a mixture of Gaussians."""
+
+    _fields = ("length", "alpha", "variance")
+    _domains: ClassVar = {"length": "positive", "alpha": "positive", "variance": "variance"}
+    length: Any
+    alpha: float
+
+    def __init__(self, length: Any, alpha: float = 1.0, variance: float = 1.0) -> None:
+        self._set(
+            length=check_span(length, "length"),
+            alpha=check_positive(alpha, "alpha"),
+            variance=check_variance(variance),
+        )
+
+    def _atom(self, kind: Kind, exponent: float) -> Atom:
+        reach = math.sqrt(math.expm1(NEGLIGIBLE / exponent)) if exponent > 1 else math.inf
+        return Atom(kind, self._scales((2 * self.alpha) ** -0.5), (exponent,), reach)
+
+    def _shape(self) -> Terms:
+        return single(1.0, self._atom(Kind.RATIONAL, self.alpha))
+
+    def _slope(self) -> Terms:
+        return single(1.0, self._atom(Kind.RATIONAL, self.alpha + 1), self._power(2))
+
+    def _shape_derivative(self, key: str) -> Terms:
+        if key != "alpha":
+            return super()._shape_derivative(key)
+        logarithm = single(-1.0, self._atom(Kind.LOGARITHM, 0.0))
+        return scaled(self._slope(), 0.5 / self.alpha) + multiply(self._shape(), logarithm)
+
+
+class Spherical(_Radial):
+    """``variance * (1 - 3r/2 + r³/2)`` for ``r = τ / length < 1``, else 0; up to 3 dimensions."""
+
+    _most_axes = 3
+    length: Any
+
+    def __init__(self, length: Any, variance: float = 1.0) -> None:
+        self._set(length=check_span(length, "length"), variance=check_variance(variance))
+
+    def _shape(self) -> Terms:
+        return single(1.0, Atom(Kind.COMPACT, self._scales(), (1, -1.5, 0, 0.5), 1.0))
+
+    def _slope(self) -> Terms:
+        return single(1.0, Atom(Kind.COMPACT, self._scales(), (0, 1.5, 0, -1.5), 1.0))
+
+
+class _Cyclic(_Radial):
+    _spans = ("period",)
+    _most_axes = 1
+    period: Any
+
+
+class Cosine(_Cyclic):
+    """``variance * cos(2π τ / period)``. Singular alone: multiply it by a decay, or add White."""
+
+    _fields = ("period", "variance")
+    _domains: ClassVar = {"period": "positive", "variance": "variance"}
+
+    def __init__(self, period: Any, variance: float = 1.0) -> None:
+        self._set(period=check_span(period, "period"), variance=check_variance(variance))
+
+    def _shape(self) -> Terms:
+        return single(1.0, Atom(Kind.COSINE, self._scales()))
+
+    def _slope(self) -> Terms:
+        return single(2 * math.pi, Atom(Kind.SINE, self._scales()), self._power(1))
+
+
+class Periodic(_Cyclic):
+    """``variance * exp(-2 sin²(π τ / period) / length²)``. Here `length` is a pure number."""
+
+    _fields = ("length", "period", "variance")
+    _domains: ClassVar = {"length": "positive", "period": "positive", "variance": "variance"}
+    length: float
+
+    def __init__(self, length: float, period: Any, variance: float = 1.0) -> None:
+        self._set(
+            length=check_positive(length, "length"),
+            period=check_span(period, "period"),
+            variance=check_variance(variance),
+        )
+
+    def _shape(self) -> Terms:
+        return single(1.0, Atom(Kind.PERIODIC, self._scales(), (2 / self.length**2,)))
+
+    def _slope(self) -> Terms:
+        sine = Atom(Kind.SINE, self._scales())
+        return multiply(self._shape(), single(2 * math.pi / self.length**2, sine, self._power(1)))
+
+    def _shape_derivative(self, key: str) -> Terms:
+        if key != "length":
+            return super()._shape_derivative(key)
+        sine = Atom(Kind.SINE, self._scales(0.5))
+        return multiply(self._shape(), single(4 / self.length**3, sine, sine))
+
+
+class Oscillator(_Cyclic):
+    """A damped harmonic oscillator driven by white noise.
+
+    ``variance * exp(-r) (cos(η r) + sin(η r) / η)`` with ``r = π τ / (quality * period)`` and
+    ``η² = 4 quality² - 1``. `period` is the undamped one; below a `quality` of ½ it does not ring.
+    """
+
+    _fields = ("period", "quality", "variance")
+    _domains: ClassVar = {"period": "positive", "quality": "positive", "variance": "variance"}
+    quality: float
+
+    def __init__(self, period: Any, quality: float, variance: float = 1.0) -> None:
+        self._set(
+            period=check_span(period, "period"),
+            quality=check_positive(quality, "quality"),
+            variance=check_variance(variance),
+        )
+
+    @property
+    def _eta_squared(self) -> float:
+        return 4 * self.quality**2 - 1
+
+    def _series(self) -> tuple[Array, Array] | None:
+        """cos(η r) and sin(η r) / η as polynomials in r, where dividing by η would lose digits."""
+        if abs(self._eta_squared) > 1e-3:
+            return None
+        terms = np.array([(-self._eta_squared) ** (d // 2) / math.factorial(d) for d in range(14)])
+        odd = np.arange(14) % 2
+        return terms * (1 - odd), terms * odd
+
+    def _modes(self, with_cosine: Any, with_sine: Any) -> Terms:
+        """exp(-r) [P(r) cos(η r) + Q(r) sin(η r) / η] for polynomials of equal length."""
+        rate = math.pi / self.quality
+        if series := self._series():
+            polynomial = np.convolve(with_cosine, series[0]) + np.convolve(with_sine, series[1])
+            return single(1.0, decay(self._scales(rate), polynomial))
+        eta = math.sqrt(abs(self._eta_squared))
+        even, odd = np.asarray(with_cosine), np.asarray(with_sine) / eta
+        if self._eta_squared > 0:
+            turns = self._scales(rate * eta / (2 * math.pi))
+            return [
+                Term(1.0, (decay(self._scales(rate), even), Atom(Kind.COSINE, turns))),
+                Term(1.0, (decay(self._scales(rate), odd), Atom(Kind.SINE, turns))),
+            ]
+        slow, fast = 4 * self.quality**2 / (1 + eta), 1 + eta
+        degrees = np.arange(len(even))
+        return [
+            Term(0.5, (decay(self._scales(rate * slow), (even + odd) / slow**degrees),)),
+            Term(0.5, (decay(self._scales(rate * fast), (even - odd) / fast**degrees),)),
+        ]
+
+    def _shape(self) -> Terms:
+        return self._modes([1.0], [1.0])
+
+    def _slope(self) -> Terms:
+        return self._modes([0.0, 0.0], [0.0, 4 * self.quality**2])
+
+    def _shape_derivative(self, key: str) -> Terms:
+        if key != "quality":
+            return super()._shape_derivative(key)
+        # Through r and through cos(η r) the quality cancels; sin(η r) / η remains.
+        square = self._eta_squared
+        if self._series() is None:
+            return scaled(self._modes([0.0, 1.0], [-1.0, 0.0]), 4 * self.quality / square)
+        polynomial = np.zeros(16)
+        for j in range(1, 8):
+            polynomial[2 * j + 1] = -j * (-square) ** (j - 1) / math.factorial(2 * j + 1)
+        return single(8 * self.quality, decay(self._scales(math.pi / self.quality), polynomial))
+
+
+class Brownian(Leaf):
+    """A random walk: ``variance * (min(s, t) - start) / step``, exact at m = 1.
+
+    It is zero at `start`, so a row at that time needs White or `yerr`. With dates, `start` is a
+    date and `step` a timedelta.
+    """
+
+    _fields = ("variance", "start", "step")
+    _domains: ClassVar = {"variance": "variance"}
+    start: Any
+    step: Any
+    _start_low = 0.0  # what a dated start loses when it is rounded to a double
+
+    def __init__(self, variance: float = 1.0, start: Any = 0.0, step: Any = 1.0) -> None:
+        dated = is_date(start) or is_duration(start)
+        self._set(
+            variance=check_variance(variance),
+            start=to_numpy_scalar(start) if dated else check_number(start, "start"),
+            step=check_span(step, "step") if is_duration(step) else check_positive(step, "step"),
+        )
+
+    def _in_numbers(self, dated: str, dim: int) -> Leaf:
+        if dim > 1:
+            raise ValueError(f"Brownian is not a valid covariance in {dim} dimensions; use another")
+        start = as_times([self.start], "start")
+        if start.dated != dated or is_duration(self.step) != bool(dated):
+            raise TypeError(
+                "start and step of Brownian are ambiguous for these times; give a start of the "
+                "same kind as t, and a timedelta for step if and only if t is dated"
+            )
+        if not dated:
+            return self
+        twin = Brownian(self.variance, start.high[0], nanoseconds(self.step, "step"))
+        twin._set(_start_low=0.0 if start.low is None else start.low[0])
+        return twin
+
+    def _replaced(self, **values: Any) -> Brownian:
+        twin = super()._replaced(**values)
+        twin._set(_start_low=self._start_low)
+        return twin
+
+    def _shape(self) -> Terms:
+        return single(1.0, Atom(Kind.BROWNIAN, (1 / self.step,), (self.start, self._start_low)))

@@ -1,0 +1,117 @@
+"""Covariances that the user supplies as a function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from .._inputs.arrays import as_floats
+from .._inputs.options import check_count
+from .._inputs.times import to_dated
+from .._points import Points
+from .._typing import Array
+from .base import Leaf
+from .continuous import check_variance
+from .terms import Atom, Kind, Terms, single
+
+
+class _UserFunction(Leaf):
+    _fields: ClassVar[tuple[str, ...]] = ("f", "variance")
+    _domains: ClassVar = {"variance": "variance"}
+    f: Callable[..., Any]
+    _dated = ""
+
+    def __init__(self, f: Callable[..., Any], variance: float = 1.0) -> None:
+        if not callable(f):
+            raise TypeError(f"f must be a function, not {type(f).__name__}")
+        self._set(f=f, variance=check_variance(variance))
+
+    def _replaced(self, **values: Any) -> Self:
+        twin = super()._replaced(**values)
+        twin._set(_dated=self._dated)
+        return twin
+
+    def _in_numbers(self, dated: str, dim: int) -> Leaf:
+        twin = self._replaced()
+        twin._set(_dated=dated)
+        return twin
+
+    def _call(self, shape: tuple[int, ...], *arguments: Array) -> Array:
+        name = f"the function of {type(self).__name__}"
+        try:
+            returned = self.f(*arguments)
+        except Exception as error:
+            raise ValueError(
+                f"{name} raised {type(error).__name__}: {error}; it must take arrays (here of "
+                f"shape {arguments[0].shape} and type {arguments[0].dtype}) and work elementwise"
+            ) from error
+        values = as_floats(returned, f"the value of {name}")
+        if values.shape != shape:
+            raise ValueError(
+                f"{name} returned shape {values.shape} where {shape} was expected; it must return "
+                "one covariance for each entry of its arguments"
+            )
+        return values
+
+
+class Stationary(_UserFunction):
+    """``variance * f(τ)`` for a vectorised function of the distance τ ≥ 0.
+
+    `f` gets a 1-D array (of timedelta64, if the times are dated) and may be called from several
+    threads at once.
+    """
+
+    def _of_distance(self, distances: Array) -> Array:
+        flat = distances.ravel()
+        argument = to_dated(flat, 0, "m") if self._dated else flat
+        return self._call(flat.shape, argument).reshape(distances.shape)
+
+    def _shape(self) -> Terms:
+        return single(1.0, Atom(Kind.LAG_FUNCTION, function=self._of_distance))
+
+
+class Function(_UserFunction):
+    """``variance * f(s, t)`` for a vectorised, symmetric function of two times.
+
+    `f` gets two arrays of one shape: (N,), or (N, k) for positions; datetime64 in UTC if the times
+    are dates. It may be called from several threads at once.
+    """
+
+    def _times(self, points: Points, index: Array) -> Array:
+        if not self._dated:
+            return points.times[index]
+        low = 0 if points.low is None else points.low[index]
+        return to_dated(points.times[index], low, self._dated)
+
+    def _of_pairs(self, points: Points, i: Array, j: Array) -> Array:
+        return self._call(i.shape, self._times(points, i), self._times(points, j))
+
+    def _shape(self) -> Terms:
+        return single(1.0, Atom(Kind.PAIR_FUNCTION, function=self._of_pairs))
+
+
+class MatrixFunction(Function):
+    """A vector field whose covariance is ``variance * f(s, t)``.
+
+    `f` returns shape (N, d, d) with ``d = components``; entry ``[i, a, b]`` is the covariance of
+    component a at ``s[i]`` with component b at ``t[i]``.
+    """
+
+    _fields = ("f", "components", "variance")
+    components: int
+
+    def __init__(self, f: Callable[..., Any], components: int, variance: float = 1.0) -> None:
+        super().__init__(f, variance)
+        self._set(components=check_count(components, "components", 1))
+
+    @property
+    def _components(self) -> int:
+        return self.components
+
+    def _of_pairs(self, points: Points, i: Array, j: Array) -> Array:
+        assert points.component is not None
+        shape = (len(i), self.components, self.components)
+        blocks = self._call(shape, self._times(points, i), self._times(points, j))
+        return blocks[np.arange(len(i)), points.component[i], points.component[j]]

@@ -1,0 +1,192 @@
+"""Covariances of fields with several components at each time."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from .._inputs.arrays import as_finite
+from .._typing import Array
+from .base import Covariance, Leaf, check_span, split_key
+from .lattice import COMPLEX_STEP, lattice_terms, reach_of
+from .stored import check_symmetric, frozen
+from .terms import Atom, Kind, Terms, single
+
+
+def _check_matrix(value: Any, name: str) -> Array:
+    matrix = as_finite(value, name)
+    if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or not matrix.size:
+        raise ValueError(f"{name} must be a square matrix, not of shape {matrix.shape}")
+    check_symmetric(matrix, name)
+    matrix = (matrix + matrix.T) / 2
+    size = np.sqrt(np.abs(np.diagonal(matrix))) + (np.diagonal(matrix) == 0)
+    if np.linalg.eigvalsh(matrix / size[:, None] / size)[0] < -1e-12:
+        raise ValueError(f"{name} has a negative eigenvalue; give a covariance matrix")
+    return frozen(matrix)
+
+
+def _matrix_values(matrix: Array) -> dict[str, tuple[Any, str]]:
+    """A covariance matrix's parameters are its variances and correlations."""
+    sizes = np.sqrt(np.diagonal(matrix))
+    values = {f"variance[{i}]": (float(matrix[i, i]), "variance") for i in range(len(matrix))}
+    for j, i in itertools.combinations(np.flatnonzero(sizes), 2):
+        correlation = float(np.clip(matrix[i, j] / sizes[i] / sizes[j], -1, 1))
+        values[f"correlation[{i},{j}]"] = (correlation, "correlation")
+    return values
+
+
+def _matrix_from(values: dict[str, Any], d: int) -> Array:
+    """The inverse of `_matrix_values`; it lets a complex step through."""
+    variances = np.array([values[f"variance[{i}]"] for i in range(d)])
+    if (variances.real < 0).any():
+        raise ValueError(f"variances must be at least 0, not {variances.real}")
+    matrix = np.diag(variances).astype(np.result_type(*values.values(), float))
+    for j, i in itertools.combinations(range(d), 2):
+        correlation = values.get(f"correlation[{i},{j}]", 0.0)
+        matrix[i, j] = matrix[j, i] = correlation * np.sqrt(variances[i]) * np.sqrt(variances[j])
+    return matrix
+
+
+class _Vector(Leaf):
+    def _numbers(self, changes: dict[str, Any]) -> dict[str, Any]:
+        return {key: value for key, (value, _) in self._values().items()} | changes
+
+    def _stepped(self, key: str) -> tuple[dict[str, Any], float]:
+        """The parameters after a complex step in one, and what the derivative is multiplied by."""
+        value, domain = self._values()[key]
+        size = value if domain == "variance" and value > 0 else 1.0
+        return self._numbers({key: value + 1j * COMPLEX_STEP * size}), 1 / size
+
+
+class Coupling(_Vector):
+    """A d × d covariance between components, the same for any two times.
+
+    ``Coupling(B) * cov`` is a vector field with covariance ``B[a, b] * cov(s, t)``, and such
+    fields add. ``Coupling(B) * White(1)`` is white noise that is correlated across components.
+    """
+
+    _fields = ("B",)
+    B: Array
+
+    def __init__(self, B: Any) -> None:
+        self._set(B=_check_matrix(B, "B"))
+
+    @property
+    def _components(self) -> int:
+        return len(self.B)
+
+    def _values(self) -> dict[str, tuple[Any, str]]:
+        return _matrix_values(self.B)
+
+    def _changed(self, changes: dict[str, Any]) -> Coupling:
+        return Coupling(_matrix_from(self._numbers(changes), len(self.B)))
+
+    def _constant(self, matrix: Array) -> Terms:
+        d = len(matrix)
+        table = matrix[None] if d > 1 else matrix[0]
+        return single(1.0, Atom(Kind.LATTICE, (0.0,), function=lambda _: table, components=d))
+
+    def _terms(self) -> Terms:
+        return self._constant(self.B)
+
+    def _derivative(self, leaf: int, key: str) -> Terms:
+        values, factor = self._stepped(key)
+        return self._constant(_matrix_from(values, len(self.B)).imag / COMPLEX_STEP * factor)
+
+    def _scaled(self, factor: float) -> Covariance:
+        return Coupling(self.B * factor)
+
+
+def _companion(coefs: Array) -> Array:
+    order, d, _ = coefs.shape
+    return np.vstack([np.hstack(list(coefs)), np.eye((order - 1) * d, order * d)])
+
+
+def _var_autocovariance(coefs: Array, sigma: Array, count: int) -> Array:
+    """Entry [k, a, b] is Cov(x_a(t + k), x_b(t))."""
+    d, power = len(sigma), _companion(coefs)
+    state = np.zeros(power.shape, dtype=np.result_type(power, sigma))
+    state[:d, :d] = sigma
+    doubled = power
+    for _ in range(64):  # Σ_k F^k Q F^kᵀ, with the number of terms doubling each time
+        state = state + doubled @ state @ doubled.T
+        doubled = doubled @ doubled
+        if np.abs(doubled).max() < 1e-20:
+            break
+    lags = state[None, :, :d]
+    while len(lags) < count:
+        lags, power = np.concatenate([lags, power @ lags]), power @ power
+    return lags[:count, :d] if d > 1 else lags[:count, 0, 0]
+
+
+class VAR(_Vector):
+    """A stationary vector autoregression ``x_t = Σ coefs[j] x_{t-1-j} + e_t``, every `step`.
+
+    Parameters
+    ----------
+    coefs : (d, d) or (order, d, d) array
+    sigma : (d, d) array
+        The covariance of the innovations e.
+    """
+
+    _fields = ("coefs", "sigma", "step")
+    _spans = ("step",)
+    _most_axes = 1
+    coefs: Array
+    sigma: Array
+    step: Any
+
+    def __init__(self, coefs: Any, sigma: Any, step: Any = 1.0) -> None:
+        self._set(sigma=_check_matrix(sigma, "sigma"), step=check_span(step, "step"))
+        matrices = as_finite(coefs, "coefs")
+        if matrices.ndim > 3 or matrices.shape[-2:] != self.sigma.shape or not matrices.size:
+            raise ValueError(
+                f"coefs must be one or more matrices of sigma's shape {self.sigma.shape}, not of "
+                f"shape {matrices.shape}"
+            )
+        self._set(coefs=frozen(matrices.reshape(-1, *self.sigma.shape)))
+        if self._radius >= 1 - 1e-12:
+            raise ValueError(
+                f"coefs is not stationary: its companion matrix has an eigenvalue of modulus "
+                f"{self._radius:.6g}, and all must be below 1; difference the series first"
+            )
+
+    @property
+    def _radius(self) -> float:
+        return float(np.abs(np.linalg.eigvals(_companion(self.coefs))).max())
+
+    @property
+    def _components(self) -> int:
+        return len(self.sigma)
+
+    def _values(self) -> dict[str, tuple[Any, str]]:
+        coefs = {
+            f"coefs[{k},{i},{j}]": (float(c), "real") for (k, i, j), c in np.ndenumerate(self.coefs)
+        }
+        return coefs | _matrix_values(self.sigma)
+
+    def _matrices(self, values: dict[str, Any]) -> tuple[Array, Array]:
+        coefs = np.array([v for key, v in values.items() if split_key(key)[0] == "coefs"])
+        return coefs.reshape(self.coefs.shape), _matrix_from(values, len(self.sigma))
+
+    def _changed(self, changes: dict[str, Any]) -> VAR:
+        return VAR(*self._matrices(self._numbers(changes)), self.step)
+
+    def _table(self, coefs: Array, sigma: Array, derivative: bool) -> Terms:
+        states = len(coefs) * len(sigma)
+        reach = 2 * states + reach_of(self._radius, states)
+        return lattice_terms(
+            self.step, lambda n: _var_autocovariance(coefs, sigma, n), reach, derivative, len(sigma)
+        )
+
+    def _terms(self) -> Terms:
+        return self._table(self.coefs, self.sigma, derivative=False)
+
+    def _derivative(self, leaf: int, key: str) -> Terms:
+        values, factor = self._stepped(key)
+        return single(factor, *self._table(*self._matrices(values), derivative=True)[0].atoms)
+
+    def _scaled(self, factor: float) -> Covariance:
+        return VAR(self.coefs, self.sigma * factor, self.step)

@@ -1,0 +1,19 @@
+"""Choose the compiled kernels for this processor, once, at import."""
+
+from __future__ import annotations
+
+import importlib
+import os
+from typing import Any
+
+scalar: Any = importlib.import_module("markovgls._kernels.scalar")
+
+SUPPORTED = ("baseline", "avx2") if scalar.has_avx2() else ("baseline",)
+SIMD = os.environ.get("MARKOVGLS_SIMD") or SUPPORTED[-1]
+if SIMD not in SUPPORTED:
+    raise ImportError(
+        f"MARKOVGLS_SIMD={SIMD!r} is unknown or not supported by this processor; "
+        f"unset it or choose one of: {', '.join(SUPPORTED)}"
+    )
+
+kernels: Any = importlib.import_module(f"markovgls._kernels.{SIMD}")

@@ -1,0 +1,95 @@
+"""m = n - 1: every point conditions on all before it, which is one Cholesky factorisation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._errors import refuse_if_large
+from .._markov import Markov
+from .._noise import Noise
+from .._points import Points
+from .._threads import interruptible
+from .._typing import Array
+from .base import Engine
+
+_PANEL = 256
+
+
+def cholesky(matrix: Array) -> tuple[Array, int]:
+    """The lower factor in place, and the first failing row or -1; the rows before that are good.
+
+    It goes by panels, so that Ctrl-C is met between them.
+    """
+    from scipy.linalg import lapack, solve_triangular
+
+    for start in range(0, len(matrix), _PANEL):
+        stop = start + _PANEL
+        panel = matrix[start:, start:stop]
+        panel -= matrix[start:, :start] @ matrix[start:stop, :start].T
+        block, info = lapack.dpotrf(panel[:_PANEL], lower=True)
+        panel[:_PANEL] = block
+        broken = np.flatnonzero(~np.isfinite(np.diagonal(block)[: info or None]))
+        if info or len(broken):
+            return matrix, start + int(broken[0] if len(broken) else info - 1)
+        matrix[start:stop, stop:] = 0
+        if stop < len(matrix):
+            below = panel[_PANEL:].T
+            panel[_PANEL:] = solve_triangular(block, below, lower=True, check_finite=False).T
+    return matrix, -1
+
+
+def _invert_lower(lower: Array) -> Array:
+    from scipy.linalg import lapack
+
+    for start in range(0, len(lower), _PANEL):
+        stop = start + _PANEL
+        block = lapack.dtrtri(lower[start:stop, start:stop], lower=True)[0]
+        lower[start:stop, :start] = -block @ (lower[start:stop, :start] @ lower[:start, :start])
+        lower[start:stop, start:stop] = block
+    return lower
+
+
+class DenseEngine(Engine):
+    def __init__(self, points: Points, m: int) -> None:
+        super().__init__(points, m)
+        n = points.n
+        refuse_if_large(
+            f"m={m:,} at n={n:,}",
+            "use a smaller m, or m='exact', which reaches BLUE by iteration",
+            doubles=4 * n * n,
+            operations=float(n) ** 3,
+        )
+
+    def _whitener(self, noise: Noise) -> Array:
+        """L⁻¹, whose row i is (-Γ_i, 1) / √α_i."""
+        matrix = noise.matrix()
+        variances = np.diagonal(matrix).copy()
+        lower, row = cholesky(matrix)
+        valid = len(lower) if row < 0 else row
+        whitener = _invert_lower(lower[:valid, :valid])
+        # The kernels' test for an α that only rounding made positive.
+        rounded = ~(64 * np.finfo(float).eps * (whitener**2 @ variances[:valid]) < 1)
+        row = int(rounded.argmax()) if rounded.any() else row
+        if row >= 0:
+            raise noise.failure(row, np.arange(row))
+        return whitener
+
+    def factor(self, noise: Noise) -> Markov:
+        whitener = interruptible(lambda: self._whitener(noise), self.points.n > 5000)
+        n = len(whitener)
+        gamma = np.zeros((n, n - 1))
+        for i in range(1, n):
+            gamma[i, n - 1 - i :] = -whitener[i, :i] / whitener[i, i]
+        return Markov(gamma, np.diagonal(whitener) ** -2.0, threads=self.points.threads)
+
+    def gradient(
+        self, noise: Noise, derivatives: list[Noise], values: Array, log_weight: float
+    ) -> Array:
+        def invert() -> Array:
+            whitener = self._whitener(noise)
+            return whitener.T @ whitener
+
+        inverse = interruptible(invert, self.points.n > 2000)
+        solved = inverse @ values
+        weights = log_weight * inverse - solved @ solved.T
+        return np.array([np.vdot(weights, derivative.matrix()) for derivative in derivatives])

@@ -1,0 +1,120 @@
+"""Spatial and vector fields: each row conditions on a list of neighbours."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from .._dispatch import kernels
+from .._errors import refuse_if_large
+from .._markov import Markov
+from .._noise import Noise
+from .._threads import run, split
+from .._typing import Array
+from .base import Engine
+from .ordering import axis_weights, max_min_order, nearest_predecessors, rows_of_sites, search_space
+
+
+def _triangles(noise: Noise, neighbors: Array, rows: Array) -> Array:
+    """Each window's lower triangle by rows, evaluated in Python."""
+    window = np.column_stack([np.where(neighbors < 0, rows[:, None], neighbors), rows])
+    i, j = np.tril_indices(window.shape[1])
+    triangles = noise.pairs(window[:, i], window[:, j])
+    triangles[:, i == j] += noise.expansion.white
+    return triangles
+
+
+def condition(
+    noise: Noise,
+    neighbors: Array,
+    rows: Array,
+    threads: int | None,
+    derivatives: list[Noise] | None = None,
+    **job: Any,
+) -> tuple[int, Array]:
+    """Each of `rows` on its `neighbors`. Returns the first to fail or -1, and the gradient."""
+    points, (count, width) = noise.points, neighbors.shape
+    compiled, cancelled = noise.expansion.compiled, bytearray(1)
+    noises = [noise, *(derivatives or ())]
+    tapes = [part.tape() for part in noises] if compiled else None
+    job.update(neighbors=neighbors, targets=rows, layout=points.layout, points=points.columns)
+
+    def task(start: int, stop: int) -> tuple[int, Array]:
+        sources = tapes or [
+            _triangles(part, neighbors[start:stop], rows[start:stop]) for part in noises
+        ]
+        gradient = np.zeros(len(noises))
+        status = kernels.condition(
+            start,
+            stop,
+            cancelled,
+            source=sources[0],
+            yerr=noise.yerr,
+            derivatives=sources[1:],
+            gradient_out=gradient,
+            **job,
+        )
+        return status, gradient[:-1]
+
+    work = (width + 4) ** 2 * (width + 60) / 6
+    size = max(2**24 / work if compiled else 2**18 / (width + 1) ** 2, 4)
+    outcomes = run(task, split(0, count, size), threads, cancelled, size * work > 2e8)
+    failure = next((status for status, _ in outcomes if status >= 0), -1)
+    return failure, np.sum([gradient for _, gradient in outcomes], axis=0)
+
+
+class NeighborEngine(Engine):
+    def __init__(self, noise: Noise, m: int) -> None:
+        super().__init__(noise.points, m)
+        points = noise.points
+        sites, site = points.sites
+        width = (m + 1) * -(-points.n // sites.n)
+        refuse_if_large(
+            f"m={m:,} at n={points.n:,} in a field",
+            "use a smaller m, or m='exact', which reaches BLUE by iteration",
+            doubles=2 * points.n * width,
+            operations=points.n * width**3 / 6,
+        )
+        self.weights = axis_weights(noise.expansion, points.dim)
+        self.order: Array | None = None
+        if points.dim == 1:
+            neighbors = np.maximum(np.arange(sites.n)[:, None] + np.arange(-m, 0), -1)
+        else:
+            positions = search_space(sites, self.weights)
+            given = points.ordering == "given"
+            self.order = np.argsort(sites.row_numbers) if given else max_min_order(positions)
+            neighbors = nearest_predecessors(positions, self.order, m, points.threads)
+        if points.component is not None:
+            neighbors = rows_of_sites(neighbors, site, own=True)
+            if self.order is not None:
+                self.order = np.argsort(np.argsort(self.order)[site], kind="stable")
+        self.neighbors = np.ascontiguousarray(neighbors, dtype=np.int32)
+
+    def narrowed(self, times: int) -> NeighborEngine:
+        """With so many times fewer neighbours, the nearest ones."""
+        narrow = copy.copy(self)
+        narrow.m = self.m // times
+        narrow.neighbors = self.neighbors[:, -(self.neighbors.shape[1] // times) :].copy()
+        return narrow
+
+    def _condition(self, noise: Noise, **job: Any) -> Array:
+        row, gradient = condition(
+            noise, self.neighbors, np.arange(self.points.n), self.points.threads, **job
+        )
+        if row >= 0:
+            raise noise.failure(row, self.neighbors[row][self.neighbors[row] >= 0])
+        return gradient
+
+    def factor(self, noise: Noise) -> Markov:
+        gamma, alpha = np.empty(self.neighbors.shape), np.empty(self.points.n)
+        self._condition(noise, gamma_out=gamma, alpha_out=alpha)
+        # In a series the neighbours are the rows just before, so the factor is a band.
+        neighbors = None if self.order is None else self.neighbors
+        return Markov(gamma, alpha, neighbors, self.order, self.points.threads)
+
+    def gradient(
+        self, noise: Noise, derivatives: list[Noise], values: Array, log_weight: float
+    ) -> Array:
+        return self._condition(noise, derivatives=derivatives, y=values, log_weight=log_weight)

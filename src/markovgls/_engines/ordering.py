@@ -1,0 +1,99 @@
+"""Which points each point conditions on, in space and in vector fields."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._covariance.terms import Expansion
+from .._dispatch import scalar
+from .._points import Points
+from .._threads import interruptible, run, split
+from .._typing import Array
+
+
+def axis_weights(expansion: Expansion, dim: int) -> Array:
+    """How fast the correlation falls along each axis, relative to the fastest."""
+    total = np.zeros(dim)
+    for term in expansion.terms:
+        squares = sum(np.ones(dim) * np.square(a.scales) for a in term.atoms if a.compiled)
+        if not term.is_white and np.max(squares) > 0:
+            total += abs(term.coefficient) * np.sqrt(squares / np.max(squares))
+    return total / total.max() if total.max() > 0 else np.ones(dim)
+
+
+def search_space(points: Points, weights: Array) -> Array:
+    """Coordinates in which the nearest points are the most correlated, and groups lie far apart."""
+    positions = (points.times - points.times.min(axis=0)) * weights
+    positions /= positions.max() or 1.0
+    if points.group is not None:
+        positions = np.column_stack([positions, points.group * (1 + points.dim)])
+    return np.ascontiguousarray(positions)
+
+
+def max_min_order(positions: Array) -> Array:
+    """From the middle on, always the point that is farthest from all those before it."""
+    n, dim = positions.shape
+    order = np.empty(n, dtype=np.int64)
+    order[0] = np.square(positions - positions.mean(axis=0)).sum(axis=1).argmin()
+    distances, boxes = np.full(n, np.inf), np.empty((n // 4 + 2, 1 + 2 * dim))
+    for start, stop in split(0, n, 2**15):
+        scalar.max_min(start, stop, positions, distances, boxes, order)
+    return order
+
+
+def build_tree(positions: Array) -> Any:
+    from scipy.spatial import cKDTree
+
+    def build() -> Any:
+        return cKDTree(positions, leafsize=24, balanced_tree=False, compact_nodes=False)
+
+    return interruptible(build, len(positions) > 500_000)
+
+
+def nearest_predecessors(positions: Array, order: Array, m: int, threads: int | None) -> Array:
+    """(n, m) with the nearest last, and -1 first where a point has fewer than m before it."""
+    n = len(order)
+    rank = np.empty(n, dtype=np.int64)
+    rank[order] = np.arange(n)
+    neighbors = np.full((n, m), -1, dtype=np.int32)
+
+    def search(tree: Any, members: Array, targets: Array) -> None:
+        count = min(m + m // 4 + 4, len(members))
+        while len(targets):
+            found = members[tree.query(positions[targets], k=count)[1].reshape(len(targets), count)]
+            earlier = rank[found] < rank[targets, None]
+            place = np.cumsum(earlier, axis=1)
+            done = (place[:, -1] >= m) | (count == len(members))
+            row, column = np.nonzero(earlier & (place <= m) & done[:, None])
+            neighbors[targets[row], m - place[row, column]] = found[row, column]
+            targets, count = targets[~done], min(2 * count, len(members))
+
+    # The tree for a stretch of the order holds few points that are later than its targets.
+    start = 1 if m else n
+    while start < n:
+        stop = min(max(start + start // 3, 4 * m), n)
+        members = np.flatnonzero(rank < stop)
+        tree, targets = build_tree(positions[members]), members[rank[members] >= start]
+        pieces = split(0, len(targets), 2**16 / (m + 4))
+        run(search, [(tree, members, targets[a:b]) for a, b in pieces], threads)
+        start = stop
+    return neighbors
+
+
+def rows_of_sites(site_neighbors: Array, site: Array, own: bool) -> Array:
+    """Neighbours by row for rows at `site`: every row of each neighbouring site.
+
+    With `own` the result has a line for each row, which ends with the earlier rows of its site.
+    """
+    first = np.flatnonzero(np.concatenate([[True], site[1:] != site[:-1]]))
+    counts = np.diff(first, append=len(site))
+    slots = np.arange(counts.max())
+    table = np.where(slots < counts[:, None], first[:, None] + slots, -1).astype(np.int32)
+    rows = np.where(site_neighbors[:, :, None] >= 0, table[site_neighbors], -1)
+    rows = rows.reshape(len(site_neighbors), -1)
+    if own:
+        before = table[site, :-1]
+        rows = np.hstack([rows[site], np.where(before < np.arange(len(site))[:, None], before, -1)])
+    return np.take_along_axis(rows, np.argsort(rows >= 0, axis=1, kind="stable"), axis=1)

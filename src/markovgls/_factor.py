@@ -1,0 +1,256 @@
+"""The Markov factor of a covariance, and its band inverse."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ._engines import engine_for
+from ._engines.sliding import SlidingEngine
+from ._errors import refuse_if_large
+from ._inputs.arrays import as_finite
+from ._inputs.labels import read_only, to_caller_order
+from ._inputs.options import check_count, check_version, sample_shape
+from ._inputs.problem import ABSENT, prepare
+from ._markov import Markov
+from ._points import Points
+from ._typing import Array
+
+_NOT_BANDED = (
+    "the inverse for points in space is sparse, not banded; use factor(...).precision() for a "
+    "scipy.sparse array"
+)
+
+
+def _band_storage(shape: tuple[int, ...], lower: bool, out: Any) -> Array:
+    """(width + 1, n) in Fortran order, with the unused corner zero, for a gamma of this shape."""
+    n, width = shape
+    if out is None:
+        refuse_if_large(f"a band of {width + 1:,} × {n:,}", "use a smaller m", doubles=n * width)
+        out = np.empty((width + 1, n), order="F")
+    elif not isinstance(out, np.ndarray) or out.dtype != np.float64:
+        raise TypeError("out must be a float64 array; make one with numpy.empty(shape, order='F')")
+    elif out.shape != (width + 1, n) or not (out.flags.f_contiguous and out.flags.behaved):
+        raise ValueError(
+            f"out must be writable, in Fortran order and of shape {(width + 1, n)}; make one "
+            f"with numpy.empty({(width + 1, n)}, order='F')"
+        )
+    for lag in range(1, width + 1):
+        if lower:
+            out[lag, max(n - lag, 0) :] = 0
+        else:
+            out[width - lag, :lag] = 0
+    return out
+
+
+def _in_caller_order(markov: Markov, points: Points) -> Markov:
+    """Positions are reordered internally; a public factor speaks of the caller's rows."""
+    if points.dim == 1:
+        return markov
+    internal = to_caller_order(np.arange(points.n), points)
+    number = np.argsort(internal)
+    columns = markov.columns()[internal]
+    neighbors = np.where(columns < 0, -1, number[np.maximum(columns, 0)]).astype(np.int32)
+    order = number if markov.order is None else number[markov.order]
+    return Markov(markov.gamma[internal], markov.alpha[internal], neighbors, order, markov.threads)
+
+
+class Factor:
+    """The Markov approximation K^m of a covariance, as ``W = (K^m)⁻¹ = Bᵀ diag(1/α) B``.
+
+    Made by `factor`. B is unit triangular, and its row i holds ``-gamma[i]``. Methods take
+    arrays of shape (n,) or (n, k). A vector field has n d rows: component a at time i is row
+    ``i * d + a``.
+    """
+
+    __slots__ = ("_components", "_markov")
+
+    def __init__(self, markov: Markov, components: int | None) -> None:
+        self._markov = markov
+        self._components = components
+
+    def __getstate__(self) -> dict[str, Any]:
+        names = ("gamma", "alpha", "neighbors", "order")
+        arrays = {name: getattr(self._markov, name) for name in names}
+        return {"version": 1, "components": self._components, **arrays}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_version(state)
+        self._markov = Markov(state["gamma"], state["alpha"], state["neighbors"], state["order"])
+        self._components = state["components"]
+
+    def __repr__(self) -> str:
+        return "<markovgls.Factor of {} rows, each given up to {}>".format(*self.gamma.shape)
+
+    @property
+    def gamma(self) -> Array:
+        """(n, m): ``gamma[i, j]`` weighs row ``neighbors[i, j]``, in a series ``i - m + j``."""
+        return read_only(self._markov.gamma)
+
+    @property
+    def alpha(self) -> Array:
+        """(n,): the innovation variances."""
+        return read_only(self._markov.alpha)
+
+    @property
+    def neighbors(self) -> Array:
+        """(n, m): the rows that each row conditions on, -1 where there is none."""
+        return np.maximum(self._markov.columns(), -1)
+
+    @property
+    def logdet(self) -> float:
+        """log det K^m."""
+        return float(np.log(self._markov.alpha).sum())
+
+    def _apply(self, operation: Callable[[Array], Array], Z: Any) -> Array:
+        values, n = as_finite(Z, "Z"), len(self._markov.alpha)
+        if values.ndim not in (1, 2) or len(values) != n:
+            raise ValueError(f"Z must have shape ({n},) or ({n}, k), not {values.shape}")
+        if not values.size:
+            return np.empty(values.shape)
+        return operation(np.ascontiguousarray(values.reshape(n, -1))).reshape(values.shape)
+
+    def whiten(self, Z: Any) -> Array:
+        """``diag(α)^-½ B Z``, which turns noise of covariance K^m into unit white noise."""
+        return self._apply(self._markov.whiten, Z)
+
+    def color(self, Z: Any) -> Array:
+        """The inverse of `whiten`."""
+        return self._apply(self._markov.color, Z)
+
+    def solve(self, Z: Any) -> Array:
+        """``W Z``."""
+        return self._apply(self._markov.solve, Z)
+
+    def dot(self, Z: Any) -> Array:
+        """``K^m Z``."""
+        return self._apply(self._markov.dot, Z)
+
+    def precision_banded(self, lower: bool = False) -> Array:
+        """W in LAPACK banded storage; see `markovgls.precision_banded`."""
+        if self._markov.neighbors is not None:
+            raise ValueError(_NOT_BANDED)
+        band = _band_storage(self._markov.gamma.shape, lower, None)
+        self._markov.write_precision(band.reshape(-1, order="F"), lower)
+        return band
+
+    def precision(self) -> Any:
+        """W as a `scipy.sparse` array: CSR, or BSR with d × d blocks for a vector field."""
+        from scipy import sparse
+
+        n = len(self.alpha)
+        columns = np.column_stack([self._markov.columns(), np.arange(n)])
+        entries = np.column_stack([-self.gamma, np.ones(n)]) / np.sqrt(self.alpha)[:, None]
+        used = (columns >= 0) & (entries != 0)
+        ends = np.concatenate([[0], np.cumsum(used.sum(axis=1))])
+        root = sparse.csr_array((entries[used], columns[used], ends), shape=(n, n))
+        inverse = sparse.csr_array(root.T @ root)
+        inverse.sort_indices()
+        return inverse.tobsr((self._components,) * 2) if self._components else inverse
+
+    def to_dense(self) -> Array:
+        """K^m as an (n, n) array. It equals K between each row and its neighbours in a series."""
+        n = len(self.alpha)
+        refuse_if_large(f"a dense {n:,} × {n:,} matrix", "use dot or precision", doubles=3 * n * n)
+        dense = self._markov.dot(np.eye(n))
+        return (dense + dense.T) / 2
+
+    def sample(self, size: int | tuple[int, ...] | None = None, *, rng: Any = None) -> Array:
+        """Zero-mean Gaussian draws with covariance K^m, of shape ``(*size, n)``.
+
+        `rng` is a `numpy.random.Generator` or a seed.
+        """
+        n, shape = len(self.alpha), sample_shape(size)
+        count = int(np.prod(shape))
+        refuse_if_large(f"{count:,} draws of {n:,} rows", "draw fewer at a time", doubles=n * count)
+        white = np.random.default_rng(rng).standard_normal((count, n))
+        return self.color(white.T).T.reshape(*shape, n)
+
+
+def factor(
+    cov: Any,
+    t: Any,
+    m: int,
+    *,
+    yerr: Any = None,
+    groups: Any = None,
+    threads: int | None = None,
+    ordering: str = "maxmin",
+) -> Factor:
+    """Condition each point on the m before it.
+
+    Parameters
+    ----------
+    cov : Covariance, (n, n) array or (n,) variances
+    t : (n,) times in ascending order, or (n, k) positions
+        With `groups`, each group's rows are adjacent and ascending.
+    m : int
+        One above n - 1 means n - 1.
+    yerr, groups, threads, ordering
+        As in `fit`.
+
+    Raises
+    ------
+    NotPositiveDefiniteError
+        With the first row whose window is not positive definite.
+
+    Examples
+    --------
+    >>> cov, t = mg.Matern(2.0, 1.5), np.arange(6.0)
+    >>> Km = mg.factor(cov, t, m=2).to_dense()
+    >>> np.allclose(np.diag(Km, 2), np.diag(cov.matrix(t), 2))
+    True
+    """
+    problem = prepare(ABSENT, ABSENT, cov, t, yerr, groups, "raise", threads, ordering, sort=False)
+    markov = engine_for(problem.noise, check_count(m, "m")).factor(problem.noise)
+    return Factor(_in_caller_order(markov, problem.points), problem.labels.components)
+
+
+def precision_banded(
+    cov: Any,
+    t: Any,
+    m: int,
+    *,
+    lower: bool = False,
+    out: Array | None = None,
+    yerr: Any = None,
+    groups: Any = None,
+    threads: int | None = None,
+) -> Array:
+    """The band inverse W, written straight into LAPACK banded storage.
+
+    Returns (m + 1, n) in Fortran order, in `out` if that is given; a vector field has
+    ((m + 1) d, n d). For m = 2 and n = 5::
+
+        upper                        lower
+        0    0    W02  W13  W24      W00  W11  W22  W33  W44
+        0    W01  W12  W23  W34      W10  W21  W32  W43  0
+        W00  W11  W22  W33  W44      W20  W31  W42  0    0
+
+    The other arguments are as in `factor`.
+
+    Examples
+    --------
+    >>> from scipy.linalg import solveh_banded
+    >>> cov, t = mg.Exponential(3.0), np.arange(5.0)
+    >>> np.allclose(solveh_banded(mg.precision_banded(cov, t, 1), np.eye(5)), cov.matrix(t))
+    True
+    """
+    noise = prepare(ABSENT, ABSENT, cov, t, yerr, groups, "raise", threads, sort=False).noise
+    if noise.points.dim > 1:
+        raise ValueError(_NOT_BANDED)
+    if isinstance(out, np.ndarray) and any(
+        part is not None and np.may_share_memory(out, part) for part in (noise.points.t, noise.yerr)
+    ):
+        raise ValueError("out overlaps t or yerr; pass a separate array")
+    engine = engine_for(noise, check_count(m, "m"))
+    if isinstance(engine, SlidingEngine):
+        band = _band_storage((noise.points.n, engine.m), lower, out)
+        engine.write_precision(noise, band.reshape(-1, order="F"), lower)
+    else:
+        markov = engine.factor(noise)
+        band = _band_storage(markov.gamma.shape, lower, out)
+        markov.write_precision(band.reshape(-1, order="F"), lower)
+    return band

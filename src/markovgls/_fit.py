@@ -1,0 +1,236 @@
+"""Fitting: once, or many times with one design."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ._gls import Design, design_for, estimate_response
+from ._held import Held
+from ._inputs.options import check_choice, check_m, check_version
+from ._inputs.problem import ABSENT, Problem, prepare
+from ._products import Product
+from ._reduced import Reduced, solve_problem
+from ._result import Result
+from ._typing import Array
+
+
+def scale_root(residual_norms: Array, df_resid: int) -> Array:
+    if df_resid < 1:
+        raise ValueError("estimating the noise needs more rows than columns of X; add rows")
+    return residual_norms / math.sqrt(df_resid)
+
+
+def _sigma(problem: Problem, design: Design, params: Array, reduced: Reduced) -> Array:
+    norms = design.residual_norms(problem, params, reduced.residual_norms)
+    return scale_root(norms, reduced.count(reml=True))
+
+
+def _fit_problem(
+    problem: Problem,
+    m: int | str,
+    cov_type: str,
+    estimate: str | None,
+    least_m: int = 0,
+    bse: Mapping[str, Any] | None = None,
+) -> Result:
+    design = design_for(problem, m, cov_type, least_m=least_m)
+    params, reduced = estimate_response(problem, design)
+    sigma = _sigma(problem, design, params, reduced) if estimate == "scale" else None
+    held = Held(problem, design.outcome.m, reduced.partial)
+    return Result(
+        params,
+        design.outcome,
+        problem.labels,
+        problem.points.n,
+        problem.given,
+        estimate,
+        sigma,
+        reduced,
+        held,
+        bse or {},
+    )
+
+
+def fit(
+    y: Any,
+    X: Any,
+    cov: Any,
+    t: Any = None,
+    *,
+    m: int | str = "auto",
+    yerr: Any = None,
+    groups: Any = None,
+    estimate: str | None = None,
+    cov_type: str = "sandwich",
+    missing: str = "raise",
+    threads: int | None = None,
+    fixed: Iterable[str] | str = (),
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    callback: Callable[[Any, float], Any] | None = None,
+    progress: bool = False,
+    ordering: str = "maxmin",
+) -> Result:
+    """Fit ``y = X β + noise`` by generalised least squares, for noise with covariance `cov`.
+
+    Parameters
+    ----------
+    y : (n,) or (n, k) array
+        k responses share X and K, and are independent. If `cov` is a vector field, y is (n, d).
+    X : (n, p) or (n,) array
+        No intercept is added. In a vector field each component gets its own coefficients; an
+        (n, d, p) design shares them.
+    cov : Covariance, (n, n) array or (n,) variances
+    t : (n,) times or dates, or (n, k) positions, in any order
+        None means the row number, counted before rows are dropped.
+    m : int, "auto" or "exact"
+        An integer gives the m-connected estimate. With "auto" every coefficient's variance is
+        within 0.1% of BLUE's; "exact" is BLUE.
+    yerr : (n,) array or float, optional
+        The standard deviation of each row's own error, added to the diagonal of K.
+    groups : (n,) labels, optional
+        Mutually independent series that share β.
+    estimate : None, "scale", "ml" or "reml"
+        None: K is known. "scale": it is known up to a factor. "ml", "reml": `cov` gives the form
+        and starting values.
+    cov_type : "sandwich" or "markov"
+        "sandwich" errors are true under K. "markov" errors take one pass, and are right only if
+        the noise is m-connected.
+    missing : "raise" or "drop"
+    threads : int, optional
+        By default, what CPU affinity, the cgroup quota and OMP_NUM_THREADS allow. The result is
+        the same, bit for bit, for every number.
+    fixed : names from ``cov.parameters``
+        Parameters that ML or REML leaves as they are.
+    bounds : dict of name to (low, high)
+        None is no bound.
+    callback : function of (covariance, log-likelihood), optional
+        Called whenever ML or REML improves.
+    progress : bool
+        Show a progress line during ML or REML; needs tqdm.
+    ordering : "maxmin" or "given"
+        The order in which positions in space are conditioned.
+
+    Raises
+    ------
+    NotPositiveDefiniteError, RankDeficientError
+
+    Warns
+    -----
+    AccuracyWarning
+        If a promised tolerance is not reached.
+
+    Examples
+    --------
+    >>> t = np.linspace(0, 10, 50)
+    >>> X, cov = mg.design.polynomial(t, 1), mg.Matern(3.0, 1.5) + mg.White(0.05)
+    >>> res = mg.fit(np.sin(t), X, cov, t, m="exact")
+    >>> np.allclose(res.cov_params(), np.linalg.inv(X.T @ np.linalg.solve(cov.matrix(t), X)))
+    True
+    """
+    m = check_m(m)
+    check_choice(estimate, "estimate", None, "scale", "ml", "reml")
+    check_choice(cov_type, "cov_type", "sandwich", "markov")
+    problem = prepare(y, X, cov, t, yerr, groups, missing, threads, ordering)
+    if estimate in (None, "scale"):
+        if fixed or bounds or callback:
+            raise ValueError("fixed, bounds and callback need estimate='ml' or 'reml'")
+        return _fit_problem(problem, m, cov_type, estimate)
+    from ._estimate import estimate_noise  # on first use, which keeps the import short
+
+    scale_root(np.ones(1), problem.points.n - problem.X.shape[1])
+    if cov_type == "sandwich" and problem.points.n > 30_000:
+        Product(problem.noise)  # a refusal should come before the search, not after it
+    found = estimate_noise(problem, m, estimate == "reml", fixed, bounds or {}, callback, progress)
+    return _fit_problem(found.problem, m, cov_type, estimate, found.m, found.bse)
+
+
+class Estimator:
+    """Pay for a design once; each response then costs one matrix product.
+
+    The arguments are those of `fit`, and `estimate` is None or "scale". The design is copied.
+
+    Examples
+    --------
+    >>> t = np.arange(100.0)
+    >>> est = mg.Estimator(mg.design.polynomial(t, 1), mg.Exponential(5.0), t)
+    >>> est.fit(3 + 2 * t).params.round(6)
+    array([3., 2.])
+    """
+
+    def __init__(
+        self,
+        X: Any,
+        cov: Any,
+        t: Any = None,
+        *,
+        m: int | str = "auto",
+        yerr: Any = None,
+        groups: Any = None,
+        estimate: str | None = None,
+        cov_type: str = "sandwich",
+        missing: str = "raise",
+        threads: int | None = None,
+        ordering: str = "maxmin",
+    ) -> None:
+        options = {
+            "m": check_m(m),
+            "cov_type": check_choice(cov_type, "cov_type", "sandwich", "markov"),
+            "estimate": check_choice(estimate, "estimate", None, "scale"),
+            "missing": missing,
+        }
+        self._set_up(
+            prepare(ABSENT, X, cov, t, yerr, groups, missing, threads, ordering).copy(), options
+        )
+
+    def _set_up(self, problem: Problem, options: dict[str, Any]) -> None:
+        self._problem, self._options = problem, options
+        stand_in = replace(problem, y=np.broadcast_to(0.0, (problem.points.n, 1)))
+        self._design = design_for(stand_in, options["m"], options["cov_type"], reusable=True)
+        assert self._design.solver
+        self._design.solver.may_grow = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"version": 1, "data": self._problem.state(), "options": self._options}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_version(state)
+        self._set_up(Problem.from_state(state["data"]), state["options"])
+
+    def _coefficients(self, problem: Problem) -> Array:
+        return self._design.coefficients(np.ascontiguousarray(problem.y))
+
+    def fit(self, y: Any) -> Result:
+        """The result for a response (n,) or (n, k).
+
+        With ``missing="drop"``, a response with gaps of its own is a new design, and a full fit.
+        """
+        problem, design, options = self._problem.with_response(y), self._design, self._options
+        with np.errstate(invalid="ignore", over="ignore"):
+            params = self._coefficients(problem)
+        if not np.isfinite(params).all():
+            if options["missing"] == "drop" and not np.isinf(problem.y).any():
+                subset = problem.take(~np.isnan(problem.y).any(axis=1))
+                return _fit_problem(subset, options["m"], options["cov_type"], options["estimate"])
+            problem.refuse_bad_data()
+        reduced = sigma = None
+        if options["estimate"] == "scale":
+            assert design.solver
+            reduced = solve_problem(design.solver.markov.reduce(problem.X, problem.y), problem)
+            sigma = _sigma(problem, design, params, reduced)
+        held = Held(problem, design.outcome.m, params, self._coefficients)
+        return Result(
+            params,
+            design.outcome,
+            problem.labels,
+            problem.points.n,
+            problem.given,
+            options["estimate"],
+            sigma,
+            reduced,
+            held,
+        )

@@ -1,0 +1,1 @@
+"""The one checking layer: whatever users have goes in, clean float64 arrays come out."""

@@ -1,0 +1,94 @@
+"""The way back: from internal arrays to the caller's order, shapes and labels."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._points import Points
+from .._typing import Array
+
+
+def read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def to_caller_order(values: Array, points: Points) -> Array:
+    if points.rows is None:
+        return values
+    if points.component is None:
+        return values[np.argsort(points.rows, kind="stable")]
+    return values[np.lexsort((points.component, points.rows))]
+
+
+class Labels(NamedTuple):
+    total: int  # rows before any were dropped
+    flat: bool = True  # y was one-dimensional
+    components: int | None = None  # of a vector field
+    own: bool = False  # each component has its own coefficients
+    pandas: bool = False
+    index: Any = None
+    x_names: list[Any] | None = None
+    y_names: list[Any] | None = None
+    groups: Array | None = None  # the label of each group code
+
+    def coefficient_names(self, count: int) -> list[Any]:
+        """One name for each column of the internal design."""
+        if not self.own:
+            return self.x_names or [f"x{i}" for i in range(count)]
+        assert self.components
+        columns = self._replace(own=False).coefficient_names(count // self.components)
+        return [f"{x}:{y}" for x in columns for y in self.response_names(self.components)]
+
+    def response_names(self, count: int) -> list[Any]:
+        return self.y_names or (["y"] if self.flat else [f"y{i}" for i in range(count)])
+
+    def wrap(self, values: Array, index: Any, columns: Any = None) -> Any:
+        if not self.pandas:
+            return read_only(values)
+        import pandas
+
+        if values.ndim == 1:
+            return pandas.Series(values, index=index, copy=True)
+        return pandas.DataFrame(values, index=index, columns=columns or self.y_names, copy=True)
+
+    def by_coefficient(self, values: Array) -> Any:
+        """From (p, k)."""
+        if self.own:
+            values = values.reshape(-1, self.components or 1)
+        elif self.flat or self.components:
+            values = values[:, 0]
+        names = self._replace(own=False).coefficient_names(len(values)) if self.pandas else None
+        return self.wrap(values, names)
+
+    def by_coefficient_rows(self, values: Array, columns: Any = None) -> Any:
+        """From (k, p, c). Labelled, several responses are stacked under a two-level index."""
+        single = self.flat or self.components
+        if not self.pandas:
+            return values[0] if single else values
+        import pandas
+
+        names = self.coefficient_names(values.shape[1])
+        responses = self.response_names(len(values))
+        index = names if single else pandas.MultiIndex.from_product([responses, names])
+        return self.wrap(values.reshape(-1, values.shape[2]), index, columns or names)
+
+    def by_response(self, values: Array) -> Any:
+        """From (k,)."""
+        return float(values[0]) if self.flat or self.components else self.wrap(values, self.y_names)
+
+    def by_row(self, values: Array, points: Points) -> Any:
+        """From (n, k) in the order of `points`. Missing components of a vector field are NaN."""
+        if self.components:
+            table = np.full((self.total, self.components), np.nan)
+            table[points.row_numbers, points.component] = values[:, 0]
+            return self.wrap(table, self.index)
+        values = to_caller_order(values, points)
+        index = self.index
+        if self.pandas and points.n < self.total:
+            kept = np.sort(points.row_numbers)
+            index = kept if index is None else index[kept]
+        return self.wrap(values[:, 0] if self.flat else values, index)

@@ -1,0 +1,168 @@
+"""The product K V in near-linear time, to 1e-10 relative or better.
+
+Each term of the covariance takes the cheapest route that is sound for it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from .._columns import over_rows
+from .._covariance.terms import Expansion, Kind, Term
+from .._dispatch import kernels
+from .._noise import Noise
+from .._typing import Array
+from .blocks import BlockProduct
+from .fourier import FourierProduct, lattice_of
+from .recurrence import RecurrenceProduct, has_modes
+from .tree import TreeProduct
+from .waves import ModulatedProduct, split_waves
+
+
+class Part(Protocol):
+    def add(self, values: Array, out: Array) -> None: ...
+
+
+class _StoredProduct:
+    def __init__(self, noise: Noise, term: Term) -> None:
+        self.points, self.coefficient, self.stored = noise.points, term[0], term.atoms[0].function
+
+    def add(self, values: Array, out: Array) -> None:
+        whole = np.zeros((self.stored._size, values.shape[1]))
+        whole[self.points.row_numbers] = values
+        out += self.coefficient * self.stored._dot(whole)[self.points.row_numbers]
+
+
+class _CoupledProduct:
+    """(d × d matrix) × (scalar term): the scalar product on the sites, with d times the columns."""
+
+    def __init__(self, noise: Noise, matrix: Array, scalar: Term) -> None:
+        sites, self.site = noise.points.sites
+        self.component, self.matrix, self.count = noise.points.component, matrix, sites.n
+        expansion = Expansion([scalar])
+        if Kind.SAME_SITE not in expansion.kinds:
+            sites = replace(sites, site=None)
+        self.scalar = Product(Noise(expansion, sites))
+
+    def add(self, values: Array, out: Array) -> None:
+        table = np.zeros((self.count, len(self.matrix), values.shape[1]))
+        table[self.site, self.component] = values
+        product = self.scalar.dot(table.reshape(self.count, -1)).reshape(table.shape)
+        out += np.einsum("ab,sbk->sak", self.matrix, product)[self.site, self.component]
+
+
+def _coupled(noise: Noise, term: Term) -> _CoupledProduct | None:
+    constant = [a for a in term.atoms if a.kind == Kind.LATTICE and max(a.scales) == 0]
+    rest = tuple(atom for atom in term.atoms if atom not in constant)
+    if (
+        not constant
+        or not rest
+        or any(a.components > 1 or a.kind >= Kind.PAIR_FUNCTION for a in rest)
+    ):
+        return None
+    matrix = np.prod([np.atleast_2d(atom.function(1)[0]) for atom in constant], axis=0)
+    return _CoupledProduct(noise, matrix, Term(term.coefficient, rest))
+
+
+def _field_on_lattice(noise: Noise, term: Term) -> FourierProduct | None:
+    alone = noise.with_terms([term])
+    suits = noise.points.dim == 1 and alone.expansion.stationary and lattice_of(alone)
+    return FourierProduct(alone) if suits else None
+
+
+def _far_reaching(noise: Noise) -> Part:
+    """For smooth terms in a series: a tree code where it can be trusted, else exact blocks."""
+    return TreeProduct.attempt(noise) or BlockProduct.within_reach(noise)
+
+
+def _series_parts(noise: Noise, terms: list[Term]) -> list[Part]:
+    parts: list[Part] = []
+    grid = noise.points.grid
+    recurrent, on_lattice, near, far, rough = (list[Term]() for _ in range(5))
+    for term in terms:
+        alone = noise.with_terms([term])
+        # Over very many equal steps the rounding of one step's decay would add up.
+        drifts = grid is not None and min(term.reach / grid.step, noise.points.n) > 4e6
+        if has_modes(term) and not (drifts and lattice_of(alone)):
+            recurrent.append(term)
+        elif alone.expansion.stationary and lattice_of(alone):
+            on_lattice.append(term)
+        elif any(not a.stationary and a.kind != Kind.BROWNIAN for a in term.atoms):
+            rough.append(term)
+        elif BlockProduct.is_narrow(alone):
+            near.append(term)
+        elif Kind.LATTICE in alone.expansion.kinds:
+            rough.append(term)
+        elif waves := split_waves(term):
+            parts.append(ModulatedProduct(noise, *waves, _far_reaching))
+        else:
+            (rough if Kind.PERIODIC in alone.expansion.kinds else far).append(term)
+    if recurrent:
+        parts.append(RecurrenceProduct(noise.points, recurrent))
+    for lumped in _by_lattice(noise, on_lattice):
+        parts.append(FourierProduct(lumped))
+    if far:
+        parts.append(_far_reaching(noise.with_terms(far)))
+    parts += [BlockProduct.within_reach(noise.with_terms(some)) for some in (near, rough) if some]
+    return parts
+
+
+def _by_lattice(noise: Noise, terms: list[Term]) -> list[Noise]:
+    """All the terms together if they share a lattice, else each alone."""
+    together = noise.with_terms(terms)
+    return [together] if terms and lattice_of(together) else [noise.with_terms([t]) for t in terms]
+
+
+class Product:
+    """K V for C-ordered (n, k) arrays. Raises TooLargeError at once if no route is affordable."""
+
+    def __init__(self, noise: Noise) -> None:
+        self.noise = noise
+        points = noise.points
+        self.parts: list[Part] = []
+        remaining = []
+        for term in noise.expansion.terms:
+            if [atom.kind for atom in term.atoms] == [Kind.STORED] and points.group is None:
+                self.parts.append(_StoredProduct(noise, term))
+            elif points.component is not None and (
+                part := _coupled(noise, term) or _field_on_lattice(noise, term)
+            ):
+                self.parts.append(part)
+            else:
+                remaining.append(term)
+        if points.is_series:
+            self.parts += _series_parts(noise, remaining)
+        elif remaining:
+            self.parts.append(BlockProduct.within_reach(noise.with_terms(remaining)))
+
+    @property
+    def is_cheap(self) -> bool:
+        """Whether a product costs about as little as applying a narrow factor."""
+        return all(isinstance(part, RecurrenceProduct) for part in self.parts)
+
+    @property
+    def pairs(self) -> float:
+        """How many covariances a product evaluates in exact blocks."""
+        inner = (getattr(part, "scalar", part) for part in self.parts)
+        return sum(part.pairs for part in inner if isinstance(part, (BlockProduct, Product)))
+
+    def dot(self, values: Array, less: Array | None = None) -> Array:
+        """K V, or K V - less."""
+        noise, out = self.noise, np.empty(values.shape)
+        over_rows(
+            kernels.add_diagonal,
+            len(values),
+            4 * values.shape[1],
+            noise.points.threads,
+            noise.expansion.white,
+            noise.yerr,
+            values,
+            less,
+            out,
+        )
+        for part in self.parts:
+            part.add(values, out)
+        return out

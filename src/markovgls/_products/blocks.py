@@ -1,0 +1,165 @@
+"""Exact products by square blocks in O(n) memory, leaving out blocks that are beyond reach."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+
+from .._dispatch import kernels
+from .._errors import TooLargeError
+from .._noise import Noise
+from .._points import Points
+from .._threads import run
+from .._typing import Array
+
+BLOCK = 32  # as in the kernels
+# Covariances that one product may evaluate: all pairs of 150,000 points if they are built in, of
+# 30,000 if Python evaluates them, and for any n a fixed number a row.
+MOST_PAIRS = {True: 150_016**2, False: 30_016**2}
+PAIRS_A_ROW = {True: 10_000, False: 2_000}
+# Blocks are kept between products only while they fit in these many bytes.
+KEPT_BYTES = {True: 2**26, False: 2**30}
+
+
+def padded(points: Points) -> Points:
+    """The last point is repeated to fill the last block."""
+    return points.take(np.minimum(np.arange(-(-points.n // BLOCK) * BLOCK), points.n - 1))
+
+
+def _series_runs(points: Points, reach: float) -> Array:
+    starts = np.arange(0, points.n, BLOCK)
+    low, high = points.within(reach, starts, np.minimum(starts + BLOCK, points.n))
+    return np.column_stack([starts // BLOCK, low // BLOCK, -(-high // BLOCK)])
+
+
+def _spatial_runs(points: Points, reach: float, targets: Array) -> Array:
+    """Descend a binary tree of boxes over the blocks, for all the targets at once."""
+    positions = points.times
+    reach = min(reach, 2 * float(np.linalg.norm(np.ptp(positions, axis=0))))
+    if points.group is not None:
+        positions = np.column_stack([positions, points.group * (2 * reach or 1.0)])
+    starts = np.arange(0, points.n, BLOCK)
+    levels = [(np.minimum.reduceat(positions, starts), np.maximum.reduceat(positions, starts))]
+    while len(levels[-1][0]) > 1:
+        pairs = np.arange(0, len(levels[-1][0]), 2)
+        levels.append(
+            (np.minimum.reduceat(levels[-1][0], pairs), np.maximum.reduceat(levels[-1][1], pairs))
+        )
+    found = []
+    boxes = np.zeros_like(targets)
+    for level, (lower, upper) in reversed(list(enumerate(levels))):
+        targets, boxes = targets[boxes < len(lower)], boxes[boxes < len(lower)]
+        ahead, behind = lower[boxes] - levels[0][1][targets], levels[0][0][targets] - upper[boxes]
+        near = np.linalg.norm(np.maximum(np.maximum(ahead, behind), 0), axis=1) <= reach
+        whole = near & ((np.linalg.norm(np.minimum(ahead, behind), axis=1) <= reach) | (level == 0))
+        first = boxes[whole] << level
+        found.append(
+            np.column_stack([targets[whole], first, np.minimum(first + (1 << level), len(starts))])
+        )
+        targets = np.repeat(targets[near & ~whole], 2)
+        boxes = (2 * boxes[near & ~whole, None] + (0, 1)).ravel()
+    return np.concatenate(found)
+
+
+def _pair_count(runs: Array) -> float:
+    return float((runs[:, 2] - runs[:, 1]).sum()) * BLOCK**2
+
+
+def _refuse_if_costly(pairs: float, noise: Noise) -> None:
+    n, compiled = noise.points.n, noise.expansion.compiled
+    if pairs > (limit := max(MOST_PAIRS[compiled], PAIRS_A_ROW[compiled] * n)):
+        raise TooLargeError(
+            f"true standard errors need products with K, and for this covariance at n={n:,} there "
+            f"is no fast one: each would evaluate {pairs:.1e} covariances, beyond the limit of "
+            f"{limit:.1e}; pass cov_type='markov' with an integer m"
+        )
+
+
+class BlockProduct:
+    """Runs of blocks, as (target block, first source block, last source block + 1)."""
+
+    def __init__(self, noise: Noise, runs: Array) -> None:
+        """`noise` is on whole blocks of points."""
+        runs = runs[np.lexsort((runs[:, 1], runs[:, 0]))]
+        joins = (runs[1:, 0] == runs[:-1, 0]) & (runs[1:, 1] == runs[:-1, 2])
+        first, last = np.concatenate([[True], ~joins]), np.concatenate([~joins, [True]])
+        self.runs = np.column_stack([runs[first, :2], runs[last, 2]]).astype(np.int64)
+        self.noise = noise
+        compiled = noise.expansion.compiled
+        self.tape = noise.tape() if compiled else None
+        self.columns = np.ascontiguousarray(noise.points.columns.T)
+
+        # A task takes whole targets, so that no two write to the same rows.
+        self.before = np.concatenate([[0], np.cumsum(self.runs[:, 2] - self.runs[:, 1])])
+        changes = np.flatnonzero(np.diff(self.runs[:, 0], prepend=-1))
+        batch = self.before[changes] // (256 if compiled else 64)
+        edges = np.append(changes[np.diff(batch, prepend=-1) > 0], len(self.runs))
+        self.tasks = list(itertools.pairwise(edges.tolist()))
+        self.pairs = _pair_count(self.runs)
+        self.keep = 8 * self.pairs <= KEPT_BYTES[compiled]
+        self.kept: dict[int, Array] = {}
+
+    @staticmethod
+    def is_narrow(noise: Noise) -> bool:
+        """Whether truncation alone is as cheap as a tree code."""
+        return _pair_count(_series_runs(noise.points, noise.reach)) <= 400 * noise.points.n
+
+    @classmethod
+    def within_reach(cls, noise: Noise) -> BlockProduct:
+        points = noise.points
+        if points.dim == 1:
+            runs = _series_runs(points, noise.reach)
+        else:
+            targets = np.arange(math.ceil(points.n / BLOCK))
+            sample = targets[:: max(len(targets) // 64, 1)]
+            estimate = _pair_count(_spatial_runs(points, noise.reach, sample)) / len(sample)
+            _refuse_if_costly(0.9 * estimate * len(targets), noise)
+            runs = _spatial_runs(points, noise.reach, targets)
+        _refuse_if_costly(_pair_count(runs), noise)
+        return cls(Noise(noise.expansion, padded(points)), runs)
+
+    def _evaluate(self, start: int, stop: int) -> Array:
+        """The blocks of some runs, as (block, source, target)."""
+        target, first, last = self.runs[start:stop].T
+        source = np.arange(self.before[start], self.before[stop])
+        source += np.repeat(first - self.before[start:stop], last - first)
+        offsets = np.arange(BLOCK)
+        j = (source[:, None] * BLOCK + offsets)[:, :, None]
+        i = (np.repeat(target, last - first)[:, None] * BLOCK + offsets)[:, None, :]
+        return np.ascontiguousarray(self.noise.pairs(j, i))
+
+    def multiply(self, values: Array) -> Array:
+        """For values on all of the blocks' points."""
+        out, cancelled = np.zeros(values.shape), bytearray(1)
+
+        def task(start: int, stop: int) -> None:
+            blocks, tape = self.kept.get(start), None
+            if blocks is None and self.tape is None:
+                blocks = self._evaluate(start, stop)
+            elif blocks is None:
+                tape, count = self.tape, self.before[stop] - self.before[start]
+                blocks = np.empty((count, BLOCK, BLOCK)) if self.keep else None
+            kernels.multiply_blocks(
+                start,
+                stop,
+                cancelled,
+                self.runs,
+                tape,
+                self.noise.points.layout,
+                self.columns,
+                blocks,
+                values,
+                out,
+            )
+            if self.keep and blocks is not None and not cancelled[0]:
+                self.kept[start] = blocks
+
+        run(task, self.tasks, self.noise.points.threads, cancelled)
+        return out
+
+    def add(self, values: Array, out: Array) -> None:
+        whole = np.zeros((self.noise.points.n, values.shape[1]))
+        whole[: len(values)] = values
+        out += self.multiply(whole)[: len(values)]

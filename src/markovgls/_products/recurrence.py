@@ -1,0 +1,82 @@
+"""Polynomial × exponential × waves: one forward and one backward recurrence a wave, O(n)."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+
+import numpy as np
+
+from .._covariance.terms import Kind, Term
+from .._dispatch import kernels
+from .._points import Points
+from .._threads import run, split
+from .._typing import Array
+from .waves import WAVES, expand_waves
+
+_MOST_COEFFICIENTS = 48  # as in the kernels
+
+
+def has_modes(term: Term) -> bool:
+    others = [atom for atom in term.atoms if atom.kind not in WAVES]
+    if len(others) > 1 or any(
+        atom.kind != Kind.DECAY or len(atom.parameters) > _MOST_COEFFICIENTS for atom in others
+    ):
+        return False
+    return expand_waves(atom for atom in term.atoms if atom.kind in WAVES) is not None
+
+
+class RecurrenceProduct:
+    def __init__(self, points: Points, terms: list[Term]) -> None:
+        self.points = points
+        modes: dict[tuple[float, float], Array] = defaultdict(
+            lambda: np.zeros(_MOST_COEFFICIENTS, dtype=complex)
+        )
+        reach: dict[float, float] = defaultdict(float)
+        for term in terms:
+            decay = next((atom for atom in term.atoms if atom.kind == Kind.DECAY), None)
+            rate, polynomial = (decay.scales[0], decay.parameters) if decay else (0.0, (1.0,))
+            reach[rate] = max(reach[rate], term.reach)
+            for frequency, weight in (
+                expand_waves(a for a in term.atoms if a is not decay) or {}
+            ).items():
+                modes[rate, frequency][: len(polynomial)] += (
+                    term.coefficient * weight * np.array(polynomial)
+                )
+        pieces = {rate: self._pieces(distance) for rate, distance in reach.items()}
+        self.modes = [
+            (rate, frequency, np.trim_zeros(c, "b").view(float), pieces[rate])
+            for (rate, frequency), c in modes.items()
+            if c.any()
+        ]
+
+    def _pieces(self, reach: float) -> list[tuple[int, ...]]:
+        """Independent pieces, each of which warms up on the rows within reach on both sides."""
+        n, size = self.points.n, 8192.0
+        while size < n:
+            starts, stops = np.array(split(0, n, size)).T
+            low, high = self.points.within(reach, starts, stops)
+            if (high - low).sum() <= 1.5 * n:
+                return list(
+                    zip(low.tolist(), starts.tolist(), stops.tolist(), high.tolist(), strict=True)
+                )
+            size *= 4
+        return [(0, 0, n, n)]
+
+    def add(self, values: Array, out: Array) -> None:
+        points, cancelled = self.points, bytearray(1)
+        for rate, frequency, coefficients, pieces in self.modes:
+            shared = (
+                cancelled,
+                points.columns,
+                points.layout,
+                rate,
+                frequency,
+                coefficients,
+                values,
+                out,
+            )
+            slow = values.size * math.pow(len(coefficients), 2) / len(pieces) > 2e8
+            run(
+                kernels.recur, [piece + shared for piece in pieces], points.threads, cancelled, slow
+            )

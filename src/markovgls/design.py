@@ -1,0 +1,88 @@
+"""Columns for common means. Each function returns (n, columns); join them with `numpy.hstack`.
+
+Times may be numbers or dates. With dates, points in time are dates and spans are timedeltas.
+A missing time gives a row of NaN, which `fit` then refuses or drops.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ._inputs import arrays as _arrays
+from ._inputs import options as _options
+from ._inputs import times as _times
+from ._typing import Array as _Array
+
+__all__ = ["bell", "harmonics", "lonlat", "polynomial", "steps"]
+
+
+def _since(t: Any, origin: Any, name: str) -> tuple[_Array, str]:
+    """(n, origins) of t - origin; None is zero, or 1970 for dates."""
+    times = _times.as_times(t, "t")
+    if times.high.ndim != 1:
+        raise ValueError(f"t must have one time a row, not shape {times.high.shape}")
+    start = (
+        _times.Times(np.zeros(1), None, times.dated)
+        if origin is None
+        else _times.as_times(origin, name)
+    )
+    if start.dated != times.dated:
+        raise TypeError(f"{name} must be of the same kind as t: both numbers, or both dates")
+    low, start_low = (np.zeros(len(x.high)) if x.low is None else x.low for x in (times, start))
+    return (times.high[:, None] - start.high) + (low[:, None] - start_low), times.dated
+
+
+def _in_units(t: Any, origin: Any, unit: Any, names: tuple[str, str]) -> _Array:
+    elapsed, dated = _since(t, origin, names[0])
+    if elapsed.shape[1] != 1:
+        raise ValueError(f"{names[0]} must be one time, not {elapsed.shape[1]}")
+    if _times.is_duration(unit) != bool(dated):
+        raise TypeError(f"{names[1]} must be a timedelta if t is dated, and a number if it is not")
+    if dated:
+        unit = _times.nanoseconds(_times.to_numpy_scalar(unit), names[1])
+    return elapsed / _options.check_positive(unit, names[1])
+
+
+def polynomial(t: Any, degree: int, *, origin: Any = None, unit: Any = 1.0) -> _Array:
+    """The powers 0 ... `degree` of ``(t - origin) / unit``."""
+    u = _in_units(t, origin, unit, ("origin", "unit"))
+    return u ** np.arange(_options.check_count(degree, "degree") + 1) + 0 * u
+
+
+def bell(t: Any, width: Any, *, center: Any = None) -> _Array:
+    """``exp(-((t - center) / width)²)``; the bell ``exp(-θ t²)`` has ``width = θ^-½``."""
+    return np.exp(-(_in_units(t, center, width, ("center", "width")) ** 2))
+
+
+def harmonics(t: Any, period: Any, count: int = 1, *, origin: Any = None) -> _Array:
+    """The cosine, then the sine, of each of the first `count` harmonics of `period`."""
+    turns = _in_units(t, origin, period, ("origin", "period")) % 1
+    angles = 2 * np.pi * turns * np.arange(1, _options.check_count(count, "count", 1) + 1)
+    return np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(turns), -1)
+
+
+def steps(t: Any, at: Any) -> _Array:
+    """For each time in `at`, a column that is 0 before it and 1 from then on."""
+    return np.heaviside(_since(t, at, "at")[0], 1.0)
+
+
+def lonlat(lon: Any, lat: Any, radius: float = 1.0) -> _Array:
+    """Positions (n, 3) on a sphere, to pass as `t`, from degrees.
+
+    Longitude may run from -180 to 180 or from 0 to 360. Distances are then chords, for which every
+    covariance that is valid in three dimensions is valid on the sphere.
+    """
+    lon, lat = (np.atleast_1d(_arrays.as_floats(v, n)) for v, n in ((lon, "lon"), (lat, "lat")))
+    if lon.shape != lat.shape or lon.ndim != 1:
+        raise ValueError(f"lon and lat must both have shape (n,), not {lon.shape} and {lat.shape}")
+    for values, name, limit in ((lat, "lat", 90), (lon, "lon", 360)):
+        if (beyond := np.abs(values) > limit).any():
+            raise ValueError(
+                f"{name} is beyond ±{limit} in row {_arrays.first_row(beyond)}; give degrees, "
+                "longitude first"
+            )
+    lon, lat = np.radians(lon % 360), np.radians(lat)
+    unit = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    return _options.check_positive(radius, "radius") * unit
