@@ -1,0 +1,99 @@
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import dense
+import numpy as np
+import pandas as pd
+import pytest
+from dense import close
+
+import markovgls as mg
+
+dask = pytest.importorskip("dask")
+da = pytest.importorskip("dask.array")
+dd = pytest.importorskip("dask.dataframe")
+distributed = pytest.importorskip("distributed")
+
+COV = mg.Matern(3, 1.5) + mg.White(0.05)
+CHUNKS = (0, 700, 3, 0, 1, 1200, 5, 1091, 0)
+
+
+@pytest.fixture
+def data(rng):
+    t = dense.times("irregular", 3000, rng)
+    return rng.standard_normal(3000), dense.design(t), t
+
+
+def chunked(array):
+    return da.from_array(array, (CHUNKS, *[2] * (array.ndim - 1)))
+
+
+def same(res, expected):
+    for name in ("params", "bse", "llf", "nobs"):
+        close(getattr(res, name), getattr(expected, name))
+
+
+@pytest.mark.parametrize("cov_type", ["sandwich", "markov"])
+@pytest.mark.parametrize("m", [0, 8])
+def test_arrays_with_empty_and_short_partitions(data, m, cov_type):
+    y, X, t = data
+    y[700:703] = np.nan
+    options = {"m": m, "cov_type": cov_type, "missing": "drop", "estimate": "scale"}
+    for times in (t, None):
+        res = mg.fit_dask(
+            chunked(y),
+            da.from_array(X, 999),
+            COV,
+            times if times is None else chunked(t),
+            overlap=120,
+            **options,
+        )
+        same(res, mg.fit(y, X, COV, times, **options))
+        assert res.cov_type == cov_type
+
+
+def test_dataframe_with_a_dated_index(data):
+    y, X, t = data
+    table = pd.DataFrame(X, pd.to_datetime(t + 1.7e9, unit="s"), list("abc")).assign(y=y, e=0.2)
+    cov, ddf = mg.Gaussian(pd.Timedelta("2s")), dd.from_pandas(table, npartitions=7)
+    res = mg.fit_dask(ddf.y, ddf[list("abc")], cov, ddf.index, yerr=ddf.e, m=4, overlap=50)
+    same(res, mg.fit(table.y, X, cov, table.index, yerr=0.2, m=4))
+    assert list(res.params.index) == list("abc")
+
+
+def test_refusals(data):
+    y, X, t = map(chunked, data)
+    with pytest.raises(ValueError, match=r"does not decay within the overlap.*cov_type='markov'"):
+        mg.fit_dask(y, X, mg.RationalQuadratic(3) + mg.White(1), t, m=4, overlap=100)
+    with pytest.raises(ValueError, match="time order"):
+        mg.fit_dask(y, X, COV, chunked(np.roll(data[2], 700)), m=4)
+    with pytest.raises(TypeError, match="X must be a Dask"):
+        mg.fit_dask(y, data[1], COV, t, m=4)
+
+
+def test_a_cluster_that_loses_a_worker(data):
+    def slowly(block):
+        time.sleep(0.15)
+        return block
+
+    y, X, t = (da.from_array(a, (100, *a.shape[1:])) for a in data)
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    patience = dask.config.set({"distributed.comm.timeouts.connect": "8s"})
+    with patience, distributed.LocalCluster(**options) as cluster, cluster.get_client() as client:
+        with ThreadPoolExecutor(1) as pool:
+            job = pool.submit(
+                mg.fit_dask, y.map_blocks(slowly, dtype=float), X, COV, t, m=8, overlap=150
+            )
+            victim = next(iter(cluster.workers.values()))
+            while not client.has_what().get(victim.worker_address) and not job.done():
+                time.sleep(0.02)
+            assert not job.done()
+            cluster.sync(victim.close)
+            res = job.result(timeout=120)
+        assert len(client.nthreads()) == 1
+    same(res, mg.fit(*data[:2], COV, data[2], m=8))
