@@ -28,7 +28,7 @@ def test_every_covariance_against_dense_algebra(name, rng):
 
 
 @pytest.mark.parametrize(
-    "n", [*range(1, 12), 31, 32, 33, 63, 64, 65, 66, 101, 127, 128, 129, 133, 257]
+    "n", [*range(1, 12), 16, 17, 31, 32, 33, 63, 64, 65, 66, 101, 127, 128, 129, 133, 255, 256, 257]
 )
 def test_sizes_around_lanes_and_tiles(n, rng):
     cov, t, K = dense.case("matern32", n, rng)
@@ -118,8 +118,9 @@ def test_no_drift_in_one_long_slide(rng):
 )
 def test_regular_grids_share_one_filter(t):
     gamma = mg.factor(COV, t, 6).gamma
-    assert len(np.unique(gamma[200:1100], axis=0)) == 1
-    close(gamma[700], fresh_window(COV, t, 700, 6)[0], 1e-8)
+    # Only the first and the last tile of each lane slide.
+    assert (gamma == gamma[850]).all(axis=1).mean() > 0.7
+    close(gamma[850], fresh_window(COV, t, 850, 6)[0], 1e-8)
 
 
 @pytest.mark.parametrize(("offset", "jitter"), [(0, 1e-10), (0, 1e-4), (1e13, 4e-3)])
@@ -128,6 +129,16 @@ def test_a_jittered_grid_is_not_snapped(offset, jitter, rng):
     gamma = mg.factor(COV, t, 4).gamma
     for i in (500, 1600, 2500):
         close(gamma[i], fresh_window(COV, t, i, 4)[0], 1e-13)
+
+
+@pytest.mark.parametrize("columns", [*range(1, 10), 13, 16, 19])
+@pytest.mark.parametrize("m", [0, 2, 3, 8, 70])
+def test_every_width_of_row(columns, m, rng):
+    cov, t, K = dense.case("matern32", 400, rng)
+    f, W, Z = mg.factor(cov, t, m), dense.precision(K, m), rng.standard_normal((400, columns))
+    close(f.solve(Z), W @ Z)
+    close(f.whiten(Z).T @ f.whiten(Z), Z.T @ W @ Z)
+    close(f.color(f.whiten(Z)), Z)
 
 
 def test_groups_and_yerr(rng):

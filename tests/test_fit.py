@@ -134,7 +134,7 @@ def test_one_pass_allocates_nothing_a_row(t, rng):
     mg.fit(y, X, COV, t, threads=2, **ONE_PASS)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < n / 2
+    assert peak < n  # bytes
 
 
 @pytest.mark.parametrize("options", [{}, {"m": 3}, ONE_PASS, {"m": "exact", "estimate": "scale"}])

@@ -11,18 +11,18 @@ cdef enum:
 cdef void add_block(const vec* block, const double* values, idx k, vec* sums) noexcept nogil:
     """`block` has a row a source; `sums` has a row a column of `values`."""
     cdef vec total[8]
-    cdef idx c, part, j, i
+    cdef idx c, part, j, i, width = min(8, <idx>BLOCK_VECTORS)
     cdef double value
     for c in range(k):
-        for part in range(BLOCK_VECTORS // 8):
-            for i in range(8):
-                total[i] = sums[c * BLOCK_VECTORS + 8 * part + i]
+        for part in range(BLOCK_VECTORS // width):
+            for i in range(width):
+                total[i] = sums[c * BLOCK_VECTORS + width * part + i]
             for j in range(BLOCK):
                 value = values[j * k + c]
-                for i in range(8):
-                    total[i] = total[i] + value * block[j * BLOCK_VECTORS + 8 * part + i]
-            for i in range(8):
-                sums[c * BLOCK_VECTORS + 8 * part + i] = total[i]
+                for i in range(width):
+                    total[i] = total[i] + value * block[j * BLOCK_VECTORS + width * part + i]
+            for i in range(width):
+                sums[c * BLOCK_VECTORS + width * part + i] = total[i]
 
 
 def multiply_blocks(idx start, idx stop, const unsigned char[::1] cancelled,

@@ -165,8 +165,8 @@ cdef inline void spline(const double* table, bint slope, vec* values, vec* spare
     for i in range(count):
         for j in range(LANES):
             index[j] = (quarter_octave(spare + i, j) - 4 * (1023 + SPLINE_LOWEST)) * SPLINE_ORDER
-        for j in range(SPLINE_ORDER // LANES):
-            vgather_rows(table + j * LANES, index, c + j * LANES)
+        for j in range(SPLINE_ORDER // RUN):
+            vgather_rows(table + j * RUN, index, c + j * RUN)
         mantissa = vmantissa(spare[i])
         x = 8.0 * (mantissa - vquarter_start(mantissa)) - 1.0
         square = x * x

@@ -16,7 +16,11 @@ endif
 
 modules = {'baseline': lane_args, 'scalar': c_args + ['-ffp-contract=off']}
 if host_machine.cpu_family() == 'x86_64'
-  modules += {'avx2': lane_args + ['-mavx2', '-mfma', '-ffp-contract=fast', '-DMGLS_AVX2']}
+  fused_args = lane_args + ['-mfma', '-ffp-contract=fast']
+  modules += {
+    'avx2': fused_args + ['-mavx2', '-DMGLS_AVX2'],
+    'avx512': fused_args + ['-mavx512f', '-mavx512dq', '-mavx512vl', '-DMGLS_AVX512'],
+  }
 endif
 
 foreach name, args : modules

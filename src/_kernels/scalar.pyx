@@ -7,10 +7,12 @@ ctypedef int64_t idx
 
 cdef extern from "cpu.h":
     bint cpu_has_avx2()
+    bint cpu_has_avx512()
 
 
-def has_avx2():
-    return cpu_has_avx2()
+def instruction_sets():
+    """The builds of the lane kernels that this processor can run, narrowest first."""
+    return ("baseline", "avx2", "avx512")[:1 + cpu_has_avx2() + cpu_has_avx512()]
 
 
 def add_product_exactly(const double[:, :] X, const double[:, :] weights, double[:, :] out):

@@ -5,12 +5,20 @@
 #include <math.h>
 #include <stdint.h>
 
-#ifdef MGLS_AVX2
+/* RUN is how many consecutive doubles of each lane are transposed at once. */
+#if defined(MGLS_AVX512)
+#include <immintrin.h>
+#define LANES 8
+#define RUN 4
+#define EACH_LANE(f) {f(0), f(1), f(2), f(3), f(4), f(5), f(6), f(7)}
+#elif defined(MGLS_AVX2)
 #include <immintrin.h>
 #define LANES 4
+#define RUN 4
 #define EACH_LANE(f) {f(0), f(1), f(2), f(3)}
 #else
 #define LANES 2
+#define RUN 2
 #define EACH_LANE(f) {f(0), f(1)}
 #endif
 
@@ -45,26 +53,58 @@ VEC_FN vec vgather(const double *p, const int64_t *index) {
 #undef LANE
 }
 
-/* The first `count` lanes come from memory, the rest are zero. */
+/* The first `count` lanes, at least one, come from memory; the rest are zero.
+ * A masked load waits for any recent store within its 64 bytes, so short rows do without. */
 VEC_FN vec vload_first(const double *p, int64_t count) {
     if (count >= LANES) return vload(p);
-#define LANE(l) (l < count ? p[l] : 0.0)
-    return (vec)EACH_LANE(LANE);
-#undef LANE
+#if LANES == 2
+    return (vec){p[0], 0.0};
+#else
+    __m256d low;
+    if (count >= 4) low = _mm256_loadu_pd(p);
+    else if (count == 3) low = _mm256_set_m128d(_mm_load_sd(p + 2), _mm_loadu_pd(p));
+    else low = _mm256_zextpd128_pd256(count == 2 ? _mm_loadu_pd(p) : _mm_load_sd(p));
+#if LANES == 4
+    return low;
+#else
+    return count > 4 ? _mm512_maskz_loadu_pd((1 << count) - 1, p) : _mm512_zextpd256_pd512(low);
+#endif
+#endif
 }
 
+/* The stores have the sizes of the loads above, so that they can be forwarded to them. */
 VEC_FN void vstore_first(double *p, vec x, int64_t count) {
-    if (count >= LANES) {
-        vstore(p, x);
-        return;
+    if (count >= LANES) vstore(p, x);
+#if LANES == 8
+    else if (count > 4) _mm512_mask_storeu_pd(p, (1 << count) - 1, x);
+    else if (count == 4) _mm256_storeu_pd(p, _mm512_castpd512_pd256(x));
+#endif
+#if LANES > 2
+    else if (count > 1) {
+        _mm_storeu_pd(p, (__m128d){x[0], x[1]});
+        if (count == 3) p[2] = x[2];
     }
-    for (int l = 0; l < LANES - 1; l++)
-        if (l < count) p[l] = x[l];
+#endif
+    else p[0] = x[0];
 }
 
-/* Lane l of out[j] becomes p[index[l] + j], for j < LANES. */
+/* Lane l of out[j] becomes p[index[l] + j], for j < RUN. */
 VEC_FN void vgather_rows(const double *p, const int64_t *index, vec *out) {
-#ifdef MGLS_AVX2
+#if defined(MGLS_AVX512)
+#define HALVES(l) _mm512_insertf64x4(_mm512_castpd256_pd512(_mm256_loadu_pd(p + index[l])), \
+                                     _mm256_loadu_pd(p + index[l + 2]), 1)
+    __m512d rows[2][2] = {{HALVES(0), HALVES(1)}, {HALVES(4), HALVES(5)}};
+#undef HALVES
+    __m512d even[2], odd[2];
+    for (int half = 0; half < 2; half++) {
+        even[half] = _mm512_unpacklo_pd(rows[half][0], rows[half][1]);
+        odd[half] = _mm512_unpackhi_pd(rows[half][0], rows[half][1]);
+    }
+    out[0] = _mm512_shuffle_f64x2(even[0], even[1], 0x88);
+    out[1] = _mm512_shuffle_f64x2(odd[0], odd[1], 0x88);
+    out[2] = _mm512_shuffle_f64x2(even[0], even[1], 0xdd);
+    out[3] = _mm512_shuffle_f64x2(odd[0], odd[1], 0xdd);
+#elif defined(MGLS_AVX2)
     for (int half = 0; half < 4; half += 2) {
         __m256d a = _mm256_loadu2_m128d(p + index[2] + half, p + index[0] + half);
         __m256d b = _mm256_loadu2_m128d(p + index[3] + half, p + index[1] + half);
@@ -78,14 +118,33 @@ VEC_FN void vgather_rows(const double *p, const int64_t *index, vec *out) {
 #endif
 }
 
-/* Lane l of the vector at out + j * out_stride becomes in[l * in_stride + j]. */
-VEC_FN void vtranspose(const double *in, int64_t in_stride, double *out, int64_t out_stride) {
-#define LANE(l) l * in_stride
+/* Lane l of out[j * step] becomes p[l * stride + j], for j < RUN. */
+VEC_FN void vload_rows(const double *p, int64_t stride, vec *out, int64_t step) {
+#define LANE(l) l * stride
     int64_t index[LANES] = EACH_LANE(LANE);
 #undef LANE
-    vec rows[LANES];
-    vgather_rows(in, index, rows);
-    for (int j = 0; j < LANES; j++) vstore(out + j * out_stride, rows[j]);
+    vec rows[RUN];
+    vgather_rows(p, index, rows);
+    for (int j = 0; j < RUN; j++) out[j * step] = rows[j];
+}
+
+/* p[l * stride + j] becomes lane l of in[j], for j < RUN. */
+VEC_FN void vstore_rows(double *p, int64_t stride, const vec *in) {
+#ifdef MGLS_AVX512
+    for (int half = 0; half < 2; half++) {
+        const double *from = (const double *)in + 4 * half;
+        for (int l = 0; l < 4; l += 2) {
+            __m256d a = _mm256_loadu2_m128d(from + 2 * LANES + l, from + l);
+            __m256d b = _mm256_loadu2_m128d(from + 3 * LANES + l, from + LANES + l);
+            _mm256_storeu_pd(p + (4 * half + l) * stride, _mm256_unpacklo_pd(a, b));
+            _mm256_storeu_pd(p + (4 * half + l + 1) * stride, _mm256_unpackhi_pd(a, b));
+        }
+    }
+#else
+    vec rows[RUN];
+    vload_rows((const double *)in, LANES, rows, 1);
+    for (int l = 0; l < LANES; l++) vstore(p + l * stride, rows[l]);
+#endif
 }
 
 VEC_FN double vsum(vec x) {
@@ -95,11 +154,22 @@ VEC_FN double vsum(vec x) {
 }
 
 /* x where a < b, or where a == b; zero elsewhere, and where either is NaN. */
+#ifdef MGLS_AVX512
+VEC_FN vec if_less(vec a, vec b, vec x) {
+    return _mm512_maskz_mov_pd(_mm512_cmp_pd_mask(a, b, _CMP_LT_OQ), x);
+}
+#else
 VEC_FN vec if_less(vec a, vec b, vec x) { return (vec)((vbits)(a < b) & (vbits)x); }
+#endif
 VEC_FN vec if_equal(vec a, vec b, vec x) { return (vec)((vbits)(a == b) & (vbits)x); }
 VEC_FN vec vabs(vec x) { return (vec)((vbits)x & 0x7fffffffffffffffULL); }
 
-#ifdef MGLS_AVX2
+#if defined(MGLS_AVX512)
+VEC_FN int all_less(vec a, vec b) { return _mm512_cmp_pd_mask(a, b, _CMP_LT_OQ) == 255; }
+VEC_FN vec vmin(vec a, vec b) { return _mm512_min_pd(a, b); }
+VEC_FN vec vmax(vec a, vec b) { return _mm512_max_pd(a, b); }
+VEC_FN vec vsqrt(vec x) { return _mm512_sqrt_pd(x); }
+#elif defined(MGLS_AVX2)
 VEC_FN int all_less(vec a, vec b) { return _mm256_movemask_pd((__m256d)(a < b)) == 15; }
 VEC_FN vec vmin(vec a, vec b) { return _mm256_min_pd(a, b); }
 VEC_FN vec vmax(vec a, vec b) { return _mm256_max_pd(a, b); }

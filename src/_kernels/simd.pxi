@@ -11,7 +11,9 @@ cdef extern from "simd.h" nogil:
     # Cython sees a double and writes plain arithmetic; the C compiler sees LANES of them.
     # A number must therefore go through `splat` before it is assigned to a vec.
     ctypedef double vec
-    enum: LANES
+    enum:
+        LANES
+        RUN
     vec splat(double x)
     double lane(vec x, int which)
     vec vload(const double* p)
@@ -22,7 +24,8 @@ cdef extern from "simd.h" nogil:
     void vgather_rows(const double* p, const int64_t* index, vec* out)
     vec vload_first(const double* p, int64_t count)
     void vstore_first(double* p, vec x, int64_t count)
-    void vtranspose(const double* source, int64_t stride, double* out, int64_t out_stride)
+    void vload_rows(const double* p, int64_t stride, vec* out, int64_t step)
+    void vstore_rows(double* p, int64_t stride, const vec* rows)
     double vsum(vec x)
     vec if_less(vec a, vec b, vec x)
     vec if_equal(vec a, vec b, vec x)

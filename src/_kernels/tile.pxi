@@ -61,21 +61,20 @@ cdef void load(Matrix source, Span span, vec* out, idx row_step, idx column_step
                     source.data + j * source.column_stride, index)
         return
     first = source.data + span.first * source.row_stride
-    if source.column_stride == 1 and source.columns >= LANES:
+    if source.column_stride == 1 and source.columns >= RUN:
         # The last block of columns may overlap the one before it.
         for i in range(span.rows):
-            for j in range((source.columns + LANES - 1) // LANES):
-                done = min(j * LANES, source.columns - LANES)
-                vtranspose(first + done, apart, <double*>(out + i * row_step + done * column_step),
-                           column_step * LANES)
+            for j in range((source.columns + RUN - 1) // RUN):
+                done = min(j * RUN, source.columns - RUN)
+                vload_rows(first + done, apart, out + i * row_step + done * column_step,
+                           column_step)
             first += source.row_stride
         return
     if source.row_stride == 1:
-        done = span.rows // LANES * LANES
+        done = span.rows // RUN * RUN
     for j in range(source.columns):
-        for i in range(done // LANES):
-            vtranspose(first + i * LANES, apart, <double*>(out + i * LANES * row_step),
-                       row_step * LANES)
+        for i in range(done // RUN):
+            vload_rows(first + i * RUN, apart, out + i * RUN * row_step, row_step)
         for i in range(done, span.rows):
             out[i * row_step] = vload_strided(first + i * source.row_stride, apart)
         first += source.column_stride
@@ -87,13 +86,12 @@ cdef void store(Matrix target, Span span, const vec* tile, idx row_step) noexcep
     cdef idx i, j, which, done = 0
     cdef double* out
     if target.column_stride == 1 and not has_padding(span):
-        done = target.columns // LANES * LANES
+        done = target.columns // RUN * RUN
         out = target.data + span.first * target.row_stride
         for i in range(span.rows):
-            for j in range(done // LANES):
-                vtranspose(<const double*>(tile + i * row_step + j * LANES), LANES,
-                           out + i * target.row_stride + j * LANES,
-                           span.segment * target.row_stride)
+            for j in range(done // RUN):
+                vstore_rows(out + i * target.row_stride + j * RUN, span.segment * target.row_stride,
+                            tile + i * row_step + j * RUN)
     for which in range(LANES):
         for j in range(done, target.columns):
             for i in range(max(0, span.low - span.first - which * span.segment),

@@ -8,7 +8,7 @@ from typing import Any
 
 scalar: Any = importlib.import_module("markovgls._kernels.scalar")
 
-SUPPORTED = ("baseline", "avx2") if scalar.has_avx2() else ("baseline",)
+SUPPORTED: tuple[str, ...] = scalar.instruction_sets()
 SIMD = os.environ.get("MARKOVGLS_SIMD") or SUPPORTED[-1]
 if SIMD not in SUPPORTED:
     raise ImportError(

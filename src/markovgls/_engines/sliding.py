@@ -34,7 +34,7 @@ class SlidingEngine(Engine):
             refuse_if_large(
                 f"m={m:,} at n={points.n:,}",
                 "use a smaller m, or m='exact', which reaches BLUE by iteration",
-                doubles=24 * m * m,
+                doubles=48 * m * m,  # six squares of workspace, in up to eight lanes
                 operations=2.0 * points.n * m * m,
             )
 

@@ -1,0 +1,3 @@
+"""The lane kernels for processors with AVX-512: eight lanes."""
+
+include "lanes.pxi"
