@@ -21,18 +21,25 @@ def over_rows(
     run(lambda start, stop: kernel(start, stop, *args), split(0, n, size), threads)
 
 
+def grams(pairs: list[tuple[Array, Array]], threads: int | None) -> list[Array]:
+    """aᵀ b for each pair, by pieces so short that an array in two pairs is fetched once."""
+
+    def task(start: int, stop: int) -> list[Array]:
+        sums = [np.zeros((a.shape[1], b.shape[1])) for a, b in pairs]
+        for (a, b), out in zip(pairs, sums, strict=True):
+            kernels.gram(start, stop, a, b, out)
+        return sums
+
+    work = sum((a.shape[1] + 3) * (b.shape[1] + 3) for a, b in pairs)
+    pieces = run(task, split(0, len(pairs[0][0]), max(2**22 / work, 4096)), threads)
+    return [functools.reduce(np.add, sums) for sums in zip(*pieces, strict=True)]
+
+
 def gram(a: Array, b: Array, threads: int | None) -> Array:
     """aᵀ b."""
     if a.shape[1] > b.shape[1] and b.shape[1] < 4:
         return gram(b, a, threads).T
-
-    def task(start: int, stop: int) -> Array:
-        out = np.zeros((a.shape[1], b.shape[1]))
-        kernels.gram(start, stop, a, b, out)
-        return out
-
-    size = max(2**22 / ((a.shape[1] + 3) * (b.shape[1] + 3)), 4096)
-    return functools.reduce(np.add, run(task, split(0, len(a), size), threads))
+    return grams([(a, b)], threads)[0]
 
 
 def add_product(a: Array, b: Array, weights: Array, threads: int | None) -> None:

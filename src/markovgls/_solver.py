@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._columns import add_product, gram
+from ._columns import add_product, gram, grams
 from ._covariance.terms import Kind
 from ._engines import Engine, engine_for
 from ._errors import NotPositiveDefiniteError
@@ -168,13 +168,13 @@ class Solver:
         least, steps = 1e-4, 0
         history: list[float] = []
         while True:
-            cross = gram(V, Z, threads)
-            meat = _symmetric(cross + gram(V, R, threads))
+            cross, excess, squares = grams([(V, Z), (V, R), (R, R)], threads)
+            meat = _symmetric(cross + excess)
             if not (np.diagonal(meat) >= 0).all():
                 raise _not_positive()
             if tolerance is None:
                 return Solved(V, cross, meat, math.inf, 0)
-            loss = loss_of(cross, meat, gram(R, R, threads) / floor) if floor > 0 else math.inf
+            loss = loss_of(cross, meat, squares / floor) if floor > 0 else math.inf
             if loss > tolerance:
                 if self._is_slow(history, tolerance) and self._grow():
                     direction, history = None, []
