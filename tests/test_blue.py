@@ -44,6 +44,14 @@ def test_auto_without_a_white_floor(cov, rng):
     assert (np.abs(ratio**2 - 1) < 1e-3).all()
 
 
+def test_no_efficiency_is_claimed_where_rounding_dominates():
+    t = np.arange(2000.0)
+    X = np.column_stack([np.ones_like(t), (-1) ** t])
+    with pytest.warns(mg.AccuracyWarning, match="nearly singular"):
+        res = mg.fit(np.sin(t / 50), X, mg.Gaussian(3) + mg.White(1e-13), t)
+    assert res.efficiency is None
+
+
 def test_a_missed_tolerance_warns_and_errors_stay_true(rng, monkeypatch):
     monkeypatch.setattr("markovgls._solver.MOST_STEPS", 0)
     cov, t, K = dense.case("long cosine", 500, rng, white=1e-3)
