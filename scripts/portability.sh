@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Run the tests where CI does not: scripts/portability.sh [check...]
 #
+#   git                      an install from the repository's URL
 #   python3.12, python3.13   those interpreters, which must be on the PATH
 #   oldest                   the oldest NumPy and SciPy that pyproject.toml declares
 #   clang                    built with Clang
@@ -18,11 +19,16 @@ install() {
 }
 
 pytest=(env/bin/python -m pytest -q -p no:cacheprovider)
-[ $# -gt 0 ] || set -- python3.12 python3.13 oldest clang no-avx sanitizers
+[ $# -gt 0 ] || set -- git python3.12 python3.13 oldest clang no-avx sanitizers
 
 for check; do
     echo "== $check"
     case $check in
+    git)
+        python3 -m venv --clear env
+        env/bin/pip install --quiet "git+file://$root"
+        env/bin/python "$root/examples/quickstart.py"
+        ;;
     python3.*)
         install "$check"
         "${pytest[@]}" -n 2 "$root/tests"

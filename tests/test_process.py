@@ -167,8 +167,7 @@ def test_a_missing_extra_is_named(monkeypatch):
         mg.from_formula("y ~ x", {}, COV)
 
 
-@pytest.mark.parametrize("path", [path for path in _dispatch.SUPPORTED if path != _dispatch.SIMD])
-def test_the_other_simd_paths(path):
+def run_numerical_tests(path):
     shown = python("-c", "import markovgls; markovgls.show_config()", MARKOVGLS_SIMD=path).stdout
     assert f"SIMD       {path} " in shown
     files = [
@@ -189,6 +188,12 @@ def test_the_other_simd_paths(path):
         *files,
         MARKOVGLS_SIMD=path,
     )
+
+
+@pytest.mark.skipif(len(_dispatch.SUPPORTED) == 1, reason="this processor has one path")
+def test_the_other_simd_paths():
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(run_numerical_tests, set(_dispatch.SUPPORTED) - {_dispatch.SIMD}))
 
 
 def test_an_unknown_simd_path_is_refused():
