@@ -170,10 +170,8 @@ def test_a_missing_extra_is_named(monkeypatch):
 def run_numerical_tests(path):
     shown = python("-c", "import markovgls; markovgls.show_config()", MARKOVGLS_SIMD=path).stdout
     assert f"SIMD       {path} " in shown
-    files = [
-        str(TESTS / f"test_{name}.py")
-        for name in ("covariance", "factor", "fit", "products", "native", "estimation", "fields")
-    ]
+    names = "covariance factor fit products long_memory native estimation fields"
+    files = [str(TESTS / f"test_{name}.py") for name in names.split()]
     slow = (
         "stay_linear or recovered or far_starts or example or dense_search or prediction or beyond"
     )

@@ -141,7 +141,7 @@ def _warn_of_rounding(solver: Solver, solved: Solved) -> bool:
     noise = solver.noise
     ends = np.array([0, noise.points.n - 1])
     variance = float(noise.pairs(ends, ends).max())
-    if solver.floor < 1e-10 * variance:
+    if noise.floor < 1e-10 * variance:
         squares = np.diagonal(gram(solved.V, solved.V, noise.points.threads))
         error = 1e-15 * float((variance * squares / np.diagonal(solved.meat)).max())
         if error > AUTO:

@@ -107,6 +107,11 @@ class Noise:
         band[:, m] += self.expansion.white
         return band
 
+    @property
+    def floor(self) -> float:
+        """A lower bound on the eigenvalues of K."""
+        return self.expansion.white + (0 if self.yerr is None else float(self.yerr.min()) ** 2)
+
     def white_at(self, rows: Array) -> Any:
         return self.expansion.white + (0 if self.yerr is None else self.yerr[rows] ** 2)
 

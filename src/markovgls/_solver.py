@@ -1,4 +1,4 @@
-"""K V = Z by block conjugate gradients, with the band inverse W as the preconditioner.
+"""K V = Z by block conjugate gradients, preconditioned by W or by a sum of exponentials.
 
 All columns search along each other's directions. Smooth columns share the few slow modes that a
 short window misses, so this takes about half the steps of one iteration a column.
@@ -12,8 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ._cached import cached_property
 from ._columns import add_product, gram, grams
 from ._covariance.terms import Kind
+from ._decays import DecayFactor, decay_factor
 from ._engines import Engine, engine_for
 from ._errors import NotPositiveDefiniteError
 from ._markov import Markov
@@ -133,11 +135,9 @@ class Solver:
         self.engine, self.markov = engine, markov
         self.may_grow = True
 
-    @property
-    def floor(self) -> float:
-        """A lower bound on the eigenvalues of K."""
-        yerr = self.noise.yerr
-        return self.noise.expansion.white + (0 if yerr is None else float(yerr.min()) ** 2)
+    @cached_property
+    def _decays(self) -> DecayFactor | None:
+        return None if self.product is None or self.product.is_cheap else decay_factor(self.noise)
 
     def _grow(self) -> bool:
         m = larger_m(self.noise, self.engine.m) if self.may_grow else None
@@ -145,7 +145,7 @@ class Solver:
             return False
         engine = engine_for(self.noise, m)
         try:
-            self.engine, self.markov = engine, engine.factor(self.noise)
+            self.engine, self.markov, self._decays = engine, engine.factor(self.noise), None
         except NotPositiveDefiniteError:  # too near singular for a wider window
             self.may_grow = False
         return self.may_grow
@@ -155,9 +155,10 @@ class Solver:
 
         With R = K V - Z, the information that V misses is Rᵀ K⁻¹ R. That is at most RᵀR / floor.
         Without a useful floor it is Rᵀ W R over the least eigenvalue of W K, for which a hundredth
-        of the least Rayleigh quotient seen is taken, and at most 1e-4.
+        of the least Rayleigh quotient seen is taken, and at most 1e-4. After the start, W is
+        whichever preconditioner is in use.
         """
-        threads, floor = self.noise.points.threads, self.floor
+        threads, floor = self.noise.points.threads, self.noise.floor
         V = self.markov.solve(Z)
         if self.product is None:
             cross = gram(V, Z, threads)
@@ -178,7 +179,7 @@ class Solver:
             if loss > tolerance:
                 if self._is_slow(history, tolerance) and self._grow():
                     direction, history = None, []
-                preconditioned = self.markov.solve(R)
+                preconditioned = (self._decays or self.markov).solve(R)
                 remaining = _symmetric(gram(preconditioned, R, threads))
                 loss = min(loss, loss_of(cross, meat, remaining / least))
             if loss <= tolerance or steps == MOST_STEPS:
