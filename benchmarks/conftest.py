@@ -44,6 +44,23 @@ class Table:
         value = self.benchmark.pedantic(call, rounds=rounds)
         return self.benchmark.stats.stats.min, value
 
+    def alternate(self, call, other, rounds):
+        """The fastest time of each of two calls that take turns, and so meet the same noise.
+
+        `other` runs twice a turn, so that it also finds its data in the cache.
+        """
+        times = []
+
+        def setup():
+            for _ in range(2):
+                start = time.perf_counter()
+                other()
+                times.append(time.perf_counter() - start)
+
+        time.sleep(0.3)
+        value = self.benchmark.pedantic(call, setup=setup, rounds=rounds)
+        return self.benchmark.stats.stats.min, min(times), value
+
     def add(self, work, ours, beside, figure, goal, limits, met):
         """`limits` are the target, and perhaps a tighter mark that tuning aims for."""
         verdicts = [goal.format(x) + ("" if met(x) else " **missed**") for x in limits]

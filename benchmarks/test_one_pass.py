@@ -69,8 +69,9 @@ def test_regular_grid(table):
 
 def test_band_inverse(table):
     y, X, t = workload(10**6)
-    theirs, _ = best_time(lambda: mg.fit(y, X, COV, t, **ONE_PASS))
-    ours, band = table.time(lambda: mg.precision_banded(COV, t, 8))
+    ours, theirs, band = table.alternate(
+        lambda: mg.precision_banded(COV, t, 8), lambda: mg.fit(y, X, COV, t, **ONE_PASS), 100
+    )
     np.testing.assert_allclose(band, mg.factor(COV, t, 8).precision_banded(), atol=1e-12)
     table.within("`precision_banded`, A, n = 10⁶", ours, "the fit", theirs, 2)
 
@@ -84,10 +85,12 @@ def test_small_problem(table):
 
 
 def test_scaling_in_n(table):
-    y, X, t = workload(10**6)
-    small, _ = best_time(lambda: mg.fit(y, X, COV, t, **ONE_PASS))
-    y, X, t = workload(10**7)
-    large, res = table.time(lambda: mg.fit(y, X, COV, t, **ONE_PASS))
+    short, (y, X, t) = workload(10**6), workload(10**7)
+    large, small, res = table.alternate(
+        lambda: mg.fit(y, X, COV, t, **ONE_PASS),
+        lambda: mg.fit(*short[:2], COV, short[2], **ONE_PASS),
+        50,
+    )
     assert_agree(res, 1, 5)
     table.within("A, n = 10⁷", large, "n = 10⁶", small, 11)
     table.memory("memory of A, n = 10⁷", lambda: mg.fit(y, X, COV, t, **ONE_PASS), 64)
