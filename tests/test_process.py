@@ -172,8 +172,10 @@ def run_numerical_tests(path):
     assert f"SIMD       {path} " in shown
     names = "covariance factor fit products long_memory native estimation fields"
     files = [str(TESTS / f"test_{name}.py") for name in names.split()]
+    # These are slow, and reach no kernel that the rest do not.
     slow = (
         "stay_linear or recovered or far_starts or example or dense_search or prediction or beyond"
+        " or auto_raises or (every_route and not irregular)"
     )
     python(
         "-m",
