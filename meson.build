@@ -8,11 +8,16 @@ py = import('python').find_installation(pure: false)
 
 subdir('src/_kernels')
 
+caches = ['__pycache__']
+foreach folder : [
+  'convert', 'covariance', 'engines', 'estimation', 'inputs', 'linalg', 'prediction', 'products',
+  'results', 'runtime', 'solve', 'streaming',
+]
+  caches += '_' + folder / '__pycache__'
+endforeach
+
 install_subdir(
   'src/markovgls',
   install_dir: py.get_install_dir(),
-  exclude_directories: [
-    '__pycache__', '_covariance/__pycache__', '_engines/__pycache__', '_inputs/__pycache__',
-    '_products/__pycache__',
-  ],
+  exclude_directories: caches,
 )

@@ -1,14 +1,12 @@
 """The m-connected fit and the band inverse."""
 
-import subprocess
-import sys
 import time
 from pathlib import Path
 
 import gpboost
 import numpy as np
 import pytest
-from conftest import best_time, seconds
+from conftest import best_time
 from workloads import (
     COV,
     ONE_PASS,
@@ -165,24 +163,3 @@ def test_time_against_n(table):
     axes.legend(loc="upper right", fontsize="small")
     axes.set_ylim(top=200)
     figure.savefig(Path(__file__).parents[1] / "docs" / "images" / "time-against-n.png", dpi=110)
-
-
-def test_import(table):
-    code = (
-        "import time, numpy, scipy; a = time.perf_counter(); import markovgls; "
-        "b = time.perf_counter(); markovgls.fit; print(b - a, time.perf_counter() - b)"
-    )
-    times = []
-    table.time(lambda: times.append(subprocess.check_output([sys.executable, "-c", code]).split()))
-    importing, first_use = np.array(times, dtype=float).min(axis=0)
-    assert importing > 0
-    table.add(
-        "`import markovgls`",
-        seconds(importing),
-        "",
-        "",
-        "≤ {} ms",
-        [50],
-        lambda x: 1e3 * importing <= x,
-    )
-    table.add("the first use of a name", seconds(first_use), "", "", "", [], None)

@@ -55,7 +55,7 @@ for check; do
         runtime="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)"
         # The tests left out measure time or memory, or start other programs.
         for path in $(env LD_PRELOAD="$runtime" ASAN_OPTIONS=detect_leaks=0 env/bin/python -c \
-            'from markovgls._dispatch import SUPPORTED; print(*SUPPORTED)'); do
+            'from markovgls._runtime.dispatch import SUPPORTED; print(*SUPPORTED)'); do
             LD_PRELOAD=$runtime ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=halt_on_error=1 \
                 MARKOVGLS_SIMD=$path "${pytest[@]}" -n 2 --capture=sys "$root/tests" \
                 -k 'not (test_process or test_docs or cluster or example)'

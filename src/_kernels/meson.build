@@ -3,7 +3,7 @@ cc = meson.get_compiler('c')
 cython_args = [
   '-Xboundscheck=' + (get_option('boundscheck') ? 'True' : 'False'),
   '-Xwraparound=False', '-Xcdivision=True', '-Xinitializedcheck=False', '-Xinfer_types=False',
-  '-I', meson.project_source_root() / 'src/markovgls/include',
+  '-I', meson.current_source_dir(), '-I', meson.project_source_root() / 'src/markovgls/include',
 ]
 # No -ffast-math: NaN must propagate, and the host's floating-point mode must stay as it is.
 c_args = ['-fno-math-errno', '-fno-strict-aliasing']
@@ -28,7 +28,7 @@ foreach name, args : modules
     name, name + '.pyx',
     c_args: args,
     cython_args: cython_args + ['--module-name', 'markovgls._kernels.' + name],
-    include_directories: include_directories('.', '../markovgls/include'),
+    include_directories: include_directories('simd', '../markovgls/include'),
     dependencies: cc.find_library('m', required: false),
     install: true,
     subdir: 'markovgls/_kernels',

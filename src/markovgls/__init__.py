@@ -4,27 +4,84 @@ The method is that of Brimkulov, Jumabaeva and Baryktabasov, "Accuracy of Discre
 Approximation in the Problems of Estimation of Random Field Characteristics".
 """
 
-import typing as _typing_module
+from . import design
+from ._accuracy import Accuracy, accuracy
+from ._covariance.base import Covariance
+from ._covariance.continuous import (
+    Brownian,
+    Cosine,
+    Exponential,
+    Gaussian,
+    Matern,
+    Oscillator,
+    Periodic,
+    RationalQuadratic,
+    Spherical,
+    White,
+)
+from ._covariance.custom import Function, MatrixFunction, Stationary
+from ._covariance.lattice import ARMA, PowerLaw
+from ._covariance.stored import Banded
+from ._covariance.vector import VAR, Coupling
+from ._estimation.likelihood import Likelihood
+from ._factor import Factor, factor, precision_banded
+from ._fit import Estimator, fit
+from ._formula import from_formula
+from ._results.hypothesis import WaldTest
+from ._results.result import Filtered, Result
+from ._results.summary import Summary
+from ._runtime.config import __version__, get_include, show_config
+from ._runtime.dispatch import kernels as _lane_kernels
+from ._runtime.errors import AccuracyWarning, NotPositiveDefiniteError, RankDeficientError
+from ._runtime.pickling import pickle_by_public_name as _pickle_by_public_name
+from ._runtime.pickling import restore as _restore  # noqa: F401
+from ._streaming.dask import fit_dask
+from ._streaming.stream import Stream
 
-from ._dispatch import kernels as _lane_kernels
+__all__ = [
+    "ARMA",
+    "VAR",
+    "Accuracy",
+    "AccuracyWarning",
+    "Banded",
+    "Brownian",
+    "Cosine",
+    "Coupling",
+    "Covariance",
+    "Estimator",
+    "Exponential",
+    "Factor",
+    "Filtered",
+    "Function",
+    "Gaussian",
+    "Likelihood",
+    "Matern",
+    "MatrixFunction",
+    "NotPositiveDefiniteError",
+    "Oscillator",
+    "Periodic",
+    "PowerLaw",
+    "RankDeficientError",
+    "RationalQuadratic",
+    "Result",
+    "Spherical",
+    "Stationary",
+    "Stream",
+    "Summary",
+    "WaldTest",
+    "White",
+    "__version__",
+    "accuracy",
+    "design",
+    "factor",
+    "fit",
+    "fit_dask",
+    "from_formula",
+    "get_include",
+    "precision_banded",
+    "show_config",
+]
 
 _C_API = _lane_kernels.capsule
 
-# Importing loads only the kernels, which is all that a C caller needs. The Python layer follows
-# when one of its names is first used.
-if _typing_module.TYPE_CHECKING:
-    from ._api import *  # noqa: F403
-    from ._api import __all__ as __all__
-else:
-
-    def __getattr__(name: str) -> object:
-        if not name.startswith("_") or name in ("__all__", "__version__"):
-            from . import _api
-
-            globals().update({key: getattr(_api, key) for key in ["__all__", *_api.__all__]})
-            if name in globals():
-                return globals()[name]
-        raise AttributeError(f"module 'markovgls' has no attribute {name!r}")
-
-    def __dir__() -> list[str]:
-        return sorted({*__getattr__("__all__"), *globals()})
+_pickle_by_public_name(globals()[_name] for _name in __all__)

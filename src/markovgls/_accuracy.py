@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from ._columns import gram, substitute
-from ._engines import engine_for
-from ._errors import NotPositiveDefiniteError
-from ._gls import design_for, sandwich_root
+from ._convert.options import check_choice, check_count
 from ._inputs.labels import read_only
-from ._inputs.options import check_choice, check_count
 from ._inputs.problem import ABSENT, Problem, prepare
-from ._plots import pyplot
+from ._linalg.sweep import reduce_plainly
+from ._linalg.tall import gram, substitute
 from ._products import Product
-from ._reduced import norms, solve_problem
-from ._summary import Table, html_table, text_table
-from ._sweep import reduce_plainly
-from ._typing import Array
+from ._results.plots import pyplot
+from ._results.summary import Table, html_table, text_table
+from ._runtime.errors import NotPositiveDefiniteError
+from ._runtime.types import Array
+from ._solve.gls import design_for, sandwich_root
+from ._solve.reduced import norms, solve_problem
+from ._solve.route import engine_for
 
 _DENSE_ROWS = 4000  # up to which log det K is found by a dense factorisation
 

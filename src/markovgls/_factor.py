@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ._engines import engine_for
+from ._convert.arrays import as_finite
+from ._convert.options import check_count, check_version, sample_shape
+from ._covariance.points import Points
 from ._engines.sliding import SlidingEngine
-from ._errors import refuse_if_large
-from ._inputs.arrays import as_finite
 from ._inputs.labels import read_only, to_caller_order
-from ._inputs.options import check_count, check_version, sample_shape
 from ._inputs.problem import ABSENT, prepare
-from ._markov import Markov
-from ._points import Points
-from ._typing import Array
+from ._linalg.markov import Markov
+from ._runtime.errors import refuse_if_large
+from ._runtime.types import Array
+from ._solve.route import engine_for
 
 _NOT_BANDED = (
     "the inverse for points in space is sparse, not banded; use factor(...).precision() for a "

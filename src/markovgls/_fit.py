@@ -9,14 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from ._gls import Design, design_for, estimate_response
-from ._held import Held
-from ._inputs.options import check_choice, check_m, check_version
+from ._convert.options import check_choice, check_m, check_version
+from ._estimation.estimate import estimate_noise
 from ._inputs.problem import ABSENT, Problem, prepare
 from ._products import Product
-from ._reduced import Reduced, solve_problem
-from ._result import Result
-from ._typing import Array
+from ._results.fit import Fit
+from ._results.result import Result
+from ._runtime.types import Array
+from ._solve.fitted_data import Held
+from ._solve.gls import Design, design_for, estimate_response
+from ._solve.reduced import Reduced, solve_problem
+from ._solve.route import SLOW_SEARCH
 
 
 def scale_root(residual_norms: Array, df_resid: int) -> Array:
@@ -43,16 +46,18 @@ def _fit_problem(
     sigma = _sigma(problem, design, params, reduced) if estimate == "scale" else None
     held = Held(problem, design.outcome.m, reduced.partial)
     return Result(
-        params,
-        design.outcome,
-        problem.labels,
-        problem.points.n,
-        problem.given,
-        estimate,
-        sigma,
-        reduced,
-        held,
-        bse or {},
+        Fit(
+            params,
+            design.outcome,
+            problem.labels,
+            problem.points.n,
+            problem.given,
+            estimate,
+            sigma,
+            reduced,
+            held,
+            bse or {},
+        )
     )
 
 
@@ -140,10 +145,8 @@ def fit(
         if fixed or bounds or callback:
             raise ValueError("fixed, bounds and callback need estimate='ml' or 'reml'")
         return _fit_problem(problem, m, cov_type, estimate)
-    from ._estimate import estimate_noise  # on first use, which keeps the import short
-
     scale_root(np.ones(1), problem.points.n - problem.X.shape[1])
-    if cov_type == "sandwich" and problem.points.n > 30_000:
+    if cov_type == "sandwich" and problem.points.n > SLOW_SEARCH:
         Product(problem.noise)  # a refusal should come before the search, not after it
     found = estimate_noise(problem, m, estimate == "reml", fixed, bounds or {}, callback, progress)
     return _fit_problem(found.problem, m, cov_type, estimate, found.m, found.bse)
@@ -224,13 +227,15 @@ class Estimator:
             sigma = _sigma(problem, design, params, reduced)
         held = Held(problem, design.outcome.m, params, self._coefficients)
         return Result(
-            params,
-            design.outcome,
-            problem.labels,
-            problem.points.n,
-            problem.given,
-            options["estimate"],
-            sigma,
-            reduced,
-            held,
+            Fit(
+                params,
+                design.outcome,
+                problem.labels,
+                problem.points.n,
+                problem.given,
+                options["estimate"],
+                sigma,
+                reduced,
+                held,
+            )
         )

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ._errors import optional_module
+from ._convert.arrays import is_pandas
 from ._fit import fit
-from ._inputs.arrays import is_pandas
-from ._result import Result
+from ._results.result import Result
+from ._runtime.errors import optional_module
 
 
 def _column(data: Any, value: Any, name: str) -> Any:
@@ -72,4 +72,4 @@ def from_formula(
         groups=_column(data, groups, "groups"),
         **options,
     )
-    return replace(result, _transform=spec)
+    return Result(replace(result._fit, transform=spec))

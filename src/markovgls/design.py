@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ._inputs import arrays as _arrays
-from ._inputs import options as _options
-from ._inputs import times as _times
-from ._typing import Array as _Array
+from ._convert import arrays as _arrays
+from ._convert import options as _options
+from ._convert import times as _times
+from ._runtime.types import Array as _Array
 
 __all__ = ["bell", "harmonics", "lonlat", "polynomial", "steps"]
 

@@ -7,15 +7,19 @@ import numbers
 import operator
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from .._cached import cached_property
-from .._inputs.options import check_positive
-from .._inputs.times import duration_from, is_duration, nanoseconds, to_numpy_scalar
-from .._typing import Array
-from .terms import Expansion, Terms, multiply, scaled
+from .._convert.arrays import as_finite, check_symmetric
+from .._convert.options import check_positive
+from .._convert.times import as_times, duration_from, is_duration, nanoseconds, to_numpy_scalar
+from .._runtime.cached import cached_property
+from .._runtime.types import Array
+from .noise import Noise
+from .points import Points
+from .terms import Expansion, Kind, Terms, check_points, multiply, scaled
 
 
 class Parameter(NamedTuple):
@@ -78,9 +82,30 @@ class Covariance:
         For a vector field, entry ``[i * d + a, j * d + b]`` relates component a at ``t[i]`` to
         component b at ``t[j]``.
         """
-        from .._inputs.problem import dense_matrix  # which builds on this module
+        times = as_times(t, "t")
+        if not len(as_finite(times.high, "t")):
+            raise ValueError("t has no rows; pass at least one")
+        points = Points(len(times.high), times.high, times.low, times.dated)
+        if self._components:
+            points = points.with_components(np.ones((points.n, self._components), dtype=bool))
+        return self._at(points, None, len(times.high))[1].matrix()
 
-        return dense_matrix(self, t)
+    def _at(self, points: Points, yerr: Array | None, total: int) -> tuple[Covariance, Noise]:
+        """Bound to points, which are some of `total` rows, and checked against them."""
+        bound = self._bound(points.dated, points.dim)
+        expansion = bound._expansion
+        if Kind.SAME_SITE in expansion.kinds and points.site is None:
+            points = replace(points, site=np.arange(points.n))
+        check_points(expansion, points)
+        if Kind.STORED in expansion.kinds:
+            for leaf in bound._leaves():
+                leaf._check_rows(points, total)
+        noise = Noise(expansion, points, yerr)
+        if Kind.PAIR_FUNCTION in expansion.kinds:
+            spread = np.linspace(0, points.n, 8, dtype=int)
+            sample = np.unique(np.r_[0:8, spread].clip(0, points.n - 1))
+            check_symmetric(noise.pairs(sample[:, None], sample), "the covariance function")
+        return bound, noise
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -239,6 +264,9 @@ class Leaf(Covariance):
                     f"{field} for each axis, with infinity on those that it should ignore"
                 )
         return self._replaced(**numbers) if numbers else self
+
+    def _check_rows(self, points: Points, total: int) -> None:
+        """For a covariance that is stored by row number."""
 
     def _shape(self) -> Terms:
         """The terms at unit variance."""

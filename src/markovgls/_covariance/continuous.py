@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._inputs.options import check_number, check_positive
-from .._inputs.times import as_times, is_date, is_duration, nanoseconds, to_numpy_scalar
-from .._typing import Array
+from .._convert.options import check_number, check_positive
+from .._convert.times import as_times, is_date, is_duration, nanoseconds, to_numpy_scalar
+from .._runtime.types import Array
 from . import matern
 from .base import Leaf, check_span, scales_of, split_key
 from .terms import NEGLIGIBLE, Atom, Kind, Term, Terms, decay, multiply, scaled, single

@@ -7,13 +7,13 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._inputs.arrays import as_floats
-from .._inputs.options import check_count
-from .._inputs.times import to_dated
-from .._points import Points
-from .._typing import Array
+from .._convert.arrays import as_floats
+from .._convert.options import check_count
+from .._convert.times import to_dated
+from .._runtime.types import Array
 from .base import Leaf
 from .continuous import check_variance
+from .points import Points
 from .terms import Atom, Kind, Terms, single
 
 

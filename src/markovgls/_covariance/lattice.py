@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._dispatch import scalar
-from .._inputs.arrays import as_finite
-from .._inputs.options import check_number
-from .._typing import Array
+from .._convert.arrays import as_finite
+from .._convert.options import check_number
+from .._runtime.dispatch import scalar
+from .._runtime.types import Array
 from .base import Leaf, check_span, scales_of, split_key
 from .continuous import check_variance
 from .terms import NEGLIGIBLE, Atom, Kind, Terms, single

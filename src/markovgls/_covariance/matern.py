@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from .._typing import Array
+from .._runtime.types import Array
 from .terms import NEGLIGIBLE
 
 # These match SPLINE_ORDER, SPLINE_LOWEST and SPLINE_HIGHEST in the kernels.

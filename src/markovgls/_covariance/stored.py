@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._cached import cached_property
-from .._errors import NotPositiveDefiniteError, refuse_if_large
-from .._inputs.arrays import as_floats, first_row
-from .._markov import factor_of_band
-from .._points import Points
-from .._typing import Array
+from .._convert.arrays import as_floats, first_row
+from .._linalg.markov import factor_of_band
+from .._runtime.cached import cached_property
+from .._runtime.errors import NotPositiveDefiniteError, refuse_if_large
+from .._runtime.types import Array
 from .base import Covariance, Leaf
+from .points import Points
 from .terms import Atom, Kind, Terms, single
 
 
@@ -20,21 +20,6 @@ def frozen(array: Array) -> Array:
     copy = np.array(array)
     copy.flags.writeable = False
     return copy
-
-
-def check_symmetric(matrix: Array, name: str) -> None:
-    """To within single-precision rounding; missing entries are left for later."""
-    size = np.sqrt(np.abs(np.diagonal(matrix)))
-    for start in range(0, len(matrix), 256):
-        rows = slice(start, start + 256)
-        with np.errstate(invalid="ignore"):
-            uneven = np.abs(matrix[rows] - matrix[:, rows].T) > 2e-7 * size[rows, None] * size
-        if uneven.any():
-            i, j = np.argwhere(uneven)[0] + (start, 0)
-            raise ValueError(
-                f"{name} is not symmetric: row {i}, column {j} is {matrix[i, j]:.6g} but its "
-                f"mirror is {matrix[j, i]:.6g}; pass (K + K.T) / 2 if that is only rounding"
-            )
 
 
 class Stored(Leaf):
@@ -55,6 +40,15 @@ class Stored(Leaf):
 
     def _dot(self, values: Array) -> Array:
         raise NotImplementedError
+
+    def _check_rows(self, points: Points, total: int) -> None:
+        if self._size != total:
+            raise ValueError(f"cov is stored for {self._size} rows, but the data have {total}")
+        bad = self._bad_rows(np.sort(points.row_numbers))
+        if len(bad):
+            raise NotPositiveDefiniteError(
+                f"cov has a missing or infinite value in row {bad[0]}; replace it", int(bad[0])
+            )
 
     def __call__(self, points: Points, i: Array, j: Array) -> Array:
         return self._entries(points.row_numbers[i], points.row_numbers[j])
@@ -187,13 +181,3 @@ class Banded(Stored):
     def matrix(self, t: Any = None) -> Array:
         """The dense K^m. Only the length of `t` matters."""
         return super().matrix(np.arange(self._size if t is None else len(t)))
-
-
-def check_stored(cov: Stored, points: Points, total: int) -> None:
-    if cov._size != total:
-        raise ValueError(f"cov is stored for {cov._size} rows, but the data have {total}")
-    bad = cov._bad_rows(np.sort(points.row_numbers))
-    if len(bad):
-        raise NotPositiveDefiniteError(
-            f"cov has a missing or infinite value in row {bad[0]}; replace it", int(bad[0])
-        )

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import TooLargeError
-from .._points import Points
-from .._typing import Array
+from .._runtime.errors import TooLargeError
+from .._runtime.types import Array
+from .points import Points
 
 NEGLIGIBLE = 40.0  # a correlation below exp(-40) = 4e-18 counts as none
 LONGEST_TABLE = 2**26

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.arrays import as_finite
-from .._typing import Array
+from .._convert.arrays import as_finite, check_symmetric
+from .._runtime.types import Array
 from .base import Covariance, Leaf, check_span, split_key
 from .lattice import COMPLEX_STEP, lattice_terms, reach_of
-from .stored import check_symmetric, frozen
+from .stored import frozen
 from .terms import Atom, Kind, Terms, single
 
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from .._markov import Markov
-from .._noise import Noise
-from .._points import Points
-from .._typing import Array
+from .._covariance.noise import Noise
+from .._covariance.points import Points
+from .._linalg.markov import Markov
+from .._runtime.types import Array
 
 
 class Engine:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._errors import refuse_if_large
-from .._markov import Markov
-from .._noise import Noise
-from .._points import Points
-from .._threads import interruptible
-from .._typing import Array
+from .._covariance.noise import Noise
+from .._covariance.points import Points
+from .._linalg.markov import Markov
+from .._runtime.errors import refuse_if_large
+from .._runtime.threads import interruptible
+from .._runtime.types import Array
 from .base import Engine
 
 _PANEL = 256

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._dispatch import kernels
-from .._errors import refuse_if_large
-from .._markov import Markov
-from .._noise import Noise
-from .._threads import run, split
-from .._typing import Array
+from .._covariance.noise import Noise
+from .._linalg.markov import Markov
+from .._runtime.dispatch import kernels
+from .._runtime.errors import refuse_if_large
+from .._runtime.threads import run, split
+from .._runtime.types import Array
 from .base import Engine
 from .ordering import axis_weights, max_min_order, nearest_predecessors, rows_of_sites, search_space
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from .._covariance.points import Points
 from .._covariance.terms import Expansion
-from .._dispatch import scalar
-from .._points import Points
-from .._threads import interruptible, run, split
-from .._typing import Array
+from .._runtime.dispatch import scalar
+from .._runtime.threads import interruptible, run, split
+from .._runtime.types import Array
 
 
 def axis_weights(expansion: Expansion, dim: int) -> Array:

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import NotPositiveDefiniteError, refuse_if_large
-from .._markov import Markov
-from .._noise import Noise
-from .._points import Points
-from .._sweep import sweep
-from .._typing import Array
+from .._covariance.noise import Noise
+from .._covariance.points import Points
+from .._linalg.markov import Markov
+from .._linalg.sweep import sweep
+from .._runtime.errors import NotPositiveDefiniteError, refuse_if_large
+from .._runtime.types import Array
 from .base import Engine
 
 _SHORTEST_FILTER = 1024  # below so many rows, looking for a grid costs more than it saves

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from .._convert.arrays import as_floats, check_symmetric
 from .._covariance.base import Covariance
 from .._covariance.continuous import White
-from .._covariance.stored import Dense, check_symmetric, frozen
-from .._points import Points
-from .._typing import Array
+from .._covariance.points import Points
+from .._covariance.stored import Dense, frozen
+from .._runtime.types import Array
 from . import rows
-from .arrays import as_floats
 
 _NO_TERMS = White(0.0)
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._points import Points
-from .._typing import Array
+from .._covariance.points import Points
+from .._runtime.types import Array
 
 
 def read_only(array: Array) -> Array:

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._points import Points
-from .._typing import Array
+from .._convert.arrays import as_finite, as_labels, column_names, is_pandas, shared_index
+from .._convert.times import as_times
+from .._covariance.points import Points
+from .._runtime.types import Array
 from . import rows
 from .arguments import as_design, design_rows
-from .arrays import as_finite, as_labels, column_names, is_pandas, shared_index
 from .labels import Labels
 from .problem import Problem
-from .times import as_times
 
 _KINDS = {"": "plain numbers", "M": "dates", "m": "timedeltas"}
 
@@ -85,7 +85,7 @@ def prepare_new(problem: Problem, X: Any, t: Any, groups: Any, transform: Any) -
     if points.dim != old.dim:
         raise ValueError(f"t_new has {points.dim} columns, but t had {old.dim}; give the same")
     if labels.components:
-        points = rows.expand_components(points, np.ones((n, labels.components), dtype=bool))
+        points = points.with_components(np.ones((n, labels.components), dtype=bool))
     index = shared_index(X_new=X, t_new=t)
     if index is None and is_pandas(t, "Index"):
         index = t

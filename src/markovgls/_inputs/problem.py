@@ -8,13 +8,22 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from .._convert.arrays import (
+    as_labels,
+    check_same_index,
+    column_names,
+    is_pandas,
+    own_index,
+    shared_index,
+)
+from .._convert.options import check_choice, check_threads
+from .._convert.times import Times, as_times, is_unevenly_dated
 from .._covariance.base import Covariance
-from .._covariance.stored import Stored, check_stored, check_symmetric
-from .._covariance.terms import Kind, check_points
-from .._errors import NoRowsError, warn
-from .._noise import Noise
-from .._points import Points
-from .._typing import Array
+from .._covariance.noise import Noise
+from .._covariance.points import Points
+from .._covariance.stored import Stored
+from .._runtime.errors import NoRowsError, warn
+from .._runtime.types import Array
 from . import rows
 from .arguments import (
     as_covariance,
@@ -25,17 +34,7 @@ from .arguments import (
     errors_in_order,
     response_rows,
 )
-from .arrays import (
-    as_labels,
-    check_same_index,
-    column_names,
-    is_pandas,
-    own_index,
-    shared_index,
-)
-from .labels import Labels, to_caller_order
-from .options import check_choice, check_threads
-from .times import Times, as_times, is_unevenly_dated
+from .labels import Labels
 
 ABSENT: Any = object()  # an argument that this entry point does not have
 _SMALL = 2**15  # so few numbers are simply copied, which frees a result from its inputs
@@ -148,27 +147,8 @@ def _arrange(
     if components:
         everywhere = np.ones((points.n, components), dtype=bool)
         at_sites = everywhere if present is None else everywhere & present[points.row_numbers]
-        points = rows.expand_components(points, at_sites)
+        points = points.with_components(at_sites)
     return points
-
-
-def bind(
-    cov: Covariance, points: Points, yerr: Array | None, total: int
-) -> tuple[Covariance, Noise]:
-    bound = cov._bound(points.dated, points.dim)
-    expansion = bound._expansion
-    if Kind.SAME_SITE in expansion.kinds and points.site is None:
-        points = replace(points, site=np.arange(points.n))
-    check_points(expansion, points)
-    if Kind.STORED in expansion.kinds:
-        for leaf in bound._leaves():
-            if isinstance(leaf, Stored):
-                check_stored(leaf, points, total)
-    noise = Noise(expansion, points, yerr)
-    if Kind.PAIR_FUNCTION in expansion.kinds:
-        sample = np.unique(np.r_[0:8, np.linspace(0, points.n, 8, dtype=int)].clip(0, points.n - 1))
-        check_symmetric(noise.pairs(sample[:, None], sample), "the covariance function")
-    return bound, noise
 
 
 def prepare(
@@ -228,7 +208,7 @@ def prepare(
         threads=check_threads(threads),
     )
     points = _arrange(points, columns, drop, components, sort)
-    bound, noise = bind(covariance, points, errors_in_order(columns, points), n)
+    bound, noise = covariance._at(points, errors_in_order(columns, points), n)
     labels = Labels(
         n,
         flat="y" not in columns or columns["y"].ndim == 1,
@@ -243,8 +223,3 @@ def prepare(
     design = design_rows(columns["X"], points, components) if "X" in columns else _NOTHING
     response = response_rows(columns["y"], points) if "y" in columns else _NOTHING
     return Problem(given, bound, noise, design, response, labels, owned or points.rows is not None)
-
-
-def dense_matrix(cov: Covariance, t: Any) -> Array:
-    noise = prepare(ABSENT, ABSENT, cov, t).noise
-    return noise.matrix(to_caller_order(np.arange(noise.points.n), noise.points))

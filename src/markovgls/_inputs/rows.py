@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._errors import NoRowsError, RankDeficientError
-from .._points import Points
-from .._threads import interruptible
-from .._typing import Array
-from .arrays import first_row
+from .._convert.arrays import first_row
+from .._covariance.points import Points
+from .._runtime.errors import NoRowsError, RankDeficientError
+from .._runtime.threads import interruptible
+from .._runtime.types import Array
 
 
 def common_length(columns: dict[str, Array], fallback: int | None) -> int:
@@ -105,9 +104,3 @@ def refuse_unsorted(points: Points) -> None:
     raise ValueError(
         f"t must be in ascending order, but row {first_row(early) + 1} is out of order; {remedy}"
     )
-
-
-def expand_components(points: Points, present: Array) -> Points:
-    """One row for each component that is `present` (sites, d) at each site."""
-    site, component = np.nonzero(present)
-    return replace(points.take(site), component=component, site=site)

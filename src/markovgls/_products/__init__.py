@@ -10,11 +10,11 @@ from typing import Protocol
 
 import numpy as np
 
-from .._columns import over_rows
+from .._covariance.noise import Noise
 from .._covariance.terms import Expansion, Kind, Term
-from .._dispatch import kernels
-from .._noise import Noise
-from .._typing import Array
+from .._linalg.tall import over_rows
+from .._runtime.dispatch import kernels
+from .._runtime.types import Array
 from .blocks import BlockProduct
 from .fourier import FourierProduct, lattice_of
 from .recurrence import RecurrenceProduct, has_modes

@@ -7,12 +7,12 @@ import math
 
 import numpy as np
 
-from .._dispatch import kernels
-from .._errors import TooLargeError
-from .._noise import Noise
-from .._points import Points
-from .._threads import run
-from .._typing import Array
+from .._covariance.noise import Noise
+from .._covariance.points import Points
+from .._runtime.dispatch import kernels
+from .._runtime.errors import TooLargeError
+from .._runtime.threads import run
+from .._runtime.types import Array
 
 BLOCK = 32  # as in the kernels
 # Covariances that one product may evaluate: all pairs of 150,000 points if they are built in, of

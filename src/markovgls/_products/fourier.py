@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._covariance.noise import Noise
+from .._covariance.points import Points
 from .._covariance.terms import Kind
-from .._dispatch import scalar
-from .._noise import Noise
-from .._points import Points
-from .._threads import run, split
-from .._typing import Array
+from .._runtime.dispatch import scalar
+from .._runtime.threads import run, split
+from .._runtime.types import Array
 
 _LONGEST = 2**26  # entries in one transform
 

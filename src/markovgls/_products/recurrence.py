@@ -7,11 +7,11 @@ from collections import defaultdict
 
 import numpy as np
 
+from .._covariance.points import Points
 from .._covariance.terms import Kind, Term
-from .._dispatch import kernels
-from .._points import Points
-from .._threads import run, split
-from .._typing import Array
+from .._runtime.dispatch import kernels
+from .._runtime.threads import run, split
+from .._runtime.types import Array
 from .waves import WAVES, expand_waves
 
 _MOST_COEFFICIENTS = 48  # as in the kernels

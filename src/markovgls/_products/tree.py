@@ -11,12 +11,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._covariance.noise import Noise
+from .._covariance.points import Points
 from .._covariance.terms import Expansion, Kind, Term
-from .._dispatch import kernels
-from .._noise import Noise
-from .._points import Points
-from .._threads import run, split
-from .._typing import Array
+from .._runtime.dispatch import kernels
+from .._runtime.threads import run, split
+from .._runtime.types import Array
 from .blocks import BLOCK, BlockProduct, padded
 
 _ANGLES = (np.arange(BLOCK) + 0.5) * np.pi / BLOCK

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from .._covariance.noise import Noise
 from .._covariance.terms import Atom, Kind, Term
-from .._noise import Noise
-from .._typing import Array
+from .._runtime.types import Array
 
 WAVES = (Kind.COSINE, Kind.SINE, Kind.PERIODIC)
 MOST_WAVES = 512

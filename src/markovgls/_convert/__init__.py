@@ -1,0 +1,1 @@
+"""Single arrays, times and options, from any container to plain numbers."""

@@ -1,0 +1,1 @@
+"""The likelihood of the noise parameters, and the search for its maximum."""

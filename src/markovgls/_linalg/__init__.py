@@ -1,0 +1,1 @@
+"""Kernels run over the rows of tall matrices."""

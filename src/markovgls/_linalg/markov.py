@@ -1,0 +1,109 @@
+"""A stored factor, applied to C-ordered (n, k) arrays in internal order."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._runtime.dispatch import kernels
+from .._runtime.errors import NotPositiveDefiniteError
+from .._runtime.types import Array
+from .sweep import reduce_plainly, sweep
+from .tall import over_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Markov:
+    gamma: Array  # (n, width)
+    alpha: Array  # (n,)
+    neighbors: Array | None = None  # (n, width), -1 for none; None means the rows just before
+    order: Array | None = None  # in which every row comes after its neighbours
+    threads: int | None = None
+
+    def _over_rows(self, kernel: Any, values: Array, threads: int | None, *args: Any) -> None:
+        work = (self.gamma.shape[1] + 4) * max(values.shape[1], 4)
+        over_rows(kernel, len(values), work, threads, self.gamma, *args)
+
+    def whiten(self, values: Array) -> Array:
+        """diag(α)^-½ B Z."""
+        out = np.empty(values.shape)
+        self._over_rows(
+            kernels.whiten, values, self.threads, self.alpha, self.neighbors, values, out
+        )
+        return out
+
+    def color(self, values: Array) -> Array:
+        out = values * np.sqrt(self.alpha)[:, None]
+        self._over_rows(kernels.accumulate_forward, out, 1, self.neighbors, self.order, out)
+        return out
+
+    def solve(self, values: Array) -> Array:
+        """W Z."""
+        if self.neighbors is None:
+            out = np.empty(values.shape)
+            self._over_rows(kernels.solve_band, values, self.threads, self.alpha, values, out)
+        else:
+            out = self.whiten(values)
+            out /= np.sqrt(self.alpha)[:, None]
+            self._over_rows(kernels.scatter, out, 1, self.neighbors, self.order, False, out)
+        return out
+
+    def dot(self, values: Array) -> Array:
+        """K^m Z."""
+        out = np.array(values, order="C")
+        self._over_rows(kernels.scatter, out, 1, self.neighbors, self.order, True, out)
+        out *= np.sqrt(self.alpha)[:, None]
+        return self.color(out)
+
+    def reduce(self, X: Array, y: Array) -> Array:
+        n, width = self.gamma.shape
+        if self.neighbors is None:
+            return sweep(
+                0, self.threads, n=n, m=width, gamma=self.gamma, alpha=self.alpha, X=X, y=y
+            )[1]
+        rows = self.whiten(np.ascontiguousarray(np.hstack([X, y])))
+        partial = reduce_plainly(rows[:, : X.shape[1]], rows[:, X.shape[1] :], self.threads)
+        partial[1] = np.log(self.alpha).sum()
+        return partial
+
+    def write_precision(self, out: Array, lower: bool) -> None:
+        n, width = self.gamma.shape
+        sweep(
+            0,
+            self.threads,
+            n=n,
+            m=width,
+            gamma=self.gamma,
+            alpha=self.alpha,
+            precision_out=out,
+            lower=lower,
+        )
+
+    def columns(self) -> Array:
+        """The row that each entry of gamma weighs; negative for none."""
+        n, width = self.gamma.shape
+        return (
+            np.arange(n)[:, None] + np.arange(-width, 0)
+            if self.neighbors is None
+            else self.neighbors
+        )
+
+
+def factor_of_band(band: Array) -> Markov:
+    """From rows [K(i, i - m), ..., K(i, i)]."""
+    n, m = len(band), band.shape[1] - 1
+    markov = Markov(np.empty((n, m)), np.empty(n))
+
+    def per_task(first: int, last: int) -> dict[str, Any]:
+        return {"source": band[max(first - m, 0) :]}
+
+    row, _ = sweep(0, None, per_task, n=n, m=m, gamma=markov.gamma, alpha=markov.alpha)
+    if row >= 0:
+        raise NotPositiveDefiniteError(
+            f"the band is not positive definite at row {row}; check its storage (upper or lower), "
+            "or add white noise to its diagonal",
+            row,
+        )
+    return markov

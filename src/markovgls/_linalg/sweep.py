@@ -1,0 +1,72 @@
+"""Running the sliding kernel over all rows, and the partial result that a fit leaves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._runtime.dispatch import kernels
+from .._runtime.threads import run, split
+from .._runtime.types import Array
+
+NOT_FINITE = -2
+
+
+def empty_partial(p: int, k: int) -> Array:
+    """Rows seen, log det, R (p, p + k), residual norms (k); see the kernels' householder.pxi."""
+    return np.zeros(2 + p * (p + k) + k)
+
+
+def sweep(
+    start: int,
+    threads: int | None,
+    per_task: Callable[[int, int], dict[str, Any]] | None = None,
+    **job: Any,
+) -> tuple[int, Array]:
+    """Rows from `start` on. Returns the first failing row or -1, and the tasks' merged outputs.
+
+    `per_task` supplies the arguments that Python has to evaluate for a range of rows.
+    """
+    m, X, y = job["m"], job.get("X"), job.get("y")
+    p, k = (0, 0) if X is None else (X.shape[1], y.shape[1])  # type: ignore[union-attr]
+    cancelled = bytearray(1)
+
+    def task(first: int, last: int) -> tuple[int, Array]:
+        more = per_task(first, last) if per_task else {}
+        if "log_weight" in job:
+            out = more["gradient_out"] = np.zeros(len((job | more)["derivatives"]))
+        else:
+            out = empty_partial(p, k)
+            if p:
+                more["partial_out"] = out
+        return kernels.sweep(first, last, cancelled, **job, **more), out
+
+    # About a millisecond a task, but long enough that warming up each lane is a small share.
+    steady = job.get("steady") is not None and job.get("points") is None
+    work = 60 + (0 if steady else 2 * m * m) + (m + p) * (p + k)
+    size = max((2**24 if steady else 2**23) // work, 12 * m, 200 * p)
+    if per_task:
+        size = max(min(size, 2**16 // (m + 1)), 12 * m)
+    if (job["n"] - start) * work > 2**22:  # worth a second thread
+        size = min(size, max((job["n"] - start + 1) // 2, 12 * m))
+    ranges = split(start, job["n"], size)
+    slow = min(size, job["n"]) * work > 2e8
+    outcomes = run(task, ranges, threads, cancelled, slow)
+    if not outcomes:
+        return -1, empty_partial(p, k)
+    total = outcomes[0][1]
+    for _, out in outcomes[1:]:
+        if p:
+            kernels.merge(total, out, p, k)
+        else:
+            total += out
+    if any(status == NOT_FINITE for status, _ in outcomes):
+        total[:] = np.nan
+    return next((status for status, _ in outcomes if status >= 0), -1), total
+
+
+def reduce_plainly(X: Array, y: Array, threads: int | None) -> Array:
+    """The partial result of rows that are white already."""
+    return sweep(0, threads, n=len(X), m=0, alpha=np.broadcast_to(1.0, len(X)), X=X, y=y)[1]

@@ -1,0 +1,61 @@
+"""Threaded operations on tall, thin, C-ordered matrices."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._runtime.dispatch import kernels
+from .._runtime.threads import run, split
+from .._runtime.types import Array
+
+
+def over_rows(
+    kernel: Callable[..., Any], n: int, work: float, threads: int | None, *args: Any
+) -> None:
+    """Call ``kernel(start, stop, *args)`` over all rows; `work` is in multiply-adds a row."""
+    size = min(2**21, max(2**19, n * work / 2 + work)) / work
+    run(lambda start, stop: kernel(start, stop, *args), split(0, n, size), threads)
+
+
+def grams(pairs: list[tuple[Array, Array]], threads: int | None) -> list[Array]:
+    """aᵀ b for each pair, by pieces so short that an array in two pairs is fetched once."""
+
+    def task(start: int, stop: int) -> list[Array]:
+        sums = [np.zeros((a.shape[1], b.shape[1])) for a, b in pairs]
+        for (a, b), out in zip(pairs, sums, strict=True):
+            kernels.gram(start, stop, a, b, out)
+        return sums
+
+    work = sum((a.shape[1] + 3) * (b.shape[1] + 3) for a, b in pairs)
+    pieces = run(task, split(0, len(pairs[0][0]), max(2**22 / work, 4096)), threads)
+    return [functools.reduce(np.add, sums) for sums in zip(*pieces, strict=True)]
+
+
+def gram(a: Array, b: Array, threads: int | None) -> Array:
+    """aᵀ b."""
+    if a.shape[1] > b.shape[1] and b.shape[1] < 4:
+        return gram(b, a, threads).T
+    return grams([(a, b)], threads)[0]
+
+
+def add_product(a: Array, b: Array, weights: Array, threads: int | None) -> None:
+    """a += b @ weights."""
+    work = (len(weights) + 2) ** 2
+    over_rows(kernels.combine, len(a), work, threads, a, b, np.ascontiguousarray(weights), a)
+
+
+def substitute(
+    X: Array, r: Array | None, y: Array | None, params: Array | None, threads: int | None
+) -> tuple[Any, Any]:
+    """X R⁻¹ if `r` is given, and y - X β if `y` is."""
+    n, p = X.shape
+    basis = None if r is None else np.empty((n, p))
+    residual = None if y is None else np.empty(y.shape)
+    r, params = (None if a is None else np.ascontiguousarray(a) for a in (r, params))
+    work = (p + 4) * (p + (0 if y is None else y.shape[1]))
+    over_rows(kernels.substitute, n, work, threads, X, r, y, params, basis, residual)
+    return basis, residual

@@ -1,0 +1,1 @@
+"""Kriging, filtering and simulation."""

@@ -1,0 +1,1 @@
+"""What a fit returns: the result, its tests, its summary and its plots."""

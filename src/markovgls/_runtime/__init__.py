@@ -1,0 +1,1 @@
+"""Threads, the choice of kernels, errors, and other things that all layers use."""

@@ -1,0 +1,169 @@
+"""K V = Z by block conjugate gradients, preconditioned by W or by a sum of exponentials.
+
+All columns search along each other's directions. Smooth columns share the few slow modes that a
+short window misses, so this takes about half the steps of one iteration a column.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._covariance.noise import Noise
+from .._engines.base import Engine
+from .._linalg.markov import Markov
+from .._linalg.tall import add_product, gram, grams
+from .._products import Product
+from .._runtime.cached import cached_property
+from .._runtime.errors import NotPositiveDefiniteError
+from .._runtime.types import Array
+from .long_memory import DecayFactor, decay_factor
+from .route import engine_for, larger_m
+
+EXACT = 1e-15  # a loss at which coefficients are within 3e-8 standard errors of BLUE
+MOST_STEPS = 400
+_PATIENCE = 12  # steps after which a larger m is considered
+
+Loss = Callable[[Array, Array, Array], float]
+
+
+def worst_contrast(cross: Array, meat: Array, slack: Array) -> float:
+    """At least the share of information that V misses about any combination of coefficients.
+
+    It is the trace of the dispersion times the slack, and so bounds their largest eigenvalue.
+    """
+    try:
+        inverse = np.linalg.inv(cross)
+    except np.linalg.LinAlgError:
+        return math.inf
+    return abs(float(np.vdot(inverse @ meat @ inverse.T, slack)))
+
+
+def worst_column(cross: Array, meat: Array, slack: Array) -> float:
+    """The greatest squared relative error, in the K norm, of a column of V."""
+    return float((np.diagonal(slack) / np.maximum(np.abs(np.diagonal(cross)), 1e-300)).max())
+
+
+class Solved(NamedTuple):
+    V: Array
+    cross: Array  # Vᵀ Z
+    meat: Array  # Vᵀ K V
+    loss: float
+    steps: int
+
+    @property
+    def quadratic(self) -> Array:
+        """The diagonal of Zᵀ K⁻¹ Z, with an error of second order in the residual."""
+        return np.diagonal(2 * self.cross - self.meat)
+
+
+def _not_positive() -> NotPositiveDefiniteError:
+    return NotPositiveDefiniteError(
+        "the covariance is positive definite on short windows, but over all the rows it is not "
+        "(or not finite); check that it is a valid covariance, or add a White term or yerr"
+    )
+
+
+def _symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
+
+
+def _pseudo_inverse(curvature: Array, moving: Array) -> Array:
+    """Leaves out columns that have converged, and directions that repeat others."""
+    diagonal = np.where(moving, np.diagonal(curvature), 1)
+    if not (np.isfinite(curvature).all() and (diagonal > 0).all()):
+        raise _not_positive()
+    scale = moving / np.sqrt(diagonal)
+    values, vectors = np.linalg.eigh(curvature * scale * scale[:, None])
+    if values[0] < -1e-3:
+        raise _not_positive()
+    kept = values > max(1e-13, -10 * values[0])
+    root = vectors[:, kept] * scale[:, None] / np.sqrt(values[kept])
+    return root @ root.T
+
+
+class Solver:
+    """`product` is None if W is taken for K⁻¹. A solve may raise m for good."""
+
+    def __init__(
+        self, noise: Noise, engine: Engine, markov: Markov, product: Product | None
+    ) -> None:
+        self.noise, self.product = noise, product
+        self.engine, self.markov = engine, markov
+        self.may_grow = True
+
+    @cached_property
+    def _decays(self) -> DecayFactor | None:
+        return None if self.product is None or self.product.is_cheap else decay_factor(self.noise)
+
+    def _grow(self) -> bool:
+        m = larger_m(self.noise, self.engine.m) if self.may_grow else None
+        if m is None:
+            return False
+        engine = engine_for(self.noise, m)
+        try:
+            self.engine, self.markov, self._decays = engine, engine.factor(self.noise), None
+        except NotPositiveDefiniteError:  # too near singular for a wider window
+            self.may_grow = False
+        return self.may_grow
+
+    def solve(self, Z: Array, tolerance: float | None, loss_of: Loss = worst_column) -> Solved:
+        """Start from V = W Z, and iterate until the loss is below a tolerance, if one is given.
+
+        With R = K V - Z, the information that V misses is Rᵀ K⁻¹ R. That is at most RᵀR / floor.
+        Without a useful floor it is Rᵀ W R over the least eigenvalue of W K, for which a hundredth
+        of the least Rayleigh quotient seen is taken, and at most 1e-4. After the start, W is
+        whichever preconditioner is in use.
+        """
+        threads, floor = self.noise.points.threads, self.noise.floor
+        V = self.markov.solve(Z)
+        if self.product is None:
+            cross = gram(V, Z, threads)
+            return Solved(V, cross, _symmetric(cross), 0.0, 0)
+        R = self.product.dot(V, less=Z)
+        direction: Array | None = None
+        image = inverse = np.zeros(0)
+        least, steps = 1e-4, 0
+        history: list[float] = []
+        while True:
+            cross, excess, squares = grams([(V, Z), (V, R), (R, R)], threads)
+            meat = _symmetric(cross + excess)
+            if not (np.diagonal(meat) >= 0).all():
+                raise _not_positive()
+            if tolerance is None:
+                return Solved(V, cross, meat, math.inf, 0)
+            loss = loss_of(cross, meat, squares / floor) if floor > 0 else math.inf
+            if loss > tolerance:
+                if self._is_slow(history, tolerance) and self._grow():
+                    direction, history = None, []
+                preconditioned = (self._decays or self.markov).solve(R)
+                remaining = _symmetric(gram(preconditioned, R, threads))
+                loss = min(loss, loss_of(cross, meat, remaining / least))
+            if loss <= tolerance or steps == MOST_STEPS:
+                return Solved(V, cross, meat, loss, steps)
+            history.append(loss)
+
+            if direction is not None:
+                conjugating = -inverse @ gram(image, preconditioned, threads)
+                add_product(preconditioned, direction, conjugating, threads)
+            direction = preconditioned
+            image = self.product.dot(direction)
+            curvature = _symmetric(gram(direction, image, threads))
+            moving = np.diagonal(remaining) > 1e-30 * np.abs(np.diagonal(cross))
+            inverse = _pseudo_inverse(curvature, moving)
+            quotients = np.diagonal(curvature)[moving] / np.diagonal(remaining)[moving]
+            least = min(least, 0.01 * quotients.min(initial=1))
+            lengths = -inverse @ gram(direction, R, threads)
+            add_product(V, direction, lengths, threads)
+            add_product(R, image, lengths, threads)
+            steps += 1
+
+    @staticmethod
+    def _is_slow(history: list[float], tolerance: float) -> bool:
+        """Whether another round of as many steps, at the rate so far, would still fall short."""
+        if not history or len(history) % _PATIENCE:
+            return False
+        return not history[-1] * (history[-1] / history[-_PATIENCE]) <= tolerance

@@ -1,0 +1,86 @@
+"""The small p × p problem that is left after a pass over the rows."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._inputs.labels import Labels
+from .._inputs.problem import Problem
+from .._inputs.rows import refuse_too_few
+from .._linalg.sweep import NOT_FINITE
+from .._runtime.dispatch import kernels
+from .._runtime.errors import RankDeficientError
+from .._runtime.types import Array
+
+
+class Reduced(NamedTuple):
+    """The m-connected GLSE, from a QR factorisation of the whitened rows."""
+
+    partial: Array
+    params: Array  # (p, k)
+    root: Array  # R⁻¹, so that the Markov dispersion is root @ root.T
+
+    @property
+    def nobs(self) -> int:
+        return int(self.partial[0])
+
+    @property
+    def r(self) -> Array:
+        p, k = self.params.shape
+        return self.partial[2:-k].reshape(p, p + k)[:, :p]
+
+    @property
+    def residual_norms(self) -> Array:
+        return self.partial[-self.params.shape[1] :]
+
+    def count(self, reml: bool) -> int:
+        return self.nobs - reml * len(self.params)
+
+    def loglikelihood(self, reml: bool, sigma: Any = 1.0) -> Array:
+        """Of each response under sigma² K^m. REML leaves out log det XᵀX, as nlme does."""
+        logdet = self.partial[1] + (2 * np.log(np.diagonal(self.r)).sum() if reml else 0)
+        constant = self.count(reml) * (math.log(2 * math.pi) + 2 * np.log(sigma))
+        return -0.5 * (constant + logdet + (self.residual_norms / sigma) ** 2)
+
+
+def norms(rows: Array) -> Array:
+    """Of each row, without overflow in the squares."""
+    return np.hypot.reduce(rows, axis=-1, initial=0.0)
+
+
+def _dependence(reduced: Reduced, column: int, labels: Labels) -> RankDeficientError:
+    names = labels.coefficient_names(len(reduced.params))
+    named = labels.x_names is not None or labels.own
+
+    def title(i: Any) -> str:
+        return repr(names[i]) if named else str(i)
+
+    sizes = norms(reduced.r.T)
+    if sizes[column] == 0:
+        return RankDeficientError(f"column {title(column)} of X is zero in every row; remove it")
+    shares = np.abs(reduced.root[:column, :column] @ reduced.r[:column, column]) * sizes[:column]
+    others = ", ".join(map(title, np.flatnonzero(shares > 1e-7 * sizes[column])))
+    return RankDeficientError(
+        f"X is rank deficient: column {title(column)} is collinear with column(s) {others}, to "
+        "within rounding; remove one of them, or centre t before taking its powers"
+    )
+
+
+def solve_partial(partial: Array, p: int, k: int, labels: Labels) -> Reduced | None:
+    """None if the partial result is not finite."""
+    refuse_too_few(partial[0], p)
+    reduced = Reduced(partial, np.empty((p, k)), np.empty((p, p)))
+    status = kernels.solve(*reduced)
+    if status >= 0:
+        raise _dependence(reduced, status, labels)
+    return None if status == NOT_FINITE else reduced
+
+
+def solve_problem(partial: Array, problem: Problem) -> Reduced:
+    reduced = solve_partial(partial, problem.X.shape[1], problem.y.shape[1], problem.labels)
+    if reduced is None:
+        problem.refuse_bad_data()
+    return reduced

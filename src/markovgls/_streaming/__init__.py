@@ -1,0 +1,1 @@
+"""Fits that never hold all their rows: streams, their checkpoints, and Dask."""

@@ -1,0 +1,296 @@
+"""A fit that takes its rows in pieces, in constant memory."""
+
+from __future__ import annotations
+
+import copy
+import os
+import threading
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._convert.options import check_choice, check_count, check_threads, check_version
+from .._covariance.base import Covariance
+from .._covariance.points import Points
+from .._covariance.stored import Stored
+from .._engines.sliding import SlidingEngine
+from .._fit import scale_root
+from .._inputs.labels import Labels
+from .._inputs.new_points import check_same_kind, in_fitted_order
+from .._inputs.problem import Problem, prepare
+from .._linalg.sweep import empty_partial
+from .._results.fit import Fit
+from .._results.result import Result
+from .._runtime.dispatch import kernels
+from .._runtime.errors import NoRowsError
+from .._runtime.types import Array
+from .._solve.gls import Outcome
+from .._solve.reduced import solve_partial
+from . import checkpoint
+
+
+class _State(NamedTuple):
+    """The first m rows stay raw, since a piece that is merged in front would condition them.
+
+    A raw row is [row number, t, the low part of t, yerr, X..., y...].
+    """
+
+    head: Array
+    tail: Array  # the last m rows
+    partial: Array  # of all the rows after the head
+    seen: int  # rows, dropped ones included
+    p: int
+    dated: str
+    numbered: bool  # t is the row number
+    labels: Labels
+
+    @property
+    def k(self) -> int:
+        return self.head.shape[1] - 4 - self.p
+
+    def shifted(self, offset: int) -> _State:
+        shift = np.zeros(self.head.shape[1])
+        shift[: 1 + self.numbered] = offset
+        return self._replace(head=self.head + shift, tail=self.tail + shift)
+
+
+def _raw_rows(problem: Problem, rows: slice) -> Array:
+    points, yerr = problem.points, problem.noise.yerr
+    span = np.arange(*rows.indices(points.n))
+    numbers = span if points.rows is None else points.rows[rows]
+    columns = [numbers, span if points.t is None else points.t[rows]]
+    columns += [np.zeros(len(span)) if part is None else part[rows] for part in (points.low, yerr)]
+    return np.column_stack([*columns, problem.X[rows], problem.y[rows]])
+
+
+class Stream:
+    """The m-connected fit of rows that arrive in time order, in chunks of any size.
+
+    The state is O((m + p) p) numbers. One pass gives only ``cov_type="markov"`` errors: check m
+    with `accuracy` on a stretch of the design.
+
+    Parameters
+    ----------
+    cov : Covariance
+        Of a scalar series.
+    m : int
+    estimate : None or "scale"
+    missing, threads
+        As in `fit`.
+
+    Examples
+    --------
+    >>> t = np.arange(100.0)
+    >>> X, y, cov = mg.design.polynomial(t, 1), np.sin(t), mg.Matern(3.0, 1.5)
+    >>> s = mg.Stream(cov, 4)
+    >>> s.update(y[:30], X[:30], t[:30])
+    >>> s.update(y[30:], X[30:], t[30:])
+    >>> np.allclose(s.result().params, mg.fit(y, X, cov, t, m=4).params)
+    True
+    """
+
+    def __init__(
+        self,
+        cov: Covariance,
+        m: int,
+        *,
+        estimate: str | None = None,
+        missing: str = "raise",
+        threads: int | None = None,
+    ) -> None:
+        if not isinstance(cov, Covariance) or any(isinstance(x, Stored) for x in cov._leaves()):
+            raise TypeError(
+                "a stream needs a covariance function; pass variances to update as yerr"
+            )
+        if cov._components is not None:
+            raise ValueError("a stream takes a scalar series; use fit for a vector field")
+        self._cov, self._m = cov, check_count(m, "m")
+        self._estimate = check_choice(estimate, "estimate", None, "scale")
+        self._missing = check_choice(missing, "missing", "raise", "drop")
+        self._threads = check_threads(threads)
+        self._state: _State | None = None
+        self._dropped = 0  # rows that came, all missing, before the first that was kept
+        self._lock = threading.Lock()
+
+    def __repr__(self) -> str:
+        return f"<markovgls.Stream of {self.nobs} rows, m={self._m}>"
+
+    @property
+    def nobs(self) -> int:
+        """The rows taken so far."""
+        state = self._state
+        return 0 if state is None else len(state.head) + int(state.partial[0])
+
+    def _reduce_raw(self, state: _State, rows: Array, start: int) -> Array:
+        if start >= len(rows):
+            return empty_partial(state.p, state.k)
+        low = rows[:, 2] if rows[:, 2].any() else None
+        points = Points(
+            len(rows), rows[:, 1], low, state.dated, rows=rows[:, 0].astype(np.int64), threads=1
+        )
+        noise = self._cov._at(points, rows[:, 3], len(rows))[1]
+        engine = SlidingEngine(noise.points, min(self._m, len(rows) - 1))
+        return engine.reduce_from(start, noise, rows[:, 4 : 4 + state.p], rows[:, 4 + state.p :])
+
+    def _check_adjacent(self, first: _State, second: _State) -> None:
+        check_same_kind(Points(0, dated=first.dated), second.dated, "t")
+        if first.numbered != second.numbered:
+            raise ValueError(
+                "t is given for some rows and None for others; give it for all or none"
+            )
+        if (first.p, first.k) != (second.p, second.k):
+            raise ValueError(
+                f"X and y have {second.p} and {second.k} columns, but earlier rows had {first.p} "
+                f"and {first.k}; give every chunk the same columns"
+            )
+        if (second.head[0, 1:3] - first.tail[-1, 1:3]).sum() < 0:
+            raise ValueError(
+                f"t in row {second.head[0, 0]:.0f} of the stream is earlier than the row before "
+                "it; pass the pieces in time order"
+            )
+
+    def _joined(self, first: _State | None, second: _State, dropped: int) -> _State:
+        kept = max(self._m, 1)
+        if first is None:
+            self._reduce_raw(second.shifted(dropped), second.shifted(dropped).head, 0)
+            return second.shifted(dropped)._replace(seen=dropped + second.seen)
+        second = second.shifted(first.seen)
+        self._check_adjacent(first, second)
+        seam = np.vstack([first.tail, second.head])
+        head = np.vstack([first.head, second.head])[:kept]
+        if len(head) > len(first.head):
+            self._reduce_raw(first, head, 0)
+        partial = first.partial.copy()
+        for part in (self._reduce_raw(first, seam, kept), second.partial):
+            kernels.merge(partial, part, first.p, first.k)
+        tail = np.vstack([first.tail, second.tail])[-kept:]
+        return first._replace(head=head, tail=tail, partial=partial, seen=first.seen + second.seen)
+
+    def _extend(self, piece: _State | None, seen: int) -> None:
+        """Nothing changes unless all of it succeeds."""
+        with self._lock:
+            if piece is not None:
+                self._state, self._dropped = self._joined(self._state, piece, self._dropped), 0
+            elif self._state is not None:
+                self._state = self._state._replace(seen=self._state.seen + seen)
+            else:
+                self._dropped += seen
+
+    def update(self, y: Any, X: Any, t: Any = None, *, yerr: Any = None) -> None:
+        """Take the next rows, which are no earlier than those before.
+
+        With ``t=None`` the row numbers run on from the last chunk. A chunk that is rejected
+        leaves the stream as it was. A single row may be given as a number y and a 1-D X.
+        """
+        if np.ndim(y) == 0:
+            y, X = np.reshape(y, 1), np.reshape(X, (1, -1))
+        if len(y) == 0 == len(X):
+            return
+        if self._state is not None:
+            X = in_fitted_order(X, self._state.labels.x_names, "X")
+        numbered = t is None
+        if numbered and not self._cov._bound("", 1)._expansion.stationary:
+            raise ValueError("this covariance depends on the time itself; pass t to the stream")
+        try:
+            problem = prepare(y, X, self._cov, t, yerr, None, self._missing, self._threads)
+        except NoRowsError:
+            self._extend(None, len(y))
+            return
+        if problem.points.dim > 1:
+            raise ValueError("a stream takes times, not positions; use fit for points in space")
+        kept, n, p = max(self._m, 1), problem.points.n, problem.X.shape[1]
+        partial = empty_partial(p, problem.y.shape[1])
+        if n > kept:
+            engine = SlidingEngine(problem.points, self._m)
+            partial = engine.reduce_from(kept, problem.noise, problem.X, problem.y)
+        head, tail = _raw_rows(problem, slice(kept)), _raw_rows(problem, slice(-kept, None))
+        if not (np.isfinite(partial).all() and np.isfinite(head).all()):
+            problem.refuse_bad_data()
+        labels = problem.labels._replace(index=None, total=0)
+        seen = problem.labels.total
+        self._extend(
+            _State(head, tail, partial, seen, p, problem.points.dated, numbered, labels), seen
+        )
+
+    def merge(self, later: Stream) -> Stream:
+        """A new stream of these rows followed by those of the adjacent, `later` one.
+
+        Merging is associative, so pieces can be reduced in a tree, but not commutative.
+        """
+        if not isinstance(later, Stream):
+            raise TypeError(f"later must be a Stream, not {type(later).__name__}")
+        if (later._m, later._estimate) != (self._m, self._estimate) or not _same(
+            later._cov, self._cov
+        ):
+            raise ValueError("streams can be merged only if cov, m and estimate are the same")
+        merged = copy.copy(self)
+        merged._extend(later._state, later._dropped)
+        return merged
+
+    def result(self) -> Result:
+        """The fit so far, with ``cov_type="markov"``. It has no values a row, as none are kept."""
+        state = self._state
+        if state is None:
+            raise ValueError("the stream has no rows; call update first")
+        partial = self._reduce_raw(state, state.head, 0)
+        kernels.merge(partial, state.partial, state.p, state.k)
+        reduced = solve_partial(partial, state.p, state.k, state.labels)
+        if reduced is None:
+            raise ValueError("the whitened data overflow; rescale y, X or the covariance")
+        sigma = scale_root(reduced.residual_norms, reduced.count(True)) if self._estimate else None
+        outcome = Outcome(reduced.root, min(self._m, reduced.nobs - 1), "markov", "markov", None, 0)
+        return Result(
+            Fit(
+                reduced.params,
+                outcome,
+                state.labels,
+                reduced.nobs,
+                self._cov,
+                self._estimate,
+                sigma,
+                reduced,
+                None,
+            )
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._lock:
+            state, dropped = self._state, self._dropped
+        rows = state and {**state._asdict(), "labels": state.labels._asdict()}
+        return {
+            "version": 1,
+            "cov": self._cov,
+            "m": self._m,
+            "estimate": self._estimate,
+            "missing": self._missing,
+            "threads": self._threads,
+            "dropped": dropped,
+            "rows": rows,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_version(state)
+        options = {name: state[name] for name in ("estimate", "missing", "threads")}
+        Stream.__init__(self, state["cov"], state["m"], **options)
+        self._dropped = state["dropped"]
+        if rows := state["rows"]:
+            self._state = _State(**{**rows, "labels": Labels(**rows["labels"])})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint atomically. The file is versioned and holds no pickle."""
+        checkpoint.write(path, self.__getstate__())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], cov: Covariance | None = None) -> Stream:
+        """Resume from a checkpoint.
+
+        A file cannot hold a user's function, so a covariance with one is passed again as `cov`.
+        """
+        stream = cls.__new__(cls)
+        stream.__setstate__(checkpoint.read(path, cov))
+        return stream
+
+
+def _same(a: Covariance, b: Covariance) -> bool:
+    """A function that came through a pickle is a new object, so functions go by name."""
+    return a == b or repr(a) == repr(b)

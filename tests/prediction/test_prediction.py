@@ -1,0 +1,126 @@
+import dense
+import numpy as np
+import pytest
+from dense import close, errors
+
+import markovgls as mg
+
+
+def setting(name, n, rng, kind="gappy", count=120):
+    """A fit's arguments, new rows, and their dense kriging."""
+    cov, t, K = dense.case(name, n, rng, kind)
+    new = np.r_[t[[0, 5, 5]], rng.uniform(0, t[-1], count), t[-1] + np.geomspace(1, 400, 12)]
+    new = np.rint(new) if name in dense.LATTICE else new
+    both = np.r_[t, new]
+    signal = (dense.CONTINUOUS | dense.LATTICE | dense.UNSTEADY)[name][0].matrix(both)
+    X = np.column_stack([both**0, both / t[-1]])
+    y = 5 + dense.draw(K, rng)
+    expected = dense.kriging(y, X[:n], K, X[n:], signal[n:, :n], signal[n:, n:])
+    return (y, X[:n], cov, t), (X[n:], new), expected
+
+
+NAMES = [name for name in dense.NAMES if name != "brownian product"]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_full_order_is_dense_kriging(name, rng):
+    arguments, new, (mean, covariance) = setting(name, 90, rng)
+    ours = mg.fit(*arguments, m=89).predict(*new, return_std=True)
+    close(ours[0], mean)
+    close(ours[1], errors(covariance))
+
+
+@pytest.mark.parametrize("kind", ["gappy", "clustered"])
+@pytest.mark.parametrize("name", NAMES)
+def test_default_is_within_a_hundredth_of_a_deviation(name, kind, rng):
+    arguments, new, (mean, covariance) = setting(name, 1200, rng, kind)
+    ours, std = mg.fit(*arguments).predict(*new, return_std=True), errors(covariance)
+    assert (np.abs(ours[0] - mean) < 1e-4 * std).all()
+    assert (np.abs(ours[1] - std) < 0.01 * std).all()
+
+
+def test_at_a_small_m_the_deviation_is_true_for_that_estimate(rng):
+    (_, X, cov, t), (X_new, new), _ = setting("rational", 200, rng)
+    H, std = mg.fit(np.eye(200), X, cov, t, m=1).predict(X_new, new, return_std=True)
+    joint = cov.matrix(np.r_[t, new])
+    joint[200:, 200:] -= 0.1 * np.eye(len(new))
+    contrast = np.hstack([H, -np.eye(len(new))])
+    close(std[:, 0], errors(contrast @ joint @ contrast.T), 1e-7)
+
+
+def test_without_white_noise_it_interpolates(rng):
+    t = dense.times("irregular", 1500, rng)
+    y = rng.standard_normal(1500)
+    mean, std = mg.fit(y, t**0, mg.Matern(3, 1.5), t).predict(t**0, t, return_std=True)
+    close(mean, y, 1e-6)
+    assert std.max() < 1e-6
+
+
+@pytest.mark.parametrize("n", [150, 1300])
+def test_groups_yerr_scale_and_smoothing(n, rng):
+    t, groups, yerr = rng.uniform(0, n / 3, n + 30), rng.choice(list("abc"), n + 30), rng.random(n)
+    groups[-3:] = "z"
+    signal = mg.Matern(3, 1.5).matrix(t) * (groups[:, None] == groups)
+    K, X = signal[:n, :n] + np.diag(yerr**2 + 0.1), np.column_stack([t**0, t])
+    y = 3 * dense.draw(K, rng)
+    cov = mg.Matern(3, 1.5) + mg.White(0.1)
+    res = mg.fit(y, X[:n], cov, t[:n], yerr=yerr, groups=groups[:n], estimate="scale")
+    mean, covariance = dense.kriging(y, X[:n], K, X, signal[:, :n], signal)
+    std = errors(covariance) * res.scale**0.5
+    for ours, rows in (
+        (res.predict(X[n:], t[n:], True, groups=groups[n:]), slice(n, None)),
+        (res.smooth(True), slice(n)),
+    ):
+        close(ours[0], mean[rows], 1e-6)
+        np.testing.assert_allclose(ours[1], std[rows], rtol=0.005)
+    with pytest.raises(ValueError, match="pass groups="):
+        res.predict(X, t)
+
+
+def test_filter_is_causal(rng):
+    cov, t, K = dense.case("ringing", 60, rng)
+    X, y = dense.design(t), dense.draw(K, rng)
+    res = mg.fit(y[::-1], X[::-1], cov, t[::-1], m=3)
+    for m, filtered in ((3, res.filter()), (59, res.filter(m=59))):
+        past, r = slice(max(40 - m, 0), 40), y - X @ res.params
+        weights = np.linalg.solve(K[past, past], K[past, 40])
+        close(filtered.forecast[19], X[40] @ res.params + weights @ r[past])
+        close(filtered.std[19] ** 2, K[40, 40] - weights @ K[past, 40])
+        close(filtered.forecast + filtered.innovation, y[::-1])
+
+
+@pytest.mark.parametrize("n", [100, 2100])
+@pytest.mark.parametrize("white", [False, True])
+def test_conditional_draws(n, white, rng):
+    arguments, (X_new, new), (mean, covariance) = setting("matern32", n, rng, count=3)
+    res = mg.fit(*arguments)
+    draws = res.simulate(X_new[2:], new[2:], 1500, rng=rng, white=white)
+    covariance = covariance[2:, 2:] + 0.1 * white * np.eye(len(new) - 2)
+    std = errors(covariance)
+    assert (np.abs(draws.mean(axis=0) - mean[2:]) < 4.5 * std / 1500**0.5).all()
+    assert (np.abs(np.cov(draws.T) - covariance) < 0.16 * np.outer(std, std)).all()
+    assert np.array_equal(*(res.simulate(X_new[2:], new[2:], rng=7) for _ in range(2)))
+
+
+def test_an_unsettled_variance_warns(rng, monkeypatch):
+    monkeypatch.setattr("markovgls._prediction.kriging._WIDEST", 32)
+    arguments, new, _ = setting("long cosine", 1200, rng)
+    with pytest.warns(mg.AccuracyWarning, match="did not settle"):
+        mg.fit(*arguments).predict(*new, return_std=True)
+
+
+def test_bad_requests(rng):
+    (y, X, cov, t), _, _ = setting("arma", 50, rng)
+    res = mg.fit(y, X, cov, t)
+    close(res.predict(X[3], t[3]), res.smooth()[3:4])
+    for new, error, match in [
+        ((X[:, :1], t), ValueError, "2 columns"),
+        ((X, t[1:]), ValueError, "rows"),
+        ((X, t * np.nan), ValueError, "t_new has a missing"),
+        ((X, t + 0.5), ValueError, "lattice"),
+        ((X, t.astype("m8[D]")), TypeError, "timedeltas"),
+    ]:
+        with pytest.raises(error, match=match):
+            res.predict(*new)
+    with pytest.raises(ValueError, match="stored matrix"):
+        mg.fit(y, X, cov.matrix(t)).predict(X, t)

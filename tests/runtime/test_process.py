@@ -1,0 +1,224 @@
+"""Manners inside somebody else's process."""
+
+import gc
+import os
+import pickle
+import subprocess
+import sys
+import textwrap
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import dense
+import numpy as np
+import pytest
+from dense import close
+
+import markovgls as mg
+from markovgls._runtime import dispatch as _dispatch
+from markovgls._runtime import threads as _threads
+
+TESTS = Path(__file__).parents[1]
+COV = mg.Matern(3, 1.5) + mg.White(0.05)
+PRELUDE = """
+import os, signal, sys, threading, time
+import numpy as np
+import markovgls as mg
+rng = np.random.default_rng(0)
+t = np.cumsum(rng.uniform(0.5, 1.5, 400_000))
+y, X, cov = np.sin(t), rng.random((len(t), 3)), mg.Matern(3, 1.5) + mg.White(0.05)
+"""
+
+
+def python(*arguments, check=True, **environment):
+    command = [sys.executable, *arguments]
+    done = subprocess.run(
+        command, env=os.environ | environment, capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0 or not check, done.stdout + done.stderr
+    return done
+
+
+def objects():
+    """One of each kind; tests/stored holds their pickles from every format version."""
+    t = np.arange(30.0) ** 1.1
+    y, X, space = np.sin(t), np.c_[t**0, t], np.c_[np.cos(t), t / 9]
+    stream = mg.Stream(COV, 3)
+    stream.update(y, X, t)
+    res = mg.fit(
+        y[::-1], X[::-1], COV, t[::-1], m=3, groups=t[::-1] > 9, yerr=0.1, estimate="scale"
+    )
+    field = mg.VAR(0.5 * np.eye(2), np.eye(2)) + mg.Coupling([[2, 1], [1, 2]]) * mg.White(1)
+    return {
+        "covariance": (2 * COV * mg.Cosine(4) + mg.Brownian(), lambda c: c.matrix(t)),
+        "factor": (mg.factor(COV, t, 3), lambda f: f.to_dense()),
+        "spatial factor": (mg.factor(COV, space, 3), lambda f: f.to_dense()),
+        "result": (res, lambda r: np.r_[r.bse, r.llf, r.wresid, r.predict(X, t, groups=t > 5)]),
+        "stored result": (mg.fit(y, X, COV.matrix(t), m=2), lambda r: r.wresid),
+        "field result": (mg.fit(space, X, field, m=1), lambda r: r.smooth()),
+        "stream result": (stream.result(), lambda r: np.r_[r.params, r.llf]),
+        "estimator": (mg.Estimator(X, COV, t, m=2), lambda e: e.fit(y).params),
+        "likelihood": (mg.Likelihood(y, X, COV, t, m=2), lambda f: f([2, 1, 0.1])),
+        "stream": (stream, lambda s: s.result().bse),
+        "accuracy": (mg.accuracy(X, COV, t), lambda a: a.det),
+        "test": (res.wald_test([0, 1]), lambda w: w.pvalue),
+        "filtered": (res.filter(), lambda f: f.std),
+        "summary": (res.summary(), lambda s: str(s).count("\n") > 9),
+    }
+
+
+def test_new_and_old_pickles():
+    current = objects()
+    data = pickle.dumps({name: value for name, (value, _) in current.items()})
+    assert b"markovgls._" not in data
+    for content in (data, (TESTS / "stored" / "objects-1.pickle").read_bytes()):
+        for name, loaded in pickle.loads(content).items():
+            value, use = current[name]
+            close(1.0 * use(loaded), 1.0 * use(value))
+    error = pickle.loads(pickle.dumps(mg.NotPositiveDefiniteError("bad", 3)))
+    assert (str(error), error.row) == ("bad", 3)
+
+
+def test_concurrent_calls(rng):
+    t = dense.times("irregular", 80_000, rng)
+    X, Y = dense.design(t), rng.standard_normal((8, len(t)))
+    estimator, shared = mg.Estimator(X, COV, t), mg.fit(Y[0], X, COV, t)
+
+    def job(y):
+        return np.r_[mg.fit(y, X, COV, t).bse, estimator.fit(y).params, shared.wresid[-5:]]
+
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(job, Y))
+    assert np.array_equal(together, list(map(job, Y)))
+
+
+def test_fit_after_fork():
+    code = """
+        before = mg.fit(y, X, cov, t, threads=2).params
+        if (child := os.fork()) == 0:
+            signal.alarm(60)
+            os._exit(not np.array_equal(mg.fit(y, X, cov, t, threads=2).params, before))
+        print(os.waitpid(child, 0)[1])
+    """
+    assert python("-c", PRELUDE + textwrap.dedent(code)).stdout == "0\n"
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "mg.fit(y, X, cov, t, m=400, cov_type='markov', threads=1)",
+        "mg.precision_banded(cov, t[:20_000], 2500)",
+        "mg.fit(y[:9000], X[:9000], cov, t[:9000], m=9000)",
+        "mg.fit(y[:140_000], X[:140_000], cov, X[:140_000], m=2)",
+        "mg.factor(cov, X[:5000], 900)",
+    ],
+)
+def test_interrupt(call):
+    code = f"""
+        sent = []
+        def interrupt():
+            sent.append(time.perf_counter())
+            os.kill(os.getpid(), signal.SIGINT)
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        threading.Timer(1.5, interrupt).start()
+        try:
+            {call}
+        except KeyboardInterrupt:
+            print(time.perf_counter() - sent[0], mg.fit(y, X, cov, t, m=1).nobs, flush=True)
+        os._exit(0)
+    """
+    delay, nobs = python("-c", PRELUDE + textwrap.dedent(code)).stdout.split()
+    assert float(delay) < 1
+    assert nobs == "400000"
+
+
+def test_memory_does_not_grow(rng):
+    t, X, y = np.arange(20.0), rng.random((20, 2)), rng.random(20)
+
+    def blocks_after(calls):
+        for _ in range(calls):
+            mg.fit(y, X, COV, t, m=3, cov_type="markov")
+        gc.collect()
+        statm = Path("/proc/self/statm")
+        return sys.getallocatedblocks(), int(statm.read_text().split()[1]) if statm.exists() else 0
+
+    (blocks, pages), (later_blocks, later_pages) = blocks_after(1000), blocks_after(10**5)
+    assert later_blocks - blocks < 200
+    assert later_pages - pages < 200
+
+
+def test_import_is_light():
+    code = """
+        import sys, threading, numpy, scipy
+        before = set(sys.modules)
+        from markovgls import *
+        new = {name.partition(".")[0] for name in set(sys.modules) - before}
+        print(threading.active_count(), sorted(new - set(sys.stdlib_module_names)))
+    """
+    output = python("-c", textwrap.dedent(code)).stdout
+    assert output.startswith("1 ")
+    assert {name for name in eval(output[2:]) if "cython" not in name and name != "_cyutility"} == {
+        "markovgls"
+    }
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "formulaic", None)
+    with pytest.raises(ImportError, match="'formula' extra"):
+        mg.from_formula("y ~ x", {}, COV)
+
+
+def run_numerical_tests(path):
+    shown = python("-c", "import markovgls; markovgls.show_config()", MARKOVGLS_SIMD=path).stdout
+    assert f"SIMD       {path} " in shown
+    names = "covariance factor fit products long_memory native estimation fields"
+    files = [str(next(TESTS.rglob(f"test_{name}.py"))) for name in names.split()]
+    # These are slow, and reach no kernel that the rest do not.
+    slow = (
+        "stay_linear or recovered or far_starts or example or dense_search or prediction or beyond"
+        " or auto_raises or (every_route and not irregular)"
+    )
+    python(
+        "-m",
+        "pytest",
+        "-qx",
+        "-p",
+        "no:cacheprovider",
+        "-k",
+        f"not ({slow})",
+        *files,
+        MARKOVGLS_SIMD=path,
+    )
+
+
+@pytest.mark.skipif(len(_dispatch.SUPPORTED) == 1, reason="this processor has one path")
+def test_the_other_simd_paths():
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(run_numerical_tests, set(_dispatch.SUPPORTED) - {_dispatch.SIMD}))
+
+
+def test_an_unknown_simd_path_is_refused():
+    done = python("-c", "import markovgls", check=False, MARKOVGLS_SIMD="avx9")
+    assert "ImportError: MARKOVGLS_SIMD='avx9'" in done.stderr
+
+
+def test_default_threads(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    (tmp_path / "a" / "b").mkdir(parents=True)
+    (tmp_path / "a" / "b" / "cpu.max").write_text("max 100000\n")
+    monkeypatch.setattr(_threads, "_own_quota", lambda: _threads._cgroup_quota(tmp_path, "0::/a/b"))
+    assert _threads.default_threads() == 16
+    (tmp_path / "a" / "cpu.max").write_text("550000 100000\n")
+    assert _threads.default_threads() == 6
+    (tmp_path / "cpu").mkdir()
+    (tmp_path / "cpu" / "cpu.cfs_quota_us").write_text("400000\n")
+    (tmp_path / "cpu" / "cpu.cfs_period_us").write_text("100000\n")
+    assert _threads.default_threads() == 4
+    monkeypatch.setenv("OMP_NUM_THREADS", "3,1")
+    assert _threads.default_threads() == 3
+
+
+def test_small_problems_start_no_thread():
+    code = "mg.fit(y[:5000], X[:5000], cov, t[:5000]); print(threading.active_count())"
+    assert python("-c", PRELUDE + code).stdout == "1\n"
