@@ -11,7 +11,7 @@ subdir('src/_kernels')
 caches = ['__pycache__']
 foreach folder : [
   'convert', 'covariance', 'engines', 'estimation', 'inputs', 'linalg', 'prediction', 'products',
-  'results', 'runtime', 'solve', 'streaming',
+  'results', 'runtime', 'solve', 'state', 'streaming',
 ]
   caches += '_' + folder / '__pycache__'
 endforeach

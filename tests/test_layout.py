@@ -11,6 +11,7 @@ PACKAGE = Path(mg.__file__).parent
 LAYERS = [
     "_runtime",
     "_convert _linalg",
+    "_state",
     "_covariance",
     "_inputs",
     "_products _engines",

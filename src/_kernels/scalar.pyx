@@ -175,3 +175,24 @@ def max_min(idx start, idx stop, const double[:, ::1] points, double[::1] distan
             if step:
                 order[step] = farthest(&tree, n)
             choose(&tree, order[step], 1, 0, n)
+
+
+def merge_times(idx start, idx stop, idx new_start, idx new_stop, const double[:] observed,
+                const double[:] new, const int64_t[::1] order, double[::1] times_out,
+                int64_t[::1] sources_out):
+    """Merge two ascending stretches. A source is an observed row, or -1 less a new row."""
+    cdef idx i = start, j = new_start, place
+    cdef bint ordered = order is not None, first
+    with nogil:
+        while i < stop and j < new_stop:
+            first = observed[i] <= new[j]
+            times_out[i + j] = min(observed[i], new[j])
+            place = -1 - (order[j] if ordered else j)
+            sources_out[i + j] = place + first * (i - place)
+            i += first
+            j += 1 - first
+        for place in range(i, stop):
+            times_out[place + j], sources_out[place + j] = observed[place], place
+        for place in range(j, new_stop):
+            times_out[stop + place] = new[place]
+            sources_out[stop + place] = -1 - (order[place] if ordered else place)

@@ -12,10 +12,11 @@ from ._convert.options import check_count, check_version, sample_shape
 from ._covariance.points import Points
 from ._engines.sliding import SlidingEngine
 from ._inputs.labels import read_only, to_caller_order
-from ._inputs.problem import ABSENT, prepare
+from ._inputs.problem import ABSENT, Problem, prepare
 from ._linalg.markov import Markov
 from ._runtime.errors import refuse_if_large
 from ._runtime.types import Array
+from ._solve.exact_factor import ExactFactor
 from ._solve.route import engine_for
 
 _NOT_BANDED = (
@@ -65,23 +66,43 @@ class Factor:
     ``i * d + a``.
     """
 
-    __slots__ = ("_components", "_markov")
+    __slots__ = ("_components", "_root")
 
-    def __init__(self, markov: Markov, components: int | None) -> None:
-        self._markov = markov
+    def __init__(self, markov: Markov | ExactFactor, components: int | None) -> None:
+        self._root = markov
         self._components = components
 
     def __getstate__(self) -> dict[str, Any]:
+        if isinstance(self._root, ExactFactor):
+            return {
+                "version": 2,
+                "components": self._components,
+                "data": self._root.problem.state(),
+            }
         names = ("gamma", "alpha", "neighbors", "order")
         arrays = {name: getattr(self._markov, name) for name in names}
         return {"version": 1, "components": self._components, **arrays}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_version(state)
-        self._markov = Markov(state["gamma"], state["alpha"], state["neighbors"], state["order"])
+        if "data" in state:
+            self._root = ExactFactor(Problem.from_state(state["data"]))
+        else:
+            self._root = Markov(state["gamma"], state["alpha"], state["neighbors"], state["order"])
         self._components = state["components"]
 
+    @property
+    def _markov(self) -> Markov:
+        if isinstance(self._root, ExactFactor):
+            raise ValueError(
+                "the exact factor has no Γ, neighbours or band, since each row depends on all "
+                "before it; pass an integer m for those"
+            )
+        return self._root
+
     def __repr__(self) -> str:
+        if isinstance(self._root, ExactFactor):
+            return f"<markovgls.Factor of {len(self.alpha)} rows, exact>"
         return "<markovgls.Factor of {} rows, each given up to {}>".format(*self.gamma.shape)
 
     @property
@@ -92,7 +113,7 @@ class Factor:
     @property
     def alpha(self) -> Array:
         """(n,): the innovation variances."""
-        return read_only(self._markov.alpha)
+        return read_only(self._root.alpha)
 
     @property
     def neighbors(self) -> Array:
@@ -102,10 +123,10 @@ class Factor:
     @property
     def logdet(self) -> float:
         """log det K^m."""
-        return float(np.log(self._markov.alpha).sum())
+        return float(np.log(self._root.alpha).sum())
 
     def _apply(self, operation: Callable[[Array], Array], Z: Any) -> Array:
-        values, n = as_finite(Z, "Z"), len(self._markov.alpha)
+        values, n = as_finite(Z, "Z"), len(self._root.alpha)
         if values.ndim not in (1, 2) or len(values) != n:
             raise ValueError(f"Z must have shape ({n},) or ({n}, k), not {values.shape}")
         if not values.size:
@@ -114,19 +135,19 @@ class Factor:
 
     def whiten(self, Z: Any) -> Array:
         """``diag(α)^-½ B Z``, which turns noise of covariance K^m into unit white noise."""
-        return self._apply(self._markov.whiten, Z)
+        return self._apply(self._root.whiten, Z)
 
     def color(self, Z: Any) -> Array:
         """The inverse of `whiten`."""
-        return self._apply(self._markov.color, Z)
+        return self._apply(self._root.color, Z)
 
     def solve(self, Z: Any) -> Array:
         """``W Z``."""
-        return self._apply(self._markov.solve, Z)
+        return self._apply(self._root.solve, Z)
 
     def dot(self, Z: Any) -> Array:
         """``K^m Z``."""
-        return self._apply(self._markov.dot, Z)
+        return self._apply(self._root.dot, Z)
 
     def precision_banded(self, lower: bool = False) -> Array:
         """W in LAPACK banded storage; see `markovgls.precision_banded`."""
@@ -154,7 +175,7 @@ class Factor:
         """K^m as an (n, n) array. It equals K between each row and its neighbours in a series."""
         n = len(self.alpha)
         refuse_if_large(f"a dense {n:,} × {n:,} matrix", "use dot or precision", doubles=3 * n * n)
-        dense = self._markov.dot(np.eye(n))
+        dense = self._root.dot(np.eye(n))
         return (dense + dense.T) / 2
 
     def sample(self, size: int | tuple[int, ...] | None = None, *, rng: Any = None) -> Array:
@@ -204,6 +225,8 @@ def factor(
     True
     """
     problem = prepare(ABSENT, ABSENT, cov, t, yerr, groups, "raise", threads, ordering, sort=False)
+    if isinstance(m, str) and m == "exact":
+        return Factor(ExactFactor(problem), problem.labels.components)
     markov = engine_for(problem.noise, check_count(m, "m")).factor(problem.noise)
     return Factor(_in_caller_order(markov, problem.points), problem.labels.components)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ._convert.options import check_choice, check_m, check_version
 from ._estimation.estimate import estimate_noise
+from ._estimation.uncertainty import Curvature
 from ._inputs.problem import ABSENT, Problem, prepare
 from ._products import Product
 from ._results.fit import Fit
@@ -19,7 +20,7 @@ from ._runtime.types import Array
 from ._solve.fitted_data import Held
 from ._solve.gls import Design, design_for, estimate_response
 from ._solve.reduced import Reduced, solve_problem
-from ._solve.route import SLOW_SEARCH
+from ._solve.route import SLOW_SEARCH, search_engine
 
 
 def scale_root(residual_norms: Array, df_resid: int) -> Array:
@@ -39,12 +40,12 @@ def _fit_problem(
     cov_type: str,
     estimate: str | None,
     least_m: int = 0,
-    bse: Mapping[str, Any] | None = None,
+    curvature: Curvature | None = None,
 ) -> Result:
     design = design_for(problem, m, cov_type, least_m=least_m)
     params, reduced = estimate_response(problem, design)
     sigma = _sigma(problem, design, params, reduced) if estimate == "scale" else None
-    held = Held(problem, design.outcome.m, reduced.partial)
+    held = Held(problem, design.outcome, reduced.partial)
     return Result(
         Fit(
             params,
@@ -56,7 +57,7 @@ def _fit_problem(
             sigma,
             reduced,
             held,
-            bse or {},
+            curvature,
         )
     )
 
@@ -146,10 +147,15 @@ def fit(
             raise ValueError("fixed, bounds and callback need estimate='ml' or 'reml'")
         return _fit_problem(problem, m, cov_type, estimate)
     scale_root(np.ones(1), problem.points.n - problem.X.shape[1])
-    if cov_type == "sandwich" and problem.points.n > SLOW_SEARCH:
+    if (
+        cov_type == "sandwich"
+        and problem.points.n > SLOW_SEARCH
+        and not (isinstance(m, str) and search_engine(problem.noise))
+    ):
         Product(problem.noise)  # a refusal should come before the search, not after it
     found = estimate_noise(problem, m, estimate == "reml", fixed, bounds or {}, callback, progress)
-    return _fit_problem(found.problem, m, cov_type, estimate, found.m, found.bse)
+    result = _fit_problem(found.problem, m, cov_type, estimate, found.m, found.curvature)
+    return Result(replace(result._fit, start=problem.given))
 
 
 class Estimator:
@@ -225,7 +231,7 @@ class Estimator:
             assert design.solver
             reduced = solve_problem(design.solver.markov.reduce(problem.X, problem.y), problem)
             sigma = _sigma(problem, design, params, reduced)
-        held = Held(problem, design.outcome.m, params, self._coefficients)
+        held = Held(problem, design.outcome, params, self._coefficients)
         return Result(
             Fit(
                 params,

@@ -394,3 +394,36 @@ def evaluate_pairs(const double[::1] tape, layout, const double[:, :] points,
             evaluate(&tape[0], &axes, &pairs, False, values, values + batch)
             memcpy(&values_out[start], <void*>values, size * sizeof(double))
             start += size
+
+
+def evaluate_block(const double[::1] tape, layout, const double[:, :] first,
+                   const double[:, :] second, double[:, ::1] values_out):
+    """values_out[i, j] = k(first[i], second[j]), without the white variance."""
+    cdef Layout axes = read_layout(layout)
+    cdef idx height = 8, width = 16, rows = first.shape[0], columns = second.shape[0]
+    cdef idx top, left = 0, size, axis, i
+    cdef Scratch scratch = Scratch((2 * axes.axes + 4 * height) * width * sizeof(vec) + 64)
+    cdef Arena arena = Arena(scratch.base, 0)
+    cdef vec* a = take(&arena, axes.axes * width)
+    cdef vec* b = take(&arena, axes.axes * width)
+    cdef vec* values = take(&arena, 4 * height * width)
+    cdef Pairs pairs = Pairs(a, b, width, 0, 0, 0, 0)
+    with nogil:
+        while left < columns:
+            size = min(columns - left, width * LANES)
+            pairs.columns = (size + LANES - 1) // LANES
+            for axis in range(axes.axes):
+                for i in range(pairs.columns * LANES):
+                    set_lane(b + axis * width, i, second[left + min(i, size - 1), axis])
+            top = 0
+            while top < rows:
+                pairs.rows = min(height, rows - top)
+                for axis in range(axes.axes):
+                    for i in range(pairs.rows):
+                        a[axis * width + i] = splat(first[top + i, axis])
+                evaluate(&tape[0], &axes, &pairs, False, values, values + height * width)
+                for i in range(pairs.rows):
+                    memcpy(&values_out[top + i, left], <void*>(values + i * pairs.columns),
+                           size * sizeof(double))
+                top += height
+            left += size

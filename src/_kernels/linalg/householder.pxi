@@ -57,16 +57,19 @@ cdef inline void reflect_block(Pass stage, const vec* source, vec* columns, idx 
 
 
 cdef void absorb(vec* columns, idx stride, idx rows, idx p, idx k, vec* r, vec* products,
-                 Lookahead* ahead) noexcept nogil:
+                 Lookahead* ahead, bint carry) noexcept nogil:
     """Householder-reduce a tile into each lane's R, followed by k residual sums of squares.
 
-    `rows` is even. The tile is overwritten, and `products` is scratch for p + k vectors.
+    `rows` is even. The tile is overwritten, and `products` is scratch for p + k vectors. With
+    `carry`, the last k columns keep what is left of them, for another reduction.
     """
     cdef idx q = p + k, j, c, block
     cdef vec squares, norm, head, weight
     cdef vec* source
     cdef vec* row
-    for block in range((q + 3) // 4):
+    for c in range(0 if p else k):
+        products[c] = dot(columns + c * stride, columns + c * stride, rows)
+    for block in range((q + 3) // 4 if p else 0):
         c = 4 * block
         reflect_block(MEASURE, columns, columns + c * stride, q - c, stride, rows, products + c)
     for j in range(p):
@@ -76,7 +79,7 @@ cdef void absorb(vec* columns, idx stride, idx rows, idx p, idx k, vec* r, vec* 
         norm = vsqrt(squares)
         head = row[j] + norm
         # Subnormal squares would spoil the reflection, so such a column is passed over.
-        weight = if_less(splat(1e-290), squares, splat(1.0) / (norm * head))
+        weight = if_less(splat(1e-290), squares, splat(1.0) / vmax(norm * head, splat(1e-300)))
         row[j] = norm
         look_ahead(ahead, 12)
         for c in range(j + 1, q):
@@ -84,7 +87,7 @@ cdef void absorb(vec* columns, idx stride, idx rows, idx p, idx k, vec* r, vec* 
             row[c] = products[c] * head - row[c]
         for block in range((q - j + 2) // 4):
             c = j + 1 + 4 * block
-            if j == p - 1:
+            if j == p - 1 and not carry:
                 reflect_block(CLOSING, source, columns + c * stride, q - c, stride, rows,
                               products + c)
             elif block == 0:
@@ -97,31 +100,42 @@ cdef void absorb(vec* columns, idx stride, idx rows, idx p, idx k, vec* r, vec* 
         r[p * q + j] = r[p * q + j] + products[p + j]
 
 
+cdef inline double length_of(double a, double b) noexcept nogil:
+    """hypot, which is slow, is needed only near the ends of the range."""
+    return sqrt(a * a + b * b) if 1e-140 < fabs(a) + fabs(b) < 1e140 else hypot(a, b)
+
+
+cdef void rotate_row(double* into, double* row, idx first, idx p, idx k) noexcept nogil:
+    """Rotate a row that is zero before column `first` into a partial result, and spoil it."""
+    cdef idx q = p + k, j, c
+    cdef double* r = into + 2
+    cdef double norm, cosine, sine, above
+    for j in range(first, p):
+        if row[j] == 0:
+            continue
+        norm = length_of(r[j * q + j], row[j])
+        cosine = r[j * q + j] / norm
+        sine = row[j] / norm
+        r[j * q + j] = norm
+        for c in range(j + 1, q):
+            above = r[j * q + c]
+            r[j * q + c] = cosine * above + sine * row[c]
+            row[c] = cosine * row[c] - sine * above
+    for c in range(k):
+        r[p * q + c] = length_of(r[p * q + c], row[p + c])
+
+
 cdef void merge_partial(double* into, const double* other, idx p, idx k,
                         double* row) noexcept nogil:
     """Rotate the rows of `other` into `into`. `row` is scratch for p + k doubles."""
-    cdef idx q = p + k, i, j, c
-    cdef double* r = into + 2
-    cdef double norm, cosine, sine, above
+    cdef idx q = p + k, i
     into[0] += other[0]
     into[1] += other[1]
     for i in range(p):
         memcpy(row, other + 2 + i * q, q * sizeof(double))
-        for j in range(i, p):
-            if row[j] == 0:
-                continue
-            norm = hypot(r[j * q + j], row[j])
-            cosine = r[j * q + j] / norm
-            sine = row[j] / norm
-            r[j * q + j] = norm
-            for c in range(j + 1, q):
-                above = r[j * q + c]
-                r[j * q + c] = cosine * above + sine * row[c]
-                row[c] = cosine * row[c] - sine * above
-        for c in range(k):
-            r[p * q + c] = hypot(r[p * q + c], row[p + c])
-    for c in range(k):
-        r[p * q + c] = hypot(r[p * q + c], other[2 + p * q + c])
+        rotate_row(into, row, i, p, k)
+    for i in range(k):
+        into[2 + p * q + i] = length_of(into[2 + p * q + i], other[2 + p * q + i])
 
 
 cdef double column_size(const double* partial, idx p, idx k, idx column) noexcept nogil:
@@ -194,3 +208,35 @@ def solve(const double[::1] partial, double[:, ::1] params_out, double[:, ::1] r
     """Solve a partial result. Returns -1, -2 if it is not finite, or a dependent column."""
     return solve_partial(&partial[0], params_out.shape[0], params_out.shape[1],
                          &params_out[0, 0], &root_out[0, 0])
+
+
+def likelihood_terms(const double[:, :] partials, idx p, idx k, idx integrated,
+                     double[:, ::1] terms_out, double[:, :, ::1] mixing_out=None):
+    """For each partial result: its degrees of freedom, log det, and residual sum of squares.
+
+    The first `integrated` coefficients are integrated out. The mixing (p + k, k + integrated)
+    turns [X, y] into the columns whose quadratic form has the likelihood's derivative: the
+    residuals, then √k X R⁻¹. Where a result cannot be solved, its log det is NaN.
+    """
+    cdef Scratch scratch = Scratch(8 * p * (p + k) + 8)
+    cdef double* params = <double*>scratch.base
+    cdef double* root = params + p * k
+    cdef const double* partial
+    cdef bint mix = mixing_out is not None
+    cdef idx s, i, c
+    with nogil:
+        for s in range(partials.shape[0]):
+            partial = &partials[s, 0]
+            terms_out[s, 0], terms_out[s, 1] = partial[0] - integrated, partial[1]
+            terms_out[s, 2] = dot_doubles(partial + 2 + p * (p + k), partial + 2 + p * (p + k), k)
+            if solve_partial(partial, p, k, params, root) != SOLVED:
+                terms_out[s, 1] = NAN
+                memset(params, 0, 8 * p * (p + k))
+            else:
+                for i in range(integrated):
+                    terms_out[s, 1] += 2 * log(partial[2 + i * (p + k + 1)])
+            for i in range(p + k if mix else 0):
+                for c in range(k):
+                    mixing_out[s, i, c] = -params[i * k + c] if i < p else i - p == c
+                for c in range(integrated):
+                    mixing_out[s, i, k + c] = sqrt(k) * root[i * p + c] if i < p else 0

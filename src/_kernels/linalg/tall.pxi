@@ -5,11 +5,13 @@
 def substitute(idx start, idx stop, const double[:, :] X, const double[:, ::1] r,
                const double[:, :] y, const double[:, ::1] params, double[:, ::1] basis_out,
                double[:, ::1] residual_out):
-    """Rows start:stop of X R⁻¹ and of y - X β. Either output may be None.
+    """Rows start:stop of X R⁻¹ and of y - X β. Either output may be None, and columns that
+    y lacks count as zero.
 
     Substitution, unlike a product with R⁻¹, perturbs each row of X by rounding only.
     """
-    cdef idx p = X.shape[1], k = 0 if residual_out is None else y.shape[1], rows = 16, i, j, c
+    cdef idx p = X.shape[1], k = 0 if residual_out is None else params.shape[1], i, j, c
+    cdef idx rows = 16
     cdef Scratch scratch = Scratch((p + k) * rows * sizeof(vec) + 64)
     cdef Arena arena = Arena(scratch.base, 0)
     cdef vec* tile = take(&arena, (p + k) * rows)
@@ -23,6 +25,9 @@ def substitute(idx start, idx stop, const double[:, :] X, const double[:, ::1] r
             load(design, span, tile, q, 1)
             if k:
                 load(response, span, tile + p, q, 1)
+                for c in range(response.columns, k):
+                    for i in range(rows):
+                        tile[i * q + p + c] = splat(0.0)
                 for c in range(k):
                     for j in range(p):
                         weight = params[j, c]

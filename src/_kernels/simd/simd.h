@@ -53,6 +53,12 @@ VEC_FN vec vgather(const double *p, const int64_t *index) {
 #undef LANE
 }
 
+VEC_FN vec vfrom_integers(const int64_t *p) {
+#define LANE(l) (double)p[l]
+    return (vec)EACH_LANE(LANE);
+#undef LANE
+}
+
 /* The first `count` lanes, at least one, come from memory; the rest are zero.
  * A masked load waits for any recent store within its 64 bytes, so short rows do without. */
 VEC_FN vec vload_first(const double *p, int64_t count) {
@@ -218,7 +224,7 @@ VEC_FN void vexp_together(const vec *x, double factor, int width, vec *out) {
 VEC_FN void vexp(const vec *x, double factor, int64_t count, vec *out) {
     int64_t i = 0;
     for (; i + 4 <= count; i += 4) vexp_together(x + i, factor, 4, out + i);
-    for (; i < count; i++) vexp_together(x + i, factor, 1, out + i);
+    for (i = count & ~3; i < count; i++) vexp_together(x + i, factor, 1, out + i);
 }
 
 /* For x > 0, x = mantissa * 2^exponent with the mantissa in [1, 2). */

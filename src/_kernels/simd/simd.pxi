@@ -1,7 +1,7 @@
 # The vector type, and scratch memory for it.
 
 from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc
-from libc.math cimport INFINITY, fabs, frexp, hypot, isfinite, ldexp, log, sqrt
+from libc.math cimport INFINITY, NAN, fabs, frexp, hypot, isfinite, ldexp, log, sqrt
 from libc.stdint cimport int32_t, int64_t, uintptr_t
 from libc.string cimport memcpy, memmove, memset
 
@@ -22,6 +22,7 @@ cdef extern from "simd.h" nogil:
     vec vload_strided(const double* p, int64_t stride)
     vec vgather(const double* p, const int64_t* index)
     void vgather_rows(const double* p, const int64_t* index, vec* out)
+    vec vfrom_integers(const int64_t* p)
     vec vload_first(const double* p, int64_t count)
     void vstore_first(double* p, vec x, int64_t count)
     void vload_rows(const double* p, int64_t stride, vec* out, int64_t step)
@@ -87,3 +88,24 @@ cdef inline void set_lane(vec* x, idx which, double value) noexcept nogil:
 
 cdef inline idx clamp(idx i, idx low, idx high) noexcept nogil:
     return max(low, min(i, high))
+
+
+cdef inline vec dot(const vec* a, const vec* b, idx count) noexcept nogil:
+    cdef vec total[4]
+    cdef idx i, j
+    for j in range(4):
+        total[j] = splat(0.0)
+    for i in range(count // 4):
+        for j in range(4):
+            total[j] = total[j] + a[4 * i + j] * b[4 * i + j]
+    for i in range(count // 4 * 4, count):
+        total[0] = total[0] + a[i] * b[i]
+    return (total[0] + total[1]) + (total[2] + total[3])
+
+
+cdef inline double dot_doubles(const double* a, const double* b, idx count) noexcept nogil:
+    cdef double total = 0
+    cdef idx i
+    for i in range(count):
+        total += a[i] * b[i]
+    return total

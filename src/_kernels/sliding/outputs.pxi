@@ -40,19 +40,6 @@ cdef void emit_precision(const Job* job, Tiles* tiles, Span span, idx position) 
     advance_outer(tiles, m, span.rows)
 
 
-cdef inline vec dot(const vec* a, const vec* b, idx count) noexcept nogil:
-    cdef vec total[4]
-    cdef idx i, j
-    for j in range(4):
-        total[j] = splat(0.0)
-    for i in range(count // 4):
-        for j in range(4):
-            total[j] = total[j] + a[4 * i + j] * b[4 * i + j]
-    for i in range(count // 4 * 4, count):
-        total[0] = total[0] + a[i] * b[i]
-    return (total[0] + total[1]) + (total[2] + total[3])
-
-
 cdef void emit_gradient(const Job* job, Tiles* tiles, Span span, bint last) noexcept nogil:
     """Contract the band rows of d(objective)/dK that are now complete with each dK/dθ."""
     cdef idx i, m = job.m
@@ -97,5 +84,5 @@ cdef vec emit_partial(const Job* job, Tiles* tiles, Span span, bint steady) noex
             for i in range(span.rows, rounded):
                 tiles.whitened[c * tiles.rows + i] = splat(0.0)
     absorb(tiles.whitened, tiles.rows, rounded, job.X.columns, job.y.columns, tiles.r,
-           tiles.products, &tiles.ahead)
+           tiles.products, &tiles.ahead, False)
     return logdet

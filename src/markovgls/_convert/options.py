@@ -60,5 +60,5 @@ def sample_shape(size: Any) -> tuple[int, ...]:
 
 
 def check_version(state: dict[str, Any]) -> None:
-    if state["version"] > 1:
+    if state["version"] > 2:
         raise ValueError("this object was pickled by a newer markovgls; upgrade to load it")

@@ -6,7 +6,7 @@ import math
 import numbers
 import operator
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -17,6 +17,7 @@ from .._convert.options import check_positive
 from .._convert.times import as_times, duration_from, is_duration, nanoseconds, to_numpy_scalar
 from .._runtime.cached import cached_property
 from .._runtime.types import Array
+from .._state.blocks import Recipe
 from .noise import Noise
 from .points import Points
 from .terms import Expansion, Kind, Terms, check_points, multiply, scaled
@@ -27,6 +28,15 @@ class Parameter(NamedTuple):
     key: str  # its name there
     value: Any
     domain: str  # "variance", "positive", "fraction" (0 to 1), "correlation" or "real"
+
+
+class Request(NamedTuple):
+    """What a covariance is told when it is asked for its hidden state."""
+
+    points: Points
+    tolerance: float  # the relative error that fitted exponentials may give K
+    gain: Callable[[], Any]  # that error, for each set, if the unit shape's matrix is off by one
+    endless: bool = False  # other points will follow, and must find the same states
 
 
 class Covariance:
@@ -100,7 +110,7 @@ class Covariance:
         if Kind.STORED in expansion.kinds:
             for leaf in bound._leaves():
                 leaf._check_rows(points, total)
-        noise = Noise(expansion, points, yerr)
+        noise = Noise(expansion, points, yerr, cov=bound)
         if Kind.PAIR_FUNCTION in expansion.kinds:
             spread = np.linspace(0, points.n, 8, dtype=int)
             sample = np.unique(np.r_[0:8, spread].clip(0, points.n - 1))
@@ -131,6 +141,32 @@ class Covariance:
             prefix = title if titles.count(title) == 1 else f"{title}{seen[title]}"
             for key, (value, domain) in leaf._values().items():
                 found[f"{prefix}.{key}"] = Parameter(number, key, value, domain)
+        return found
+
+    @cached_property
+    def _correlated(self) -> frozenset[int]:
+        """The leaves that are not white noise."""
+        return frozenset(i for i, leaf in enumerate(self._leaves()) if not leaf._white)
+
+    @cached_property
+    def _models(self) -> dict[Any, Any]:
+        """Its state models, where they do not depend on the points."""
+        return {}
+
+    @cached_property
+    def _vector(self) -> Array:
+        """The parameters of a bound covariance, as one set (1, parameters)."""
+        return np.array([[parameter.value for parameter in self._parameters.values()]], float)
+
+    @cached_property
+    def _columns(self) -> list[tuple[slice, int]]:
+        """Where each leaf's parameters are in that vector, and its variance or -1."""
+        found, start = [], 0
+        for leaf in self._leaves():
+            keys = leaf._values()
+            stop = start + len(keys) - ("variance" in keys)
+            found.append((slice(start, stop), stop if "variance" in keys else -1))
+            start += len(keys)
         return found
 
     def _parameter(self, name: str) -> Parameter:
@@ -199,6 +235,9 @@ class Leaf(Covariance):
     _domains: ClassVar[dict[str, str]] = {}  # of those that can be estimated
     _spans: ClassVar[tuple[str, ...]] = ()  # those in units of time
     _most_axes: ClassVar[float] = math.inf  # it is positive definite in so many dimensions
+    _hidden = 0  # unknown starting values, which become columns of the design
+    _white: ClassVar[bool] = False
+    _still: ClassVar[bool] = False  # its state does not change with time
     variance: Any
 
     def __repr__(self) -> str:
@@ -265,8 +304,41 @@ class Leaf(Covariance):
                 )
         return self._replaced(**numbers) if numbers else self
 
+    @property
+    def _is_plain(self) -> bool:
+        """Whether any positive numbers are valid parameters."""
+        return bool(self._domains) and set(self._domains.values()) <= {"variance", "positive"}
+
+    def _blocks(self) -> list[tuple[str, list[str]]]:
+        """Parameters that are valid only together: "ar", "ma" or "correlation", and their keys."""
+        return []
+
+    def _range(self, key: str) -> tuple[float, float]:
+        """Where a search keeps a parameter, unless it starts outside."""
+        return -math.inf, math.inf
+
+    def _standard(self) -> Leaf:
+        """The usual one among those with the same matrix."""
+        return self
+
     def _check_rows(self, points: Points, total: int) -> None:
         """For a covariance that is stored by row number."""
+
+    def _recipe(self, values: Array, request: Request) -> Recipe | None:
+        """Its hidden state at unit variance, if it has one, for sets of the other parameters."""
+        return None
+
+    def _peak(self, points: Points, values: Array) -> Any:
+        """At unit variance, for each set: about the greatest variance of a row, or more."""
+        return 1.0
+
+    def _least(self, points: Points, values: Array) -> Any:
+        """Likewise, at most the least variance of a row."""
+        return self._floor(points, values)
+
+    def _floor(self, points: Points, values: Array) -> Any:
+        """Likewise, at most the least eigenvalue of its matrix."""
+        return 0.0
 
     def _shape(self) -> Terms:
         """The terms at unit variance."""

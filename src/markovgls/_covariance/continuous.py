@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, ClassVar
 
@@ -10,9 +11,21 @@ import numpy as np
 from .._convert.options import check_number, check_positive
 from .._convert.times import as_times, is_date, is_duration, nanoseconds, to_numpy_scalar
 from .._runtime.types import Array
+from .._state import blocks
+from .._state.blocks import Recipe
+from .._state.exponentials import (
+    WINDOWS_A_LENGTH,
+    Exponentials,
+    Shape,
+    fit_exponentials,
+    fitted_recipe,
+    periodic_recipe,
+)
 from . import matern
-from .base import Leaf, check_span, scales_of, split_key
-from .terms import NEGLIGIBLE, Atom, Kind, Term, Terms, decay, multiply, scaled, single
+from .base import Leaf, Request, check_span, scales_of, split_key
+from .noise import Noise
+from .points import Points
+from .terms import NEGLIGIBLE, Atom, Expansion, Kind, Term, Terms, decay, multiply, scaled, single
 
 
 def check_variance(variance: float) -> float:
@@ -23,6 +36,7 @@ class White(Leaf):
     """Independent noise: `variance` on the diagonal only, even for two rows at one time."""
 
     _fields = ("variance",)
+    _white = True
     _domains: ClassVar = {"variance": "variance"}
 
     def __init__(self, variance: float) -> None:
@@ -30,6 +44,15 @@ class White(Leaf):
 
     def _shape(self) -> Terms:
         return single(1.0, Atom(Kind.SAME_SITE))
+
+    def _recipe(self, values: Array, request: Request) -> Recipe:
+        points = request.points
+        if points.component is None or points.site is None:
+            return Recipe(blocks.independent, states=0)
+        return Recipe(blocks.renewed, inputs=(np.diff(points.site, prepend=-1) != 0,))
+
+    def _floor(self, points: Points, values: Array) -> float:
+        return 1.0
 
 
 class _Radial(Leaf):
@@ -57,6 +80,58 @@ class _Radial(Leaf):
         share = Atom(Kind.SHARE, self._scales(), axis)
         return multiply(self._slope(), single(1 / span[axis[0]], share))
 
+    def _least(self, points: Points, values: Array) -> float:
+        return 1.0
+
+    def _recipe(self, values: Array, request: Request) -> Recipe | None:
+        """Fitted exponentials. A fit serves every length, and a range of the other arguments."""
+        points, lengths, gain = request.points, values[:, 0], request.gain()
+        if not (np.isfinite(values).all() and np.isfinite(gain).all()):
+            return None
+        span, rows = points.longest_lag(0, None), points.most_within(lengths / WINDOWS_A_LENGTH)
+        gain = 2 * rows * gain + 1e-300
+        allowed = np.clip(np.floor(2 * np.log10(request.tolerance / gain)) / 2, -13, -3)
+        shortest = np.clip(np.floor(np.log(points.least_step / lengths) / 2), -16, 0)
+        longest = np.clip(np.ceil(np.log(span / lengths + 1e-300) / 2), 1, 16)
+        if request.endless:
+            shortest, longest, allowed = [-8], [10], [-11]
+        keys = [key for key in self._values() if key != "variance"]
+        units = [
+            self._changed({"variance": 1.0, **dict(zip(keys, (1.0, *row[1:]), strict=True))})
+            for row in values
+        ]
+        fits = list(map(_exponentials, units, shortest, longest, allowed))
+        errors = gain * np.array([fitted.error for fitted in fits])
+        return fitted_recipe(
+            fits, values, errors, lambda i: _of_lag(units[i]._shape_derivative(keys[1]))
+        )
+
+
+def _of_lag(terms: Terms) -> Shape:
+    def shape(lags: Array) -> Array:
+        noise = Noise(Expansion(terms), Points(lags.size + 1, np.append(lags, 0)))
+        return noise.pairs(np.arange(lags.size), np.array([lags.size])).reshape(lags.shape)
+
+    return shape
+
+
+@functools.lru_cache(maxsize=256)
+def _exponentials(unit: _Radial, shortest: float, longest: float, digits: float) -> Exponentials:
+    ends = math.exp(2 * shortest), math.exp(2 * longest)
+    return fit_exponentials(_of_lag(unit._shape()), _of_lag(unit._slope()), *ends, 10**digits)
+
+
+def _matern_floor(points: Points, lengths: Array, nu: Any) -> Any:
+    """Ingham's inequality: rows q apart give at least 3 / (π q) of the spectrum at 2π / q."""
+    from scipy import special
+
+    q = min(points.step_range[0], 1e300) * np.sqrt(2 * nu) / lengths
+    if not (q > 0).all():
+        return 0.0
+    q = np.minimum(q, 10.0)
+    peak = 2 * math.sqrt(math.pi) * special.poch(nu, 0.5)
+    return 3 / (math.pi * q) * peak * (q * q / (q * q + 4 * math.pi**2)) ** (nu + 0.5)
+
 
 class Exponential(_Radial):
     """``variance * exp(-τ / length)``: the Ornstein-Uhlenbeck process, exact at m = 1."""
@@ -71,6 +146,12 @@ class Exponential(_Radial):
 
     def _slope(self) -> Terms:
         return single(1.0, decay(self._scales(), [0, 1]))
+
+    def _recipe(self, values: Array, request: Request) -> Recipe:
+        return Recipe(blocks.exponential)
+
+    def _floor(self, points: Points, values: Array) -> Any:
+        return np.tanh(points.step_range[0] / (2 * values[:, 0]))
 
 
 class Gaussian(_Radial):
@@ -118,6 +199,15 @@ class Matern(_Radial):
     def _slope(self) -> Terms:
         return single(1.0, self._atom(slope=True))
 
+    def _recipe(self, values: Array, request: Request) -> Recipe | None:
+        if self.nu % 1 != 0.5 or self.nu > 10 or values.shape[1] > 1:
+            return super()._recipe(values, request)
+        size = round(self.nu + 0.5)
+        return Recipe(blocks.cascade, (size,), states=size)
+
+    def _floor(self, points: Points, values: Array) -> Any:
+        return _matern_floor(points, values[:, 0], values[:, 1] if values.shape[1] > 1 else self.nu)
+
 
 class RationalQuadratic(_Radial):
     """``variance * (1 + τ² / (2 alpha length²))^-alpha``: a mixture of Gaussians."""
@@ -133,6 +223,9 @@ class RationalQuadratic(_Radial):
             alpha=check_positive(alpha, "alpha"),
             variance=check_variance(variance),
         )
+
+    def _range(self, key: str) -> tuple[float, float]:
+        return (1e-3, 1e6) if key == "alpha" else super()._range(key)
 
     def _atom(self, kind: Kind, exponent: float) -> Atom:
         reach = math.sqrt(math.expm1(NEGLIGIBLE / exponent)) if exponent > 1 else math.inf
@@ -166,6 +259,9 @@ class Spherical(_Radial):
     def _slope(self) -> Terms:
         return single(1.0, Atom(Kind.COMPACT, self._scales(), (0, 1.5, 0, -1.5), 1.0))
 
+    def _recipe(self, values: Array, request: Request) -> None:
+        """No few exponentials have its kink."""
+
 
 class _Cyclic(_Radial):
     _spans = ("period",)
@@ -187,6 +283,9 @@ class Cosine(_Cyclic):
 
     def _slope(self) -> Terms:
         return single(2 * math.pi, Atom(Kind.SINE, self._scales()), self._power(1))
+
+    def _recipe(self, values: Array, request: Request) -> Recipe:
+        return Recipe(blocks.cosine, states=2)
 
 
 class Periodic(_Cyclic):
@@ -215,6 +314,12 @@ class Periodic(_Cyclic):
             return super()._shape_derivative(key)
         sine = Atom(Kind.SINE, self._scales(0.5))
         return multiply(self._shape(), single(4 / self.length**3, sine, sine))
+
+    def _recipe(self, values: Array, request: Request) -> Recipe | None:
+        gain = request.gain() + 1e-300
+        if request.endless:
+            return periodic_recipe(values, 1, np.array([1e-16]), gain * request.points.n)
+        return periodic_recipe(values, request.points.longest_group, request.tolerance / gain, gain)
 
 
 class Oscillator(_Cyclic):
@@ -286,6 +391,9 @@ class Oscillator(_Cyclic):
             polynomial[2 * j + 1] = -j * (-square) ** (j - 1) / math.factorial(2 * j + 1)
         return single(8 * self.quality, decay(self._scales(math.pi / self.quality), polynomial))
 
+    def _recipe(self, values: Array, request: Request) -> Recipe:
+        return Recipe(blocks.oscillator, states=2)
+
 
 class Brownian(Leaf):
     """A random walk: ``variance * (min(s, t) - start) / step``, exact at m = 1.
@@ -330,3 +438,13 @@ class Brownian(Leaf):
 
     def _shape(self) -> Terms:
         return single(1.0, Atom(Kind.BROWNIAN, (1 / self.step,), (self.start, self._start_low)))
+
+    def _recipe(self, values: Array, request: Request) -> Recipe:
+        points = request.points
+        if points.low is None and not self._start_low:
+            return Recipe(blocks.walk, (self.start, self.step), inputs=(points.times,))
+        low = (0 if points.low is None else points.low) - self._start_low
+        return Recipe(blocks.walk, (0.0, self.step), inputs=(points.times - self.start + low,))
+
+    def _peak(self, points: Points, values: Array) -> float:
+        return (float(points.times.max()) - self.start) / self.step

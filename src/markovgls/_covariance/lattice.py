@@ -13,8 +13,12 @@ from .._convert.arrays import as_finite
 from .._convert.options import check_number
 from .._runtime.dispatch import scalar
 from .._runtime.types import Array
-from .base import Leaf, check_span, scales_of, split_key
+from .._state import power_law
+from .._state.autoregression import arima_state, lattice_constants, on_lattice, polynomial
+from .._state.blocks import Recipe, complex_step
+from .base import Leaf, Request, check_span, scales_of, split_key
 from .continuous import check_variance
+from .points import Points
 from .terms import NEGLIGIBLE, Atom, Kind, Terms, single
 
 # Autocovariances are analytic in their parameters, so the imaginary part of their value after
@@ -36,6 +40,27 @@ def lattice_terms(
         return table(count).imag / COMPLEX_STEP if derivative else table(count).real
 
     return single(1.0, Atom(Kind.LATTICE, scales_of(step), (), reach, part, components))
+
+
+def lattice_recipe(
+    state: Callable[[Array], tuple[Array, Array, Array]],
+    values: Array,
+    size: int,
+    step: float,
+    points: Points,
+    components: int | None = None,
+) -> Recipe | None:
+    """`state` gives A, Q and P, of that size, for sets of parameters."""
+    gaps = points.gaps(step)
+    if size > 256 or len(gaps) * size**2 > 2**22 or gaps[-1] > 2**62:
+        return None
+
+    def constants(values: Array) -> Array:
+        return lattice_constants(*state(values), gaps)
+
+    inputs = () if points.component is None or not components else (points.component,)
+    found = constants(values), complex_step(constants, values)
+    return Recipe(on_lattice, (size, step, components), *found, inputs, states=size)
 
 
 def _coefficients(values: Any, name: str) -> tuple[float, ...]:
@@ -110,6 +135,41 @@ class ARMA(Leaf):
 
     def _shape(self) -> Terms:
         return self._shape_derivative("")
+
+    def _blocks(self) -> list[tuple[str, list[str]]]:
+        keys = list(self._values())
+        fields = [field for field, domain in self._domains.items() if domain == "real"]
+        return [(field[-2:], [k for k in keys if split_key(k)[0] == field]) for field in fields]
+
+    def _standard(self) -> Leaf:
+        """With an invertible MA part: a root inside the unit circle is mirrored in it."""
+        changes, variance = {}, self.variance
+        for field in (field for field in self._domains if field.endswith("ma")):
+            roots = np.roots([1, *getattr(self, field)])
+            if (outside := np.abs(roots) > 1).any():
+                variance *= float(np.abs(roots[outside]).prod() ** 2)
+                roots[outside] = 1 / roots[outside].conj()
+                changes[field] = np.poly(roots).real[1:]
+        return self._replaced(**changes, variance=variance) if changes else self
+
+    def _state(self, values: Array) -> tuple[Array, Array, Array]:
+        ar, ma = values[:, : len(self.ar)], values[:, len(self.ar) :]
+        return arima_state(polynomial(-ar), polynomial(ma), np.ones(1))
+
+    def _recipe(self, values: Array, request: Request) -> Recipe | None:
+        size = max(len(self.ar), len(self.ma) + 1)
+        return lattice_recipe(self._state, values, size, self.step, request.points)
+
+    def _peak(self, points: Points, values: Array) -> Array:
+        return self._state(values)[2][:, 0, 0]
+
+    def _least(self, points: Points, values: Array) -> float:
+        return 1.0
+
+    def _floor(self, points: Points, values: Array) -> Any:
+        """The spectrum is at least this, and gaps only leave rows out."""
+        ar, ma = (np.abs(part).sum(axis=1) for part in np.split(values, [len(self.ar)], axis=1))
+        return (np.maximum(1 - ma, 0) / (1 + ar)) ** 2 * (points.step_range[0] > self.step / 2)
 
 
 _SHORT_TABLE = 2**14
@@ -199,3 +259,25 @@ class PowerLaw(Leaf):
 
     def _shape(self) -> Terms:
         return self._shape_derivative("")
+
+    def _range(self, key: str) -> tuple[float, float]:
+        if key == "d":
+            return -0.899, 0.49999 if self.phi == 1 else 1.899
+        return (0, 1 - 1e-9) if key == "phi" else super()._range(key)
+
+    def _recipe(self, values: Array, request: Request) -> Recipe | None:
+        phi = self.phi if values.shape[1] == 1 else None
+        span = 1e10 if request.endless else request.points.longest_lag(0, None) / self.step
+        return power_law.stationary(values, phi, self.step, span, request.tolerance)
+
+    def _peak(self, points: Points, values: Array) -> Array:
+        phis = values[:, 1] if values.shape[1] > 1 else np.full(len(values), self.phi)
+        pairs = zip(values[:, 0], phis, strict=True)
+        return np.array([_power_law_autocovariance(d, phi, 1)[0].real for d, phi in pairs])
+
+    def _least(self, points: Points, values: Array) -> float:
+        return 1.0
+
+    def _floor(self, points: Points, values: Array) -> Any:
+        d = values[:, 0]
+        return np.where(d >= 0, 4.0**-d, 0) * (points.step_range[0] > self.step / 2)

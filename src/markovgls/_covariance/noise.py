@@ -34,8 +34,14 @@ class Noise:
     """K = the expansion's terms + (its white variance + yerr²) on the diagonal."""
 
     def __init__(
-        self, expansion: Expansion, points: Points, yerr: Array | None = None, tabulate: bool = True
+        self,
+        expansion: Expansion,
+        points: Points,
+        yerr: Array | None = None,
+        tabulate: bool = True,
+        cov: Any = None,
     ) -> None:
+        self.cov = cov  # the bound covariance, if this is all of one
         self.original = expansion
         if tabulate and Kind.LAG_FUNCTION in expansion.kinds and points.lattice is not None:
             step, index = points.lattice
@@ -80,6 +86,10 @@ class Noise:
         def flat(index: Array) -> Array:
             return np.ascontiguousarray(np.broadcast_to(index, shape), dtype=np.int64).ravel()
 
+        if self.expansion.compiled and i.shape[1:] == (1,) and j.ndim == 1:
+            values, columns = np.empty(shape), points.columns
+            kernels.evaluate_block(self.tape(), points.layout, columns[i[:, 0]], columns[j], values)
+            return values
         if self.expansion.compiled:
             values = np.empty(math.prod(shape))
             kernels.evaluate_pairs(
@@ -98,6 +108,11 @@ class Noise:
         if points.group is not None:
             total[points.group[i] != points.group[j]] = 0
         return total
+
+    def diagonal(self, rows: Array | None = None) -> Array:
+        """Of K."""
+        rows = np.arange(self.points.n) if rows is None else rows
+        return self.pairs(rows, rows) + self.white_at(rows)
 
     def band(self, start: int, stop: int, m: int) -> Array:
         """Rows [K(i, i - m), ..., K(i, i)] without `yerr`; entries before row 0 mean nothing."""
@@ -158,7 +173,9 @@ class Noise:
         points = (
             self.points if self.points.t is None else replace(self.points, t=self.points.t.copy())
         )
-        return Noise(self.original, points, None if self.yerr is None else self.yerr.copy())
+        return Noise(
+            self.original, points, None if self.yerr is None else self.yerr.copy(), cov=self.cov
+        )
 
     def failure(self, row: int, past: Array) -> NotPositiveDefiniteError:
         """The error for a row whose window failed."""

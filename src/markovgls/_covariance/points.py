@@ -51,6 +51,8 @@ class Points:
     rows: Array | None = None  # the caller's row numbers, if they differ
     ordering: str = "maxmin"  # of positions in space
     threads: int | None = None
+    covariates: dict[Any, Array] | None = None  # the other columns that the covariance reads
+    clock: str = ""  # "local" if dates are wall-clock time, "months" if all months count as equal
 
     @property
     def dim(self) -> int:
@@ -91,7 +93,8 @@ class Points:
         filled = replace(self, t=self.times, rows=self.row_numbers)
         parts = {name: getattr(filled, name) for name in ("t", *_PER_ROW)}
         taken = {name: part[index] for name, part in parts.items() if part is not None}
-        return replace(self, n=len(taken["t"]), **taken)
+        covariates = self.covariates and {key: x[index] for key, x in self.covariates.items()}
+        return replace(self, n=len(taken["t"]), covariates=covariates, **taken)
 
     def with_components(self, present: Array) -> Points:
         """One row for each component that is `present` (sites, d) at each site."""
@@ -109,7 +112,9 @@ class Points:
                 parts[name] = np.concatenate(
                     [ours, np.zeros(other.n) if theirs is None else theirs]
                 )
-        return replace(self, n=self.n + other.n, **parts)  # type: ignore[arg-type]
+        theirs_too = other.covariates or {}
+        covariates = {k: np.append(x, theirs_too[k]) for k, x in (self.covariates or {}).items()}
+        return replace(self, n=self.n + other.n, covariates=covariates or None, **parts)  # type: ignore[arg-type]
 
     def time_order(self) -> Array:
         keys = [key for key in (self.low, self.times, self.group) if key is not None]
@@ -193,6 +198,40 @@ class Points:
         allowed = max(self.grid.tolerance, min(4 * math.ulp(self.elapsed[last]), 1e-7 * step))
         return (step, index) if np.abs(self.elapsed - index * step).max() <= allowed else None
 
+    @cached_property
+    def least_step(self) -> float:
+        """The shortest step that is not zero."""
+        least = self.step_range[0]
+        return least if least > 0 else float(self.steps.min(where=self.steps > 0, initial=math.inf))
+
+    def gaps(self, step: float) -> Array:
+        """The distinct numbers of steps from one row to the next, and zero."""
+        known = self.__dict__.setdefault("_gaps", {})
+        if step not in known:
+            found = [[0.0], np.rint(np.array(self.step_range) / step)]
+            for start, stop in split(0, (self.n - 1) * (found[1][1] > found[1][0] + 1), 2**16):
+                lags = self.lags(slice(start + 1, stop + 1), slice(start, stop))
+                if self.group is not None:
+                    lags *= self.group[start + 1 : stop + 1] == self.group[start:stop]
+                found.append(np.unique(np.rint(lags / step)))
+            gaps = np.unique(np.concatenate(found))
+            known[step] = gaps[np.isfinite(gaps)]
+        return known[step]
+
+    @cached_property
+    def _crowding(self) -> tuple[Array, Array]:
+        key = self.times
+        if self.group is not None:
+            key = np.cumsum(np.minimum(np.append(0, self.steps), 2 * self.longest_lag(0, None) + 1))
+        strides = [8 << i for i in range(40) if 8 << i < self.n]
+        widths = [np.diff(key[::stride]).min() for stride in strides]
+        return np.append(widths, math.inf), np.append(2.0 * np.array(strides), self.n)
+
+    def most_within(self, width: Array) -> Array:
+        """At least as many rows as any stretch of time of that width holds."""
+        widths, counts = self._crowding
+        return counts[np.searchsorted(widths, width)]
+
     def longest_lag(self, axis: int, m: int | None) -> float:
         """Within a group: between rows at most m apart, or between any two."""
         if self.dim > 1:
@@ -200,6 +239,8 @@ class Points:
         if self.t is None:
             return float(self.n - 1 if m is None else m)
         if self.group is not None or m is None or m >= self.n:
+            if self.group is None and self.step_range[0] >= 0:
+                return float(self.lags(-1, 0))
             return float(np.ptp(self.elapsed))
         return float(self.lags(slice(m, None), slice(self.n - m)).max())
 

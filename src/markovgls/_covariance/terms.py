@@ -57,6 +57,7 @@ class Atom:
     reach: float = math.inf  # the r beyond which it is negligible
     function: Any = None  # for LATTICE: number of lags -> table
     components: int = 1
+    angle: float = 0.0  # by which the first two axes are turned before they are scaled
 
     @property
     def compiled(self) -> bool:
@@ -152,7 +153,7 @@ class Expansion:
                 and all(a.compiled and a.stationary and a.components == 1 for a in others)
             ):
                 self.white += term.coefficient * math.prod(atom.at_zero() for atom in others)
-            elif term.coefficient != 0:
+            else:
                 self.terms.append(term)
         self.atoms = [atom for term in self.terms for atom in term.atoms]
         self.kinds = {atom.kind for atom in self.atoms}

@@ -9,8 +9,12 @@ import numpy as np
 
 from .._convert.arrays import as_finite, check_symmetric
 from .._runtime.types import Array
-from .base import Covariance, Leaf, check_span, split_key
-from .lattice import COMPLEX_STEP, lattice_terms, reach_of
+from .._state import blocks
+from .._state.autoregression import companion, var_state
+from .._state.blocks import Recipe, complex_step
+from .base import Covariance, Leaf, Request, check_span, split_key
+from .lattice import COMPLEX_STEP, lattice_recipe, lattice_terms, reach_of
+from .points import Points
 from .stored import frozen
 from .terms import Atom, Kind, Terms, single
 
@@ -37,19 +41,48 @@ def _matrix_values(matrix: Array) -> dict[str, tuple[Any, str]]:
     return values
 
 
+def matrices_from(values: Array, keys: list[str], d: int) -> Array:
+    """The inverse of `_matrix_values` for sets of values, which may be complex."""
+    variances = values[:, [keys.index(f"variance[{i}]") for i in range(d)]]
+    matrices = np.zeros((len(values), d, d), values.dtype)
+    for column, key in enumerate(keys):
+        field, index = split_key(key)
+        if field == "correlation":
+            matrices[:, index[0], index[1]] = matrices[:, index[1], index[0]] = values[:, column]
+    roots = np.sqrt(variances)
+    matrices *= roots[:, :, None] * roots[:, None, :]
+    matrices[:, range(d), range(d)] = variances
+    return matrices
+
+
 def _matrix_from(values: dict[str, Any], d: int) -> Array:
-    """The inverse of `_matrix_values`; it lets a complex step through."""
-    variances = np.array([values[f"variance[{i}]"] for i in range(d)])
-    if (variances.real < 0).any():
-        raise ValueError(f"variances must be at least 0, not {variances.real}")
-    matrix = np.diag(variances).astype(np.result_type(*values.values(), float))
-    for j, i in itertools.combinations(range(d), 2):
-        correlation = values.get(f"correlation[{i},{j}]", 0.0)
-        matrix[i, j] = matrix[j, i] = correlation * np.sqrt(variances[i]) * np.sqrt(variances[j])
-    return matrix
+    variances = np.array([values[f"variance[{i}]"] for i in range(d)]).real
+    if (variances < 0).any():
+        raise ValueError(f"variances must be at least 0, not {variances}")
+    return matrices_from(1.0 * np.array([list(values.values())]), list(values), d)[0]
+
+
+def _valid_or_nan(matrices: Array) -> Array:
+    sizes = np.sqrt(np.abs(np.einsum("sii->si", matrices.real))) + 1e-150
+    scaled = np.nan_to_num(matrices.real / sizes[:, None] / sizes[:, :, None])
+    return np.where(np.linalg.eigvalsh(scaled)[:, :1, None] >= -1e-12, matrices, np.nan)
+
+
+def matrix_recipe(
+    build: Any, values: Array, keys: list[str], d: int, inputs: tuple[Array, ...]
+) -> Recipe:
+    """The constants are the lower triangle."""
+
+    def lower(values: Array) -> Array:
+        return _valid_or_nan(matrices_from(values, keys, d))[:, np.tri(d, dtype=bool)]
+
+    return Recipe(build, (d,), lower(values), complex_step(lower, values), inputs, states=d)
 
 
 class _Vector(Leaf):
+    def _blocks(self) -> list[tuple[str, list[str]]]:
+        return [("correlation", [key for key in self._values() if key.startswith("correlation")])]
+
     def _numbers(self, changes: dict[str, Any]) -> dict[str, Any]:
         return {key: value for key, (value, _) in self._values().items()} | changes
 
@@ -68,6 +101,7 @@ class Coupling(_Vector):
     """
 
     _fields = ("B",)
+    _still = True
     B: Array
 
     def __init__(self, B: Any) -> None:
@@ -98,24 +132,23 @@ class Coupling(_Vector):
     def _scaled(self, factor: float) -> Covariance:
         return Coupling(self.B * factor)
 
+    def _recipe(self, values: Array, request: Request) -> Recipe:
+        inputs: Any = (request.points.component,)
+        return matrix_recipe(blocks.coupled, values, list(self._values()), len(self.B), inputs)
 
-def _companion(coefs: Array) -> Array:
-    order, d, _ = coefs.shape
-    return np.vstack([np.hstack(list(coefs)), np.eye((order - 1) * d, order * d)])
+    def _peak(self, points: Points, values: Array) -> Array:
+        return values[:, : len(self.B)].max(axis=1)
+
+    def _least(self, points: Points, values: Array) -> Array:
+        """Within a site, which is what a product with a scalar covariance needs."""
+        matrices = np.nan_to_num(matrices_from(values, list(self._values()), len(self.B)))
+        return np.maximum(np.linalg.eigvalsh(matrices)[:, 0], 0)
 
 
 def _var_autocovariance(coefs: Array, sigma: Array, count: int) -> Array:
     """Entry [k, a, b] is Cov(x_a(t + k), x_b(t))."""
-    d, power = len(sigma), _companion(coefs)
-    state = np.zeros(power.shape, dtype=np.result_type(power, sigma))
-    state[:d, :d] = sigma
-    doubled = power
-    for _ in range(64):  # Σ_k F^k Q F^kᵀ, with the number of terms doubling each time
-        state = state + doubled @ state @ doubled.T
-        doubled = doubled @ doubled
-        if np.abs(doubled).max() < 1e-20:
-            break
-    lags = state[None, :, :d]
+    (power,), _, states = var_state(coefs[None], sigma[None])
+    d, lags = len(sigma), states[:, :, : len(sigma)]
     while len(lags) < count:
         lags, power = np.concatenate([lags, power @ lags]), power @ power
     return lags[:count, :d] if d > 1 else lags[:count, 0, 0]
@@ -155,7 +188,7 @@ class VAR(_Vector):
 
     @property
     def _radius(self) -> float:
-        return float(np.abs(np.linalg.eigvals(_companion(self.coefs))).max())
+        return float(np.abs(np.linalg.eigvals(companion(self.coefs[None]))).max())
 
     @property
     def _components(self) -> int:
@@ -190,3 +223,14 @@ class VAR(_Vector):
 
     def _scaled(self, factor: float) -> Covariance:
         return VAR(self.coefs, self.sigma * factor, self.step)
+
+    def _state(self, values: Array) -> tuple[Array, Array, Array]:
+        sigma = _valid_or_nan(matrices_from(values, list(self._values()), len(self.sigma)))
+        return var_state(values[:, : self.coefs.size].reshape(-1, *self.coefs.shape), sigma)
+
+    def _recipe(self, values: Array, request: Request) -> Recipe | None:
+        order, d, _ = self.coefs.shape
+        return lattice_recipe(self._state, values, order * d, self.step, request.points, d)
+
+    def _peak(self, points: Points, values: Array) -> Array:
+        return np.einsum("sii->si", self._state(values)[2]).max(axis=1)

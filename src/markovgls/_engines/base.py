@@ -1,30 +1,123 @@
-"""What every engine offers."""
+"""What every engine offers. Fitting, likelihoods, prediction and streams ask for no more."""
 
 from __future__ import annotations
 
+import contextlib
+from typing import Any, Protocol
+
+import numpy as np
+
 from .._covariance.noise import Noise
 from .._covariance.points import Points
-from .._linalg.markov import Markov
+from .._covariance.terms import Expansion
+from .._inputs.problem import Problem
+from .._linalg.sweep import empty_partial
+from .._linalg.tall import mix
 from .._runtime.types import Array
+
+INVALID = (ValueError, ArithmeticError)  # what a point outside the valid range raises
+
+
+class Root(Protocol):
+    """A triangular root of K, or of its Markov model, applied to C-ordered (n, k) arrays."""
+
+    @property
+    def alpha(self) -> Array: ...
+
+    def whiten(self, values: Array) -> Array: ...
+
+    def color(self, values: Array) -> Array: ...
+
+    def solve(self, values: Array) -> Array: ...
+
+    def reduce(self, X: Array, y: Array) -> Array: ...
 
 
 class Engine:
-    """A conditioning pattern on fixed points, to which any covariance on them can be applied."""
+    """A way to factor any covariance of one form on fixed points."""
+
+    name = "markov"
+    is_general = True  # the same route suits any values of the parameters
+    seconds = 0.0  # about how long a pass takes; the choice of route sets it
+    is_quick = False  # a second pass costs little
+    error: float | None = None  # bounds the relative error of its K; None for a Markov model
 
     def __init__(self, points: Points, m: int) -> None:
         self.points = points
         self.m = m
 
-    def factor(self, noise: Noise) -> Markov:
+    def is_stale(self, noise: Noise) -> bool:
+        """Whether a new engine would condition differently under this covariance."""
+        return False
+
+    def factor(self, noise: Noise) -> Any:
+        """A `Root`."""
         raise NotImplementedError
 
-    def reduce(self, noise: Noise, X: Array, y: Array, keep: bool) -> tuple[Array, Markov | None]:
+    def reduce(self, noise: Noise, X: Array, y: Array, keep: bool) -> tuple[Array, Root | None]:
         """The partial result of a fit (NaN if X or y is not finite); with `keep`, the factor."""
-        markov = self.factor(noise)
-        return markov.reduce(X, y), markov
+        root = self.factor(noise)
+        return root.reduce(X, y), root
 
     def gradient(
         self, noise: Noise, derivatives: list[Noise], values: Array, log_weight: float
     ) -> Array:
-        """Of ``log_weight log det K^m + trace(Zᵀ W Z)``, along each derivative of K."""
+        """Of ``log_weight log det K + trace(Zᵀ K⁻¹ Z)``, along each derivative of K."""
         raise NotImplementedError
+
+    def trials(self, problem: Problem, values: Array, responses: Array | None = None) -> Trials:
+        """A pass at each of several sets of the covariance's parameters (sets, parameters)."""
+        return Trials(self, problem, values)
+
+
+class Trials:
+    """`partials` (sets, size) are NaN where a set is invalid.
+
+    The methods take the columns Z = [X, y] mixing, for a mixing (sets, p + k, columns).
+    """
+
+    partials: Array
+
+    def __init__(self, engine: Engine, problem: Problem, values: Array) -> None:
+        self.engine, self.problem = engine, problem
+        size = len(empty_partial(problem.X.shape[1], problem.y.shape[1]))
+        self.partials = np.full((len(values), size), np.nan)
+        self.noises: dict[int, Noise] = {}
+        self.roots: dict[int, Root | None] = {}
+        for i, row in enumerate(values.tolist()):
+            with contextlib.suppress(*INVALID):
+                cov = problem.cov.with_parameters(
+                    dict(zip(problem.cov._parameters, row, strict=True))
+                )
+                noise = Noise(cov._expansion, problem.points, problem.noise.yerr, cov=cov)
+                self.partials[i], root = engine.reduce(noise, problem.X, problem.y, False)
+                self.noises[i], self.roots = noise, {i: root}
+
+    def _columns(self, mixing: Array) -> Array:
+        return mix(self.problem.X, self.problem.y, mixing, self.problem.points.threads)
+
+    def gradient(self, mixing: Array, weight: float, wanted: Array) -> Array:
+        """Of -½ (weight log det K + trace(Zᵀ K⁻¹ Z)), at least in the `wanted` parameters."""
+        out = np.zeros((len(mixing), len(wanted)))
+        for i, noise in self.noises.items():
+            derivatives = [
+                Noise(
+                    Expansion(noise.cov._derivative(*parameter[:2])),
+                    noise.points,
+                    tabulate=noise.expansion.compiled,
+                )
+                for parameter, chosen in zip(noise.cov._parameters.values(), wanted, strict=True)
+                if chosen
+            ]
+            columns = self._columns(mixing[i])
+            out[i, wanted] = -0.5 * self.engine.gradient(noise, derivatives, columns, weight)
+        return out
+
+    def innovations(self, mixing: Array) -> tuple[Array, Array]:
+        """Z whitened (sets, n, columns), and α (sets, n)."""
+        whitened = np.full((len(mixing), self.problem.points.n, mixing.shape[2]), np.nan)
+        alpha = np.full(whitened.shape[:2], np.nan)
+        for i, noise in self.noises.items():
+            root = self.roots.get(i) or self.engine.factor(noise)
+            whitened[i], alpha[i] = root.whiten(self._columns(mixing[i])), root.alpha
+        return whitened, alpha

@@ -49,6 +49,23 @@ def _invert_lower(lower: Array) -> Array:
     return lower
 
 
+def inverse_root(noise: Noise, rows: Array, known: Array) -> Array:
+    """L⁻¹ for K on adjacent rows less known knownᵀ. Its row i is (-Γ_i, 1) / √α_i."""
+    matrix = noise.matrix(rows)
+    variances = np.diagonal(matrix).copy()
+    if known.size:
+        matrix -= known @ known.T
+    lower, row = cholesky(matrix)
+    valid = len(lower) if row < 0 else row
+    whitener = _invert_lower(lower[:valid, :valid])
+    # The kernels' test for an α that only rounding made positive.
+    rounded = ~(64 * np.finfo(float).eps * (whitener**2 @ variances[:valid]) < 1)
+    row = int(rounded.argmax()) if rounded.any() else row
+    if row >= 0:
+        raise noise.failure(int(rows[row]), np.arange(rows[0] - known.shape[1], rows[row]))
+    return whitener
+
+
 class DenseEngine(Engine):
     def __init__(self, points: Points, m: int) -> None:
         super().__init__(points, m)
@@ -61,18 +78,7 @@ class DenseEngine(Engine):
         )
 
     def _whitener(self, noise: Noise) -> Array:
-        """L⁻¹, whose row i is (-Γ_i, 1) / √α_i."""
-        matrix = noise.matrix()
-        variances = np.diagonal(matrix).copy()
-        lower, row = cholesky(matrix)
-        valid = len(lower) if row < 0 else row
-        whitener = _invert_lower(lower[:valid, :valid])
-        # The kernels' test for an α that only rounding made positive.
-        rounded = ~(64 * np.finfo(float).eps * (whitener**2 @ variances[:valid]) < 1)
-        row = int(rounded.argmax()) if rounded.any() else row
-        if row >= 0:
-            raise noise.failure(row, np.arange(row))
-        return whitener
+        return inverse_root(noise, np.arange(self.points.n), np.empty((self.points.n, 0)))
 
     def factor(self, noise: Noise) -> Markov:
         whitener = interruptible(lambda: self._whitener(noise), self.points.n > 5000)

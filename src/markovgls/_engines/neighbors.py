@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from .._runtime.errors import refuse_if_large
 from .._runtime.threads import run, split
 from .._runtime.types import Array
 from .base import Engine
-from .ordering import axis_weights, max_min_order, nearest_predecessors, rows_of_sites, search_space
+from .ordering import max_min_order, metric_of, nearest_predecessors, rows_of_sites, search_space
 
 
 def _triangles(noise: Noise, neighbors: Array, rows: Array) -> Array:
@@ -77,12 +76,12 @@ class NeighborEngine(Engine):
             doubles=2 * points.n * width,
             operations=points.n * width**3 / 6,
         )
-        self.weights = axis_weights(noise.expansion, points.dim)
+        self.metric = metric_of(noise.expansion, points.dim)
         self.order: Array | None = None
         if points.dim == 1:
             neighbors = np.maximum(np.arange(sites.n)[:, None] + np.arange(-m, 0), -1)
         else:
-            positions = search_space(sites, self.weights)
+            positions = search_space(sites, self.metric)
             given = points.ordering == "given"
             self.order = np.argsort(sites.row_numbers) if given else max_min_order(positions)
             neighbors = nearest_predecessors(positions, self.order, m, points.threads)
@@ -92,12 +91,10 @@ class NeighborEngine(Engine):
                 self.order = np.argsort(np.argsort(self.order)[site], kind="stable")
         self.neighbors = np.ascontiguousarray(neighbors, dtype=np.int32)
 
-    def narrowed(self, times: int) -> NeighborEngine:
-        """With so many times fewer neighbours, the nearest ones."""
-        narrow = copy.copy(self)
-        narrow.m = self.m // times
-        narrow.neighbors = self.neighbors[:, -(self.neighbors.shape[1] // times) :].copy()
-        return narrow
+    def is_stale(self, noise: Noise) -> bool:
+        metric = metric_of(noise.expansion, self.points.dim)
+        ratios = np.linalg.svd(np.linalg.pinv(self.metric) @ metric, compute_uv=False)
+        return bool(np.abs(ratios[ratios > 1e-12] - 1).max(initial=0) > 0.2)
 
     def _condition(self, noise: Noise, **job: Any) -> Array:
         row, gradient = condition(

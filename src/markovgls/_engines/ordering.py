@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,20 +14,31 @@ from .._runtime.threads import interruptible, run, split
 from .._runtime.types import Array
 
 
-def axis_weights(expansion: Expansion, dim: int) -> Array:
-    """How fast the correlation falls along each axis, relative to the fastest."""
-    total = np.zeros(dim)
+def metric_of(expansion: Expansion, dim: int) -> Array:
+    """A (dim, dim) map to axes along which the correlation falls alike, and at most as fast."""
+    total, turned = np.zeros(dim), np.eye(dim)
     for term in expansion.terms:
         squares = sum(np.ones(dim) * np.square(a.scales) for a in term.atoms if a.compiled)
         if not term.is_white and np.max(squares) > 0:
             total += abs(term.coefficient) * np.sqrt(squares / np.max(squares))
-    return total / total.max() if total.max() > 0 else np.ones(dim)
+    if angle := next((atom.angle for atom in expansion.atoms if atom.angle), 0.0):
+        turned[:2, :2] = [[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]]
+    return turned * (total / total.max() if total.max() > 0 else 1)
 
 
-def search_space(points: Points, weights: Array) -> Array:
-    """Coordinates in which the nearest points are the most correlated, and groups lie far apart."""
-    positions = (points.times - points.times.min(axis=0)) * weights
+def search_space(points: Points, metric: Array) -> Array:
+    """Coordinates in which the nearest points are the most correlated, and groups lie far apart.
+
+    Replicates at one place are moved apart by a hair, or all would find the same neighbours.
+    """
+    positions = np.einsum("ij,jk->ik", points.times - points.times.min(axis=0), metric)
+    positions -= positions.min(axis=0)
     positions /= positions.max() or 1.0
+    keys = np.einsum("ij,j->i", positions, np.exp(np.arange(points.dim) / 3))
+    ordered = np.sort(keys)
+    if len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
+        rows = np.flatnonzero(np.isin(keys, repeated))
+        positions[rows] += 1e-11 * np.random.default_rng(0).random((len(rows), points.dim))
     if points.group is not None:
         positions = np.column_stack([positions, points.group * (1 + points.dim)])
     return np.ascontiguousarray(positions)

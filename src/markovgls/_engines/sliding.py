@@ -28,6 +28,8 @@ def _steady_row(noise: Noise, m: int, step: float) -> Array | None:
 
 
 class SlidingEngine(Engine):
+    is_quick = True
+
     def __init__(self, points: Points, m: int) -> None:
         super().__init__(points, m)
         if m > 64:

@@ -1,4 +1,4 @@
-"""ML and REML for the noise parameters: which m to work at, and what to tell the user."""
+"""ML and REML for the noise parameters: which likelihoods to climb, and what to tell the user."""
 
 from __future__ import annotations
 
@@ -11,104 +11,175 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._covariance.base import Covariance, like
-from .._covariance.noise import Noise
 from .._engines.base import Engine
-from .._engines.neighbors import NeighborEngine
-from .._engines.ordering import axis_weights
 from .._inputs.problem import Problem
 from .._linalg.sweep import reduce_plainly
-from .._runtime.errors import NotPositiveDefiniteError, optional_module, warn
+from .._linalg.tall import substitute
+from .._runtime.errors import optional_module, warn
 from .._runtime.types import Array
 from .._solve.reduced import norms, solve_problem
-from .._solve.route import ALWAYS_EXACT, DENSE_ROWS, engine_for, is_exact, search_orders
+from .._solve.route import engine_for, exact_engine, search_engine, search_orders
 from .likelihood import refuse_without_parameters
+from .objective import Objective
 from .parameters import Space
-from .search import CONVERGED, Optimum, Search
+from .search import Peaks, Search, determined
+from .uncertainty import Curvature
 
 _SETTLED = 0.1  # standard errors that the parameters may move when m rises
+_PILOT_SECONDS = 1e-4  # a pass over the rows on which a long series is first explored
+_PILOT_ROWS = 2000  # but at least so many rows, and a sixteenth of all
+_INFORMANT_ENTRIES = 2**17  # rows times parameters from which the information is taken
 
 
 class Estimated(NamedTuple):
     problem: Problem  # with the estimated covariance
-    bse: dict[str, Any]
+    curvature: Curvature | None
     m: int
 
 
-def _engine(problem: Problem, space: Space, x: Array, m: int) -> Engine:
-    return engine_for(Noise(space.covariance(x)._expansion, problem.points), m)
+def usual_size(variance: Array, yerr_squared: Any) -> Array:
+    """What is left for the covariance to explain."""
+    return np.maximum(variance - yerr_squared, 0.1 * variance) + 1e-300
 
 
-def _raise_m(
-    search: Search, optimum: Optimum, orders: list[int], all_the_way: bool
-) -> tuple[Optimum, int]:
-    problem, space = search.problem, search.space
-    distance, m = math.inf, search.engine.m
-    for order in orders:
-        search = replace(search, engine=_engine(problem, space, optimum.x, order))
-        try:
-            value = search.value(optimum.x, True)
-        except NotPositiveDefiniteError:
-            break
-        exact, m = is_exact(problem.noise, order), order
-        if optimum.is_sound:
-            optimum, distance = search.newton(optimum, value)
-            if distance >= (CONVERGED if exact else _SETTLED):
-                optimum = search.follow(optimum)
-        else:  # what was at a bound may come away from it
-            before, optimum = optimum, search.explore(optimum.x)
-            same = np.array_equal(before.free, optimum.free)
-            distance = optimum.distance(optimum.x - before.x) if same else math.inf
-        if exact or (distance < _SETTLED and not all_the_way):
-            return optimum, m
-    if distance >= _SETTLED:
-        moved = f" (they moved by {distance:.2f} standard errors)" * math.isfinite(distance)
-        warn(
-            f"the noise parameters had not settled when m stopped rising at {m}{moved}; pass an "
-            "integer m to choose it yourself"
+class _Estimation:
+    def __init__(self, problem: Problem, space: Space, reml: bool) -> None:
+        self.problem, self.space, self.reml = problem, space, reml
+        self.report: Callable[[Array, float], None] | None = None
+        threads, yerr = problem.points.threads, problem.noise.yerr
+        reduced = solve_problem(reduce_plainly(problem.X, problem.y, threads), problem)
+        rounding = 8 * np.finfo(float).eps * norms((reduced.r @ reduced.params).T)
+        if space.can_profile and (reduced.residual_norms <= rounding).all():
+            raise ValueError(
+                "X fits y exactly, to within rounding, so there is no noise to estimate; check "
+                "that y is not among the columns of X, or pass estimate=None"
+            )
+        self.params, floor = reduced.params, 0 if yerr is None else np.mean(yerr**2)
+        variance = np.mean(reduced.residual_norms**2, keepdims=True) / reduced.count(True)
+        self.sizes = usual_size(np.maximum(variance, 1e-3 * floor), floor)
+
+    def at(self, problem: Problem, values: Array) -> Problem:
+        old = self.problem.given.parameters
+        pairs = zip(old.items(), values.tolist(), self.space.free, strict=True)
+        changes = {name: like(was, value) for (name, was), value, free in pairs if free}
+        return problem.with_cov(self.problem.given.with_parameters(changes))
+
+    def values(self, peak: Peaks) -> Array:
+        return self.space.values(peak.x, self.space.offsets(self.sizes))[0]
+
+    def first_rows(self, problem: Problem, count: int) -> Problem:
+        """Of the residuals, since part of the design may be rank deficient."""
+        head, hidden = problem.take(slice(count)), problem.labels.hidden
+        residual = substitute(head.X, None, head.y, self.params, 1)[1]
+        X = head.X[:, :hidden][:, head.X[:, :hidden].any(axis=0)]
+        labels = head.labels._replace(hidden=X.shape[1])
+        return replace(head, X=X if hidden else np.ones((len(X), 1)), y=residual, labels=labels)
+
+    def search(
+        self, problem: Problem, route: Callable[[Problem], Engine], engine: Engine
+    ) -> Search:
+        objective = informant = Objective(problem, engine, self.reml)
+        n, free = problem.points.n, len(self.space.names)
+        rows = max(_INFORMANT_ENTRIES // free, _PILOT_ROWS) if engine.is_quick else _PILOT_ROWS
+        if engine.seconds * free > 1e-3 and (n > 1.5 * rows or problem.X.shape[1] > 12):
+            head = self.first_rows(problem, rows)
+            informant = Objective(head, route(head), False)
+        report = self.report if n == self.problem.points.n else None
+        return Search(
+            objective, self.space, self.sizes, informant, informant.problem.points.n / n, report
         )
-    return optimum, m
+
+    def explore(self, route: Callable[[Problem], Engine], engine: Engine) -> tuple[Search, Peaks]:
+        """The search from many starts runs once, and on a part of a long series."""
+        problem, owner = self.problem, np.zeros(1, dtype=int)
+        n, search = problem.points.n, self.search(problem, route, engine)
+        rows = int(max(n * _PILOT_SECONDS / engine.seconds, n / 16, _PILOT_ROWS))
+        if rows >= n:
+            return search, search.revive(search.explore(owner).best())
+        head = self.first_rows(problem, rows)
+        found = self.search(head, route, route(head)).explore(owner)
+        best = found.best()
+        if best.llf[0] == -math.inf:
+            return search, search.revive(search.explore(owner).best())
+        # Other peaks that the first rows cannot rule out are followed too.
+        gaps = best.llf - found.llf
+        rivals = np.flatnonzero(found.converged & (gaps > 0.01) & (gaps < 4))
+        rivals = rivals[np.unique(gaps[rivals].round(2), return_index=True)[1]][:2]
+        found = best.joined(found.take(rivals))
+        return search, search.revive(search.climb(found.x, found.owners).best())
+
+    def follow(
+        self, route: Callable[[Problem], Engine], peak: Peaks
+    ) -> tuple[Search, Peaks, float]:
+        """To the maximum of a similar likelihood; and how far that is, in standard errors."""
+        problem = self.at(self.problem, self.values(peak))
+        search = self.search(problem, route, route(problem))
+        moved = search.climb(peak.x, peak.owners, peak.information)
+        step = (moved.x - peak.x) * determined(
+            moved.information, search.inside(moved), self.space.variances
+        )
+        return search, moved, math.sqrt(abs(step[0] @ moved.information[0] @ step[0]))
+
+    def maximise(self, m: int | str) -> tuple[Search, Peaks]:
+        def markov(order: int) -> Callable[[Problem], Engine]:
+            return lambda problem: engine_for(problem.noise, order)
+
+        def quick(problem: Problem) -> Engine:
+            return search_engine(problem.noise) or engine_for(problem.noise, 32)
+
+        if isinstance(m, str) and (engine := search_engine(self.problem.noise)):
+            return self.explore(quick, engine)
+        first, *later = [m] if isinstance(m, int) else search_orders(self.problem.noise)
+        search, peak = self.explore(markov(first), engine_for(self.problem.noise, first))
+        if peak.llf[0] == -math.inf:
+            return search, peak
+        if isinstance(m, int):  # the neighbours were chosen for the starting lengths
+            stale = search.objective.engine.is_stale(self.at(self.problem, self.values(peak)).noise)
+            return self.follow(markov(m), peak)[:2] if stale else (search, peak)
+        distance = math.inf
+        for order in [*later, None]:
+            exact = exact_engine(self.at(self.problem, self.values(peak)).noise, "auto")
+            if exact is None and (order is None or distance < _SETTLED):
+                break
+            route = (
+                markov(order or 0)
+                if exact is None
+                else lambda x: exact_engine(x.noise, "auto") or quick(x)
+            )
+            moved = self.follow(route, peak)
+            if moved[1].llf[0] == -math.inf:  # longer windows are lost to rounding
+                break
+            search, peak, distance = moved
+            if exact is not None:
+                return search, peak
+        if distance >= _SETTLED:
+            moved_by = f" (they moved by {distance:.2f} standard errors)" * math.isfinite(distance)
+            warn(
+                "the noise parameters had not settled when m stopped rising at "
+                f"{search.objective.engine.m}{moved_by}; pass an integer m to choose it yourself"
+            )
+        return search, peak
 
 
-def _maximise(search: Search, later_orders: list[int], all_the_way: bool) -> tuple[Optimum, int]:
-    problem, space, engine = search.problem, search.space, search.engine
-    optimum = search.explore(space.start)
-    if later_orders:
-        return _raise_m(search, optimum, later_orders, all_the_way)
-    if isinstance(engine, NeighborEngine):  # its neighbours were chosen for the starting lengths
-        weights = axis_weights(space.covariance(optimum.x)._expansion, problem.points.dim)
-        if not np.allclose(weights, engine.weights, rtol=0.2, atol=0):
-            search = replace(search, engine=_engine(problem, space, optimum.x, engine.m))
-            optimum = search.optimise(optimum.x)
-    return optimum, engine.m
-
-
-def _warn_about(optimum: Optimum, space: Space) -> None:
-    if not optimum.converged:
+def _warn_about(search: Search, peak: Peaks, values: Array, markov: bool) -> None:
+    space = search.space
+    if not peak.converged[0]:
         warn(
             "the estimation of the noise parameters did not converge; try other starting values, "
             "a simpler covariance, or `fixed` and `bounds`"
         )
-    if stuck := [name for name, free in zip(space.names, optimum.free, strict=True) if not free]:
+    # A variance of zero is an answer, unless it may come from too short a Markov model.
+    zero = space.variances & (values[space.free] < 1e-6 * space.units * search.sizes)
+    silent = np.isin(space.leaf, space.leaf[zero]) & ~(zero & markov) & ~space.bounded
+    stuck = (
+        ~determined(peak.information, search.inside(peak) & ~silent, space.variances)[0] & ~silent
+    )
+    if stuck.any():
         warn(
-            f"{', '.join(stuck)} ended at a bound (perhaps zero or infinity), or the data do not "
-            "determine it, and has no standard error; drop that term, fix it, or widen its bounds"
+            f"{', '.join(np.array(space.names)[stuck])} ended at a bound (perhaps zero or "
+            "infinity), or the data do not determine it, and has no standard error; the fit "
+            "stands, and `fixed` or `bounds` can hold it where you know it to be"
         )
-
-
-def _refuse_exact_fit(problem: Problem) -> None:
-    """The likelihood of residuals that are only rounding has no maximum worth finding."""
-    reduced = solve_problem(reduce_plainly(problem.X, problem.y, problem.points.threads), problem)
-    if (
-        reduced.residual_norms <= 8 * np.finfo(float).eps * norms((reduced.r @ reduced.params).T)
-    ).all():
-        raise ValueError(
-            "X fits y exactly, to within rounding, so there is no noise to estimate; check that y "
-            "is not among the columns of X, or pass estimate=None"
-        )
-
-
-class _CallbackError(Exception):
-    """Carries a callback's exception past the handlers for invalid trial points."""
 
 
 def estimate_noise(
@@ -121,37 +192,37 @@ def estimate_noise(
     progress: bool,
 ) -> Estimated:
     refuse_without_parameters(problem)
-    space, old = Space(problem, fixed, bounds), problem.given.parameters
-    first, *later = search_orders(problem.noise, m)
+    problem = problem.copy()  # the errors of the parameters are found later
+    space = Space(problem, fixed, bounds)
     if not space.names:
-        return Estimated(problem, {}, first)
-    if space.can_profile:
-        _refuse_exact_fit(problem)
+        return Estimated(problem, None, 0)
+    estimation, last = _Estimation(problem, space, reml), [math.nan]
+    outer = np.geterr()
 
-    def as_given(values: Iterable[float]) -> dict[str, Any]:
-        return {k: like(old[k], float(v)) for k, v in zip(space.names, values, strict=True)}
-
-    def covariance_at(x: Array) -> Covariance:
-        return problem.given.with_parameters(as_given(space.values(x).values()))
-
-    def report(x: Array, llf: float, order: int) -> None:
-        if bar is not None:
-            bar.set_postfix(m=order, llf=f"{llf:.4f}", refresh=False)
+    def report(values: Array, llf: float) -> None:
+        if llf != last[0] and bar is not None:
+            bar.set_postfix(llf=f"{llf:.4f}", refresh=False)
             bar.update()
-        if callback is not None:
-            try:
-                callback(covariance_at(x), llf)
-            except Exception as error:
-                raise _CallbackError(error) from error
+        if llf != last[0] and callback is not None:
+            with np.errstate(**outer):
+                callback(estimation.at(problem, values).given, float(llf))
+        last[0] = llf
 
-    search = Search(problem, space, _engine(problem, space, space.start, first), reml, report)
+    estimation.report = report if progress or callback else None
     display = optional_module("tqdm", "progress").tqdm if progress else None
-    with display(unit=" steps") if display else contextlib.nullcontext() as bar:
-        try:
-            all_the_way = problem.points.n <= (DENSE_ROWS if m == "exact" else ALWAYS_EXACT)
-            optimum, order = _maximise(search, later, all_the_way)
-        except _CallbackError as error:
-            raise error.args[0] from None
-    _warn_about(optimum, space)
-    bse = as_given(optimum.errors * space.slopes(optimum.x))
-    return Estimated(problem.with_cov(covariance_at(optimum.x)), bse, order)
+    with (
+        display(unit=" steps") if display else contextlib.nullcontext() as bar,
+        np.errstate(all="ignore"),
+    ):
+        search, peak = estimation.maximise(m)
+        if peak.llf[0] == -math.inf:  # an ordinary pass names the cause
+            partial, _ = search.objective.engine.reduce(problem.noise, problem.X, problem.y, False)
+            solve_problem(partial, problem)
+            raise ValueError(
+                "the likelihood is not finite at any start; rescale y or the covariance"
+            )
+        peak = search.snap(peak)
+        values = estimation.values(peak)
+        _warn_about(search, peak, values, isinstance(m, int))
+    curvature = Curvature(replace(search, report=None), peak)
+    return Estimated(estimation.at(problem, values), curvature, search.objective.engine.m)

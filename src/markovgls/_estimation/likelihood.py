@@ -1,77 +1,27 @@
-"""The Markov log-likelihood with β profiled out, and its analytic gradient."""
+"""The log-likelihood of the noise parameters, for users' own samplers and optimisers."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._convert.arrays import as_floats
-from .._convert.options import check_choice, check_count, check_version
+from .._convert.options import check_choice, check_m, check_version
 from .._convert.times import is_duration
 from .._covariance.base import Covariance, like
 from .._covariance.noise import Noise
-from .._covariance.terms import Expansion
-from .._engines.base import Engine
+from .._engines.base import INVALID
 from .._inputs.labels import read_only
 from .._inputs.problem import Problem, prepare
 from .._linalg.sweep import reduce_plainly
-from .._linalg.tall import substitute
+from .._runtime.errors import TooLargeError
 from .._runtime.types import Array
-from .._solve.reduced import norms, solve_problem
-from .._solve.route import engine_for
-
-INVALID = (ValueError, ArithmeticError)  # what a point outside the valid range raises
-
-
-class Value(NamedTuple):
-    llf: float
-    gradient: Array
-    scale: float  # the factor on K that the data ask for
-
-
-def _derivative(cov: Covariance, name: str, noise: Noise) -> Noise:
-    parameter = cov._parameter(name)
-    terms = cov._derivative(parameter.leaf, parameter.key)
-    return Noise(Expansion(terms), noise.points, tabulate=noise.expansion.compiled)
-
-
-def evaluate(
-    problem: Problem,
-    engine: Engine,
-    cov: Covariance,
-    reml: bool,
-    names: Sequence[str] = (),
-    profile: bool = False,
-) -> Value:
-    """At a bound covariance, or with `profile` at its best multiple; the gradient is in `names`.
-
-    The gradient takes a second pass. The optimal β and scale need no derivative, and the REML term
-    log det XᵀWX has that of trace(Zᵀ W Z) at Z = X R⁻¹.
-    """
-    noise = Noise(cov._expansion, problem.points, problem.noise.yerr)
-    reduced = solve_problem(engine.reduce(noise, problem.X, problem.y, False)[0], problem)
-    k = problem.y.shape[1]
-    best = float(norms(reduced.residual_norms)) / math.sqrt(k * max(reduced.count(reml), 1))
-    if profile and best == 0:
-        raise ValueError("the residuals are all zero, so there is no noise to estimate")
-    sigma = best if profile else 1.0
-    llf = float(reduced.loglikelihood(reml, sigma).sum())
-    if not names:
-        return Value(llf, np.zeros(0), best * best)
-    basis, values = substitute(
-        problem.X,
-        reduced.r / math.sqrt(k) if reml else None,
-        problem.y,
-        reduced.params,
-        problem.points.threads,
-    )
-    values /= sigma
-    derivatives = [_derivative(cov, name, noise) for name in names]
-    values = np.hstack([values, basis]) if reml else values
-    return Value(llf, -0.5 * engine.gradient(noise, derivatives, values, k), best * best)
+from .._solve.reduced import solve_problem
+from .._solve.route import engine_for, exact_engine, require_exact
+from .objective import LOG_TURN, Objective
 
 
 def refuse_without_parameters(problem: Problem) -> None:
@@ -115,7 +65,7 @@ class Likelihood:
         cov: Covariance,
         t: Any = None,
         *,
-        m: int = 32,
+        m: int | str = "auto",
         reml: bool = False,
         invalid: str = "raise",
         yerr: Any = None,
@@ -127,26 +77,38 @@ class Likelihood:
         problem = prepare(y, X, cov, t, yerr, groups, missing, threads, ordering).copy()
         self._set_up(
             problem,
-            check_count(m, "m"),
+            check_m(m),
             bool(reml),
             check_choice(invalid, "invalid", "raise", "-inf"),
         )
 
-    def _set_up(self, problem: Problem, m: int, reml: bool, invalid: str) -> None:
+    def _set_up(self, problem: Problem, m: int | str, reml: bool, invalid: str) -> None:
         refuse_without_parameters(problem)
         self._problem, self._reml, self._invalid = problem, reml, invalid
-        self._engine = engine_for(problem.noise, m)
+        self._m = m
+        self._objective = self._route(problem)
+        parameters = problem.cov._parameters.values()
+        self._is_plain = all(leaf._is_plain for leaf in problem.cov._leaves())
+        self._lowest = [-5e-324 if p.domain == "variance" else 1e-300 for p in parameters]
+        self._all = np.ones(len(parameters), dtype=bool)
         self._units = np.array(
             [1e9 if is_duration(v) else 1.0 for v in problem.given.parameters.values()]
         )
         # Faults of the data are raised here, and so are never mistaken for an invalid point.
         solve_problem(reduce_plainly(problem.X, problem.y, problem.points.threads), problem)
 
+    def _route(self, problem: Problem) -> Objective:
+        noise, m = problem.noise, self._m
+        if isinstance(m, int):
+            return Objective(problem, engine_for(noise, m), self._reml)
+        engine = require_exact(noise, "auto") if m == "exact" else exact_engine(noise, m)
+        return Objective(problem, engine or engine_for(noise, 32), self._reml)
+
     def __getstate__(self) -> dict[str, Any]:
         return {
-            "version": 1,
+            "version": 2,
             "data": self._problem.state(),
-            "m": self._engine.m,
+            "m": self._m,
             "reml": self._reml,
             "invalid": self._invalid,
         }
@@ -165,35 +127,66 @@ class Likelihood:
         """Their values in `cov`. Timedeltas are in seconds."""
         return read_only(np.array(list(self._problem.cov.parameters.values())) / self._units)
 
-    def _numbers(self, theta: Any) -> dict[str, float]:
+    def _numbers(self, theta: Any) -> Array:
         values = as_floats(theta, "theta")
         if values.shape != self._units.shape:
             raise ValueError(
                 f"theta must have a value for each of {self.names}, not shape {values.shape}"
             )
-        return dict(zip(self.names, (values * self._units).tolist(), strict=True))
+        return values * self._units
 
     def covariance(self, theta: Any) -> Covariance:
         """The covariance at a vector of parameters."""
         given = self._problem.given
         old = given.parameters
-        return given.with_parameters({k: like(old[k], v) for k, v in self._numbers(theta).items()})
+        pairs = zip(self.names, self._numbers(theta).tolist(), strict=True)
+        return given.with_parameters({k: like(old[k], v) for k, v in pairs})
 
-    def _evaluate(self, theta: Any, names: Sequence[str]) -> Value:
-        numbers = self._numbers(theta)
+    def _at(self, values: Array) -> Problem:
+        problem = self._problem
+        cov = problem.cov.with_parameters(dict(zip(self.names, values.tolist(), strict=True)))
+        noise = Noise(cov._expansion, problem.points, problem.noise.yerr, cov=cov)
+        return replace(problem, cov=cov, noise=noise)
+
+    def _compute(self, objective: Objective, values: Array, gradient: bool) -> tuple[float, Array]:
+        trials = objective.engine.trials(objective.problem, values[None])
+        terms, mixing, k = objective.terms(trials, gradient)
+        count, logdet, squares = terms[0].tolist()
+        llf = -0.5 * (k * (count * LOG_TURN + logdet) + squares)
+        if not gradient or math.isnan(llf):
+            return llf, values
+        return llf, trials.gradient(mixing, k, self._all)[0] * self._units
+
+    def _checked(self, values: Array, gradient: bool) -> tuple[float, Array]:
+        if self._objective.engine.is_general:
+            pairs = zip(self._lowest, values.tolist(), strict=True)
+            if not (self._is_plain and all(low < value < math.inf for low, value in pairs)):
+                self._at(values)  # which refuses what is out of range
+            found = self._compute(self._objective, values, gradient)
+            if not math.isnan(found[0]):
+                return found
+        problem = self._at(values)
+        objective = self._route(problem)
+        found = self._compute(objective, values, gradient)
+        if math.isnan(found[0]):  # an ordinary pass names the cause
+            partial, _ = objective.engine.reduce(problem.noise, problem.X, problem.y, False)
+            solve_problem(partial, problem)
+            raise ValueError("the whitened data overflow; rescale y, X or the covariance")
+        return found
+
+    def _evaluate(self, theta: Any, gradient: bool) -> tuple[float, Array]:
+        values = self._numbers(theta)
         try:
-            cov = self._problem.cov.with_parameters(numbers)
-            return evaluate(self._problem, self._engine, cov, self._reml, names)
-        except INVALID:
-            if self._invalid == "raise":
+            return self._checked(values, gradient)
+        except INVALID as error:
+            if self._invalid == "raise" or isinstance(error, TooLargeError):
                 raise
-            return Value(-math.inf, np.zeros(len(names)), 1.0)
+            return -math.inf, np.zeros(len(values))
 
     def __call__(self, theta: Any) -> float:
         """The log-likelihood, summed over responses."""
-        return self._evaluate(theta, ()).llf
+        return self._evaluate(theta, False)[0]
 
     def value_and_gradient(self, theta: Any) -> tuple[float, Array]:
         """The log-likelihood and its gradient in `theta`; zeros go with -inf."""
-        value = self._evaluate(theta, self.names)
-        return value.llf, value.gradient * self._units
+        return self._evaluate(theta, True)

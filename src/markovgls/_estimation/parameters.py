@@ -3,43 +3,51 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from .._convert.options import check_number
 from .._convert.times import is_duration, nanoseconds, to_numpy_scalar
 from .._covariance.base import Covariance, Product, Sum
+from .._covariance.state_model import peaks
 from .._inputs.problem import Problem
 from .._runtime.types import Array
+from .._state.autoregression import from_partial_correlations, partial_correlations
 
 _RANGE = 25.0  # of a logarithm on either side of its start
+_OFFSET = 1e-8  # of a variance's usual size: below that its coordinate is linear, and reaches zero
+_LOGIT, _ATANH = 21.0, 8.0  # the limits of those coordinates
 
 
-class _Transform(NamedTuple):
-    forward: Callable[[float], float]
-    back: Callable[[float], float]
-    slope: Callable[[float], float]  # of `back`, in terms of the parameter
-    low: float
-    high: float
+def _correlations(partial: Array) -> Array:
+    """From partial correlations, both in the order of a lower triangle by columns."""
+    d = round((1 + math.sqrt(1 + 8 * partial.shape[1])) / 2)
+    j, i = np.triu_indices(d, 1)
+    root = np.zeros((len(partial), d, d), partial.dtype)
+    root[:, i, j] = partial
+    left = np.cumprod(np.sqrt(1 - root * root), axis=2)
+    root += np.eye(d)
+    root[:, :, 1:] *= left[:, :, :-1]
+    return (root @ root.swapaxes(1, 2))[:, i, j]
 
 
-_LOG = _Transform(math.log, math.exp, lambda v: v, 0, math.inf)
-_TRANSFORMS = {
-    "variance": _LOG,
-    "positive": _LOG,
-    "fraction": _Transform(
-        lambda v: math.log(v / (1 - v)),
-        lambda x: 1 / (1 + math.exp(-x)),
-        lambda v: v * (1 - v),
-        0,
-        1,
-    ),
-    "correlation": _Transform(math.atanh, math.tanh, lambda v: 1 - v * v, -1, 1),
-    "real": _Transform(float, float, lambda v: 1.0, -math.inf, math.inf),
+def _partial(correlations: Array) -> Array:
+    d = round((1 + math.sqrt(1 + 8 * correlations.shape[1])) / 2)
+    j, i = np.triu_indices(d, 1)
+    matrices = np.zeros((len(correlations), d, d)) + (1 + 1e-10) * np.eye(d)
+    matrices[:, i, j] = matrices[:, j, i] = correlations
+    root = np.linalg.cholesky(matrices)
+    return root[:, i, j] / np.sqrt(np.cumsum(root[:, :, ::-1] ** 2, axis=2)[:, i, d - 1 - j])
+
+
+# For each kind of block: from numbers inside ±1 to its parameters, and back.
+_BLOCKS: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
+    "ar": (from_partial_correlations, partial_correlations),
+    "ma": (lambda r: -from_partial_correlations(r), lambda ma: partial_correlations(-ma)),
+    "correlation": (_correlations, _partial),
 }
-_LIMITS = {"fraction": 20.0, "correlation": 9.0, "real": math.inf}
 
 
 def _amplitudes(
@@ -73,10 +81,16 @@ def _bound(value: Any, start: Any, name: str, default: float) -> float:
 
 
 class Space:
+    """Coordinates x (sets, free) for the free parameters. Any x within `limits` is valid, unless a
+    parameter of a block is fixed or bounded, or belongs to a vector autoregression.
+
+    A variance is exp(x) - c, for an offset c that follows from the `sizes` of the data.
+    """
+
     def __init__(
         self, problem: Problem, fixed: Iterable[str] | str, bounds: Mapping[str, Any]
     ) -> None:
-        self.cov = cov = problem.cov
+        cov = problem.cov
         held = {fixed} if isinstance(fixed, str) else set(fixed)
         for name in (*held, *bounds):
             cov._parameter(name)
@@ -86,62 +100,114 @@ class Space:
                 variances[parameter.leaf].append(name)
         _amplitudes(cov, 0, variances, held, set())
         amplitudes = _amplitudes(cov, 0, variances, set(held), set(bounds)) or []
+        constrained = {cov._parameters[name].leaf for name in (*held, *bounds)}
+        leaves = (x if i in constrained else x._standard() for i, x in enumerate(cov._leaves()))
+        self.cov = cov = cov._rebuilt(leaves)
 
         self.names = [name for name in cov._parameters if name not in held]
-        self.domains = [cov._parameters[name].domain for name in self.names]
-        self.transforms = [_TRANSFORMS[domain] for domain in self.domains]
+        self.free = np.array([name not in held for name in cov._parameters])
+        self.parameters = [cov._parameters[name] for name in self.names]
         self.amplitudes = np.array([name in amplitudes for name in self.names], dtype=bool)
         self.can_profile = bool(amplitudes) and problem.noise.yerr is None
-        rows = [
-            self._coordinate(name, bounds.get(name, (None, None)), problem) for name in self.names
-        ]
-        self.start, self.low, self.high = np.array(rows).reshape(-1, 3).T
         self.bounded = np.array([name in bounds for name in self.names], dtype=bool)
+        self.leaf = np.array([parameter.leaf for parameter in self.parameters])
+        domains = np.array([parameter.domain for parameter in self.parameters], dtype=str)
+        self.variances, self.fractions = domains == "variance", domains == "fraction"
+        self.logs, self.tanhs = self.variances | (domains == "positive"), domains == "correlation"
+        self.blocks = list(self._blocks())
+        for _, columns in self.blocks:
+            self.tanhs[columns] = True
+        ranges = [self._range(name, bounds.get(name, (None, None)), problem) for name in self.names]
+        self.lowest, self.highest = np.array(ranges).reshape(-1, 2).T
+        self.start = cov._vector[0, self.free]
+        self.units = self._units(problem)
 
-    def _coordinate(self, name: str, bounds: Any, problem: Problem) -> tuple[float, float, float]:
-        value, domain = self.cov._parameters[name][2:]
-        transform, given = _TRANSFORMS[domain], problem.given.parameters[name]
+    def _blocks(self) -> Iterator[tuple[str, list[int]]]:
+        loose = {p[:2]: i for i, p in enumerate(self.parameters) if not self.bounded[i]}
+        for number, leaf in enumerate(self.cov._leaves()):
+            for kind, keys in leaf._blocks():
+                if keys and all((number, key) in loose for key in keys):
+                    columns = [loose[number, key] for key in keys]
+                    start = np.array([[self.parameters[i].value for i in columns]])
+                    if np.abs(_BLOCKS[kind][1](start)).max() <= 1 + 1e-9:
+                        yield kind, columns
+
+    def _range(self, name: str, bounds: Any, problem: Problem) -> tuple[float, float]:
+        leaf, key, value, domain = self.cov._parameters[name]
+        given = problem.given.parameters[name]
         if not isinstance(bounds, (tuple, list)) or len(bounds) != 2:
             raise ValueError(f"the bounds of {name} must be a pair (low, high); None is no bound")
-        low = _bound(bounds[0], given, name, transform.low)
-        high = _bound(bounds[1], given, name, transform.high)
-        if not (low < high and low <= value <= high and transform.low < value < transform.high):
+        low, high = self.cov._leaves()[leaf]._range(key)
+        if domain == "positive":
+            low, high = max(low, value * math.exp(-_RANGE)), min(high, value * math.exp(_RANGE))
+        low = _bound(bounds[0], given, name, min(low, value))
+        high = _bound(bounds[1], given, name, max(high, value))
+        if not (low < high and low <= value <= high):
             raise ValueError(
-                f"{name} starts at {given}, which is outside its bounds or at the edge of its "
-                "range; start it further in, or name it in `fixed`"
+                f"{name} starts at {given}, which is outside its bounds; start it further in, or "
+                "name it in `fixed`"
             )
-        start = transform.forward(value)
-        limit = _LIMITS.get(domain)
-        widest = (start - _RANGE, start + _RANGE) if limit is None else (-limit, limit)
-        return (
-            start,
-            transform.forward(low) if low > transform.low else min(widest[0], start),
-            transform.forward(high) if high < transform.high else max(widest[1], start),
+        least = {"variance": 0, "positive": 1e-300, "fraction": 0, "correlation": -1}
+        most = 1 if domain in ("fraction", "correlation") else math.inf
+        return max(low, least.get(domain, low)), min(high, most)
+
+    def _units(self, problem: Problem) -> Array:
+        """For each variance, a value at which its term has a variance of about 1."""
+        units = np.where(self.start > 0, self.start, 1.0) * self.variances
+        values = np.tile(self.cov._vector, (len(units) + 1, 1))
+        values[:-1, self.free] = np.where(
+            self.variances, units * (self.leaf == self.leaf[:, None]), self.start
+        )
+        values[-1, self.free] *= ~self.variances
+        found = peaks(self.cov, problem.points, values)
+        own = found[:-1] - found[-1]
+        return units / np.where(own > 1e-12 * found[:-1], own, units + 1e-300 + ~self.variances)
+
+    def offsets(self, sizes: Array) -> Array:
+        return _OFFSET * sizes[:, None] * self.units
+
+    def coordinates(self, values: Array, offsets: Array, blocks: bool = True) -> Array:
+        """From the free parameters."""
+        from scipy import special
+
+        x = values + offsets
+        for kind, columns in self.blocks if blocks else ():
+            x[:, columns] = _BLOCKS[kind][1](x[:, columns])
+        x[:, self.logs] = np.log(x[:, self.logs])
+        x[:, self.fractions] = np.clip(special.logit(x[:, self.fractions]), -_LOGIT, _LOGIT)
+        x[:, self.tanhs] = np.clip(np.arctanh(np.clip(x[:, self.tanhs], -1, 1)), -_ATANH, _ATANH)
+        return x
+
+    def limits(self, offsets: Array) -> tuple[Array, Array]:
+        """A variance within a matrix stays above zero, where correlations mean nothing."""
+        within = np.array([parameter.key != "variance" for parameter in self.parameters])
+        lowest = np.where(self.lowest > 0, self.lowest, self.lowest + offsets * within)
+        return self.coordinates(lowest, offsets, False), self.coordinates(
+            self.highest, offsets, False
         )
 
-    def values(self, x: Array) -> dict[str, float]:
-        triples = zip(self.names, self.transforms, x, strict=True)
-        return {name: transform.back(coordinate) for name, transform, coordinate in triples}
+    def natural(self, x: Array, offsets: Array) -> Array:
+        """The free parameters. It lets a complex step through."""
+        values = np.where(self.logs, np.exp(x * self.logs) - offsets, x)
+        values -= values.real * (self.variances & (values.real < 1e-9 * offsets))
+        if self.fractions.any():
+            values[:, self.fractions] = 1 / (1 + np.exp(-x[:, self.fractions]))
+        if self.tanhs.any():
+            values[:, self.tanhs] = np.tanh(x[:, self.tanhs])
+        for kind, columns in self.blocks:
+            if len(columns) > 1 or kind == "ma":
+                values[:, columns] = _BLOCKS[kind][0](values[:, columns])
+        return values
 
-    def slopes(self, x: Array) -> Array:
-        """d(parameter) / d(coordinate)."""
-        return np.array([t.slope(t.back(c)) for t, c in zip(self.transforms, x, strict=True)])
+    def values(self, x: Array, offsets: Array) -> Array:
+        """All the parameters."""
+        values = np.repeat(self.cov._vector, len(x), axis=0)
+        values[:, self.free] = np.clip(self.natural(x, offsets), self.lowest, self.highest)
+        return values
 
-    def covariance(self, x: Array) -> Covariance:
-        return self.cov.with_parameters(self.values(x))
-
-    def rescaled(self, x: Array, scale: float) -> Array:
-        """The point at which K is `scale` times as large."""
-        return x + self.amplitudes * math.log(scale)
-
-    def largest_amplitude(self, x: Array) -> int:
-        """The coordinate that stands for the overall scale."""
-        return int(np.where(self.amplitudes, x, -np.inf).argmax())
-
-    def limits(self, x: Array) -> tuple[Array, Array]:
-        """Free amplitudes have no limit of their own, only a range around the largest."""
-        top = x[self.amplitudes].max(initial=-math.inf)
-        return (
-            np.where(self.amplitudes, np.minimum(top - _RANGE, x), self.low),
-            np.where(self.amplitudes, top + _RANGE, self.high),
-        )
+    def slopes(self, x: Array, offsets: Array) -> Array:
+        """(sets, coordinates, free parameters)."""
+        count = x.shape[1]
+        stepped = (x[:, None] + 1e-30j * np.eye(count)).reshape(-1, count)
+        found = self.natural(stepped, np.repeat(offsets, count, axis=0)).imag
+        return found.reshape(len(x), count, count) * 1e30

@@ -1,287 +1,287 @@
-"""Maximising the likelihood at one m."""
+"""Maximising the likelihood from many starts at once, for one problem or for many."""
 
 from __future__ import annotations
 
-import contextlib
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from .._engines.base import Engine
-from .._engines.neighbors import NeighborEngine
-from .._inputs.problem import Problem
 from .._runtime.types import Array
-from .._solve.reduced import solve_problem
-from .._solve.route import engine_for
-from .likelihood import INVALID, Value, evaluate
+from .objective import Objective, Values
 from .parameters import Space
+from .starts import Starts, local_peaks
 
-CONVERGED = 0.02  # a Newton step, in standard errors
-_NEAR = 0.1  # the same, where the step that follows is known to be accurate
-_LONG = 40_000  # rows
-_FLAT = 1e-2  # information below which a logarithm is uncertain by more than ten
-_SCAN_ROWS = 2000
-_SCAN_FACTORS = {"positive": (0.1, 0.3, 3, 10), "variance": (0.01, 0.1, 10, 100)}
+_MOST_STEPS = 200
+_LONGEST_STEP = 2.0  # of a coordinate that is no variance
+_FLAT = 1e-2  # information below which a coordinate is uncertain by more than ten
 
 
-class Optimum(NamedTuple):
+class Peaks(NamedTuple):
+    """Each row is where one climb stands."""
+
+    owners: Array  # its problem
     x: Array
-    llf: float
-    free: Array  # neither at a bound nor flat
-    dispersion: Array  # of the free coordinates
-    converged: bool
+    llf: Array
+    information: Array
+    converged: Array
 
-    @property
-    def is_sound(self) -> bool:
-        return self.converged and bool(self.free.all())
+    def take(self, index: Array) -> Peaks:
+        return Peaks(*(part[index] for part in self))
 
-    @property
-    def errors(self) -> Array:
-        """NaN where a coordinate is not free."""
-        errors = np.full(len(self.x), np.nan)
-        errors[self.free] = np.sqrt(np.diagonal(self.dispersion))
-        return errors
+    def joined(self, other: Peaks) -> Peaks:
+        return Peaks(*map(np.concatenate, zip(self, other, strict=True)))
 
-    def distance(self, step: Array) -> float:
-        """The greatest move of a free coordinate, in standard errors."""
-        return float(np.abs(step / self.errors)[self.free].max(initial=0))
+    def best(self) -> Peaks:
+        """For each problem. Among equals the earliest wins, which is the user's own start."""
+        top = np.full(self.owners.max() + 1, -np.inf)
+        np.maximum.at(top, self.owners, self.llf)
+        order = np.lexsort((~self.converged, self.llf < top[self.owners] - 1e-4, self.owners))
+        return self.take(order[np.diff(self.owners[order], prepend=-1) > 0])
 
-    def corrected(self, step: Array, fall: Array) -> Optimum:
-        """With the BFGS update of the dispersion, for a step over which the gradient fell."""
-        step, fall = step[self.free], fall[self.free]
-        if not (curvature := step @ fall) > 0:
-            raise FloatingPointError("the likelihood is not concave here")
-        shear = np.eye(len(step)) - np.outer(step, fall) / curvature
-        dispersion = shear @ self.dispersion @ shear.T + np.outer(step, step) / curvature
-        return self._replace(dispersion=dispersion)
+
+def determined(information: Array, inside: Array, variances: Array) -> Array:
+    """Those coordinates of each set that are inside their limits, less one for each flat way."""
+    inside = inside.copy()
+    while True:
+        masked = (
+            information * inside[:, None] * inside[:, :, None]
+            + np.eye(inside.shape[1]) * ~inside[:, None]
+        )
+        values, vectors = np.linalg.eigh(masked)
+        if not len(flat := np.flatnonzero(values[:, 0] <= _FLAT)):
+            return inside
+        inside[flat, np.abs(vectors[flat, :, 0] / (1 + variances)).argmax(axis=1)] = False
+
+
+def _secant(H: Array, step: Array, fall: Array) -> Array:
+    """The BFGS update, damped as Powell does, for steps over which the gradient fell."""
+    pushed = (H @ step[:, :, None])[:, :, 0]
+    expected = (pushed * step).sum(axis=1, keepdims=True) + 1e-300
+    found = (fall * step).sum(axis=1, keepdims=True)
+    share = np.where(found > 0.2 * expected, 1, 0.8 * expected / (expected - found))
+    fall = share * fall + (1 - share) * pushed
+    found = (fall * step).sum(axis=1, keepdims=True) + 1e-300
+    return (
+        H
+        + (fall / found)[:, :, None] * fall[:, None]
+        - (pushed / expected)[:, :, None] * pushed[:, None]
+    )
 
 
 @dataclass(frozen=True)
 class Search:
-    problem: Problem
+    objective: Objective
     space: Space
-    engine: Engine
-    reml: bool
-    report: Callable[[Array, float, int], None] | None = None  # told of every improvement
+    sizes: Array  # the residual variance of each problem
+    informant: Objective  # a cheaper one, whose information is `share` of this one's
+    share: float = 1.0
+    report: Callable[[Array, float], None] | None = None  # told the parameters as they improve
 
-    def value(self, x: Array, along: Array | bool = False, profile: bool = False) -> Value:
-        """With the gradient in the coordinates that `along` marks."""
-        chosen = np.flatnonzero(np.broadcast_to(along, len(x)))
-        names = [self.space.names[i] for i in chosen]
-        with np.errstate(over="raise", invalid="raise"):
-            cov = self.space.covariance(x)
-            value = evaluate(self.problem, self.engine, cov, self.reml, names, profile)
-        if not (math.isfinite(value.llf) and np.isfinite(value.gradient).all()):
-            raise FloatingPointError("the likelihood overflows; rescale y or the covariance")
-        return value._replace(gradient=value.gradient * self.space.slopes(x)[chosen])
+    def offsets(self, owners: Array) -> Array:
+        return self.space.offsets(self.sizes[owners])
 
-    def _sized(self, x: Array) -> Array:
-        """With the overall size of K about right, where it cannot be profiled out."""
-        for _ in range(3 if self.space.amplitudes.any() and not self.space.can_profile else 0):
-            scale = self.value(x).scale
-            x = self.space.rescaled(x, min(max(scale, 0.03), 1e250))
-            if 0.5 < scale < 2:
-                break
-        return x
+    def evaluate(self, x: Array, owners: Array, gradient: bool = False) -> Values:
+        space, offsets = self.space, self.offsets(owners)
+        found = self.objective(space.values(x, offsets), owners, space.free if gradient else None)
+        if not gradient:
+            return found
+        along = space.slopes(x, offsets) @ found.gradient[:, space.free, None]
+        return found._replace(gradient=along[:, :, 0])
 
-    def _on_first_rows(self, count: int, m: int) -> Search:
-        """On part of the residuals, since part of the design may be rank deficient."""
-        problem, noise = self.problem, self.problem.noise
-        partial, _ = engine_for(noise, 0).reduce(noise, problem.X, problem.y, False)
-        head = problem.take(slice(count))
-        residual = head.y - np.einsum("ij,jk->ik", head.X, solve_problem(partial, problem).params)
-        head = replace(head, X=np.ones((len(residual), 1)), y=residual)
-        return Search(head, self.space, engine_for(head.noise, m), False)
+    def steps(self, x: Array, owners: Array, size: float) -> Array:
+        """For differences: inward from a limit, and longer where a variance is nearly zero."""
+        offsets = self.offsets(owners)
+        steps = size * (1 + 100 * offsets * np.exp(-x * self.space.variances))
+        return np.where(x + steps > self.space.limits(offsets)[1], -steps, steps)
 
-    def _scan(self, x: Array) -> Array:
-        """Coarse steps along each logarithm, which keep a poor start out of the wrong valley."""
-        space = self.space
-        best = self.value(x, profile=space.can_profile).llf
-        for _ in range(2):
-            start = x
-            for i, (name, domain) in enumerate(zip(space.names, space.domains, strict=True)):
-                centre = x
-                for factor in () if ".period" in name else _SCAN_FACTORS.get(domain, ()):
-                    trial = centre + math.log(factor) * (np.arange(len(x)) == i)
-                    trial = np.clip(trial, *space.limits(x))
-                    with contextlib.suppress(*INVALID):
-                        if (llf := self.value(trial, profile=space.can_profile).llf) > best + 2:
-                            x, best = trial, llf
-            if x is start:
-                break
-        return x
+    def information(self, x: Array, owners: Array) -> Array:
+        count, steps = x.shape[1], self.steps(x, owners, 1e-6)
+        moved = x[:, None] + np.eye(count + 1, count, -1) * steps[:, None]
+        offsets = np.repeat(self.offsets(owners), count + 1, axis=0)
+        values = self.space.values(moved.reshape(-1, count), offsets).reshape(len(x), count + 1, -1)
+        return self.informant.information(values, owners, steps) / self.share
 
-    def _climb(self, x: Array) -> list[Array]:
-        """The improving points of a quasi-Newton search, the best last.
+    def _propose(
+        self, x: Array, g: Array, H: Array, damping: Array, limits: tuple[Array, Array]
+    ) -> tuple[Array, Array]:
+        """The next points, and the gain that each promises.
 
-        Where the scale is profiled out, the largest variance stands still. SLSQP is used because
-        L-BFGS-B wakes the BLAS threads, whose busy waiting then takes cores from the kernels.
+        A variance moves linearly, in which scoring is nearly exact and zero is within reach.
         """
-        from scipy.optimize import minimize
-
-        space, n, profile = self.space, self.problem.y.size, self.space.can_profile
-        moving = np.ones(len(x), dtype=bool)
-        if profile:
-            moving[space.largest_amplitude(x)] = False
-        best_z, best = x[moving], self.value(x, moving, profile)
-        origin, path = best.llf, [x, space.rescaled(x, best.scale if profile else 1)]
-
-        def objective(z: Array) -> tuple[float, Array]:
-            nonlocal best_z, best
-            trial = x.copy()
-            trial[moving] = z
-            try:
-                value = best if np.array_equal(z, best_z) else self.value(trial, moving, profile)
-            except INVALID:
-                # A made-up descent on the far side sends the line search part of the way back.
-                fall = abs(best.gradient @ (z - best_z)) + 1e-6
-                return (origin - best.llf + fall) / n, 3 * best.gradient / n
-            if value.llf > best.llf:
-                best_z, best = z.copy(), value
-                path.append(space.rescaled(trial, value.scale if profile else 1))
-                if self.report:
-                    self.report(path[-1], value.llf, self.engine.m)
-            return (origin - value.llf) / n, -value.gradient / n
-
-        if moving.any():
-            limits = np.column_stack(space.limits(x))[moving]
-            options = {"maxiter": 200, "ftol": 1e-4 / n}
-            minimize(objective, best_z, jac=True, method="SLSQP", bounds=limits, options=options)
-        return path
-
-    def _information(self, x: Array, centre: Value, free: Array) -> Array:
-        """Of the free coordinates, from differences of the gradient."""
-        space, information = self.space, np.zeros((len(x), len(x)))
-
-        def measure(i: int) -> None:
-            size = 1e-6 if space.domains[i] == "real" else 1e-4
-            for step in (size, -size):
-                with contextlib.suppress(*INVALID):
-                    moved = self.value(x + step * (np.arange(len(x)) == i), True)
-                    information[i] = (centre.gradient - moved.gradient) / step
-                    return
-
-        # Along the overall scale it is half the residual sum of squares, which spares one row.
-        scalable = space.can_profile and free[space.amplitudes].all()
-        spared = space.largest_amplitude(x) if scalable else -1
-        for i in np.flatnonzero(free & (np.arange(len(x)) != spared)).tolist():
-            measure(i)
-        if scalable:
-            (n, p), k = self.problem.X.shape, self.problem.y.shape[1]
-            total = 0.5 * centre.scale * k * (n - self.reml * p)
-            information[spared] = information[:, spared]
-            rest = total - information[np.ix_(space.amplitudes, space.amplitudes)].sum()
-            information[spared, spared] = rest
-            if rest < 0.1 * total:  # too small a difference to trust
-                measure(spared)
-        return (information + information.T) / 2
-
-    def _inspect(self, x: Array, centre: Value, tolerance: float = CONVERGED) -> Optimum:
-        """Which coordinates the data determine, their dispersion, and one Newton step."""
-        low, high = self.space.limits(x)
-        free = np.where(centre.gradient > 0, x < high - 1e-7, x > low + 1e-7)
-        information = self._information(x, centre, free)
-
-        # Flat directions are given up one coordinate at a time.
-        stationary = True
-        while free.any():
-            values, vectors = np.linalg.eigh(information[np.ix_(free, free)])
-            if values[0] > _FLAT:
+        variances, eye = self.space.variances, np.eye(x.shape[1])
+        low, high = (limit - x for limit in limits)
+        low = np.where(variances, np.expm1(low), low)
+        diagonal = np.einsum("sii->si", H)
+        ridge = np.where(
+            variances, 1e-9 * np.abs(g) + 1e-30, np.abs(g) / (4 * _LONGEST_STEP) + 1e-9
+        )
+        H = H + eye * (ridge + (1e-10 + damping[:, None]) * diagonal)[:, None]
+        sizes = np.sqrt(np.abs(np.einsum("sii->si", H)))
+        H, g = H / sizes[:, None] / sizes[:, :, None], g / sizes
+        held = ((low > -1e-9) & (g <= 0)) | ((high < 1e-9) & (g >= 0))
+        step = np.zeros(x.shape)
+        for _ in range(4):
+            system = np.where(held[:, :, None], eye, H)
+            step = (
+                np.linalg.solve(system, np.where(held, step * sizes, g)[:, :, None])[:, :, 0]
+                / sizes
+            )
+            beyond = ~held & ((step < low) | (step > high))
+            step, held = np.clip(step, low, high), held | beyond
+            if not beyond.any():
                 break
-            if abs(vectors[:, 0] @ centre.gradient[free]) > 0.05 or values[0] < -0.1:
-                stationary = False
-            free[np.flatnonzero(free)[np.abs(vectors[:, 0]).argmax()]] = False
-        dispersion = np.linalg.inv(information[np.ix_(free, free)])
-        optimum, distance = self.newton(Optimum(x, centre.llf, free, dispersion, False), centre)
-        return optimum._replace(converged=stationary and distance < tolerance)
+        scaled = step * sizes
+        gain = (scaled * (g - 0.5 * (H @ scaled[:, :, None])[:, :, 0])).sum(axis=1)
+        step /= np.maximum((np.abs(step) * ~variances).max(axis=1) / _LONGEST_STEP, 1)[:, None]
+        far = np.log(np.maximum(np.where(step > 0, step + 0.5, 2 * step + 2), 1e-300))
+        step = np.where(variances & (np.abs(step) > 0.5), np.sign(step) * 0.5 + far, step)
+        return step, np.abs(gain)
 
-    def _stepped(self, optimum: Optimum, value: Value) -> tuple[Array, float]:
-        """The point after a Newton step, and the step in standard errors."""
-        step = np.zeros(len(optimum.x))
-        step[optimum.free] = optimum.dispersion @ value.gradient[optimum.free]
-        return np.clip(optimum.x + step, *self.space.limits(optimum.x)), optimum.distance(step)
-
-    def newton(self, optimum: Optimum, value: Value) -> tuple[Optimum, float]:
-        """After a Newton step if that is an improvement; and the step in standard errors."""
-        x, distance = self._stepped(optimum, value)
-        with contextlib.suppress(*INVALID):
-            if (llf := self.value(x).llf) >= value.llf:
-                return optimum._replace(x=x, llf=llf), distance
-        return optimum._replace(llf=value.llf), distance
-
-    def optimise(self, x: Array) -> Optimum:
-        """From a point in the right valley."""
-        for _ in range(5):
-            path = self._climb(x)
-            # On the edge of positive definiteness, rescaling may have tipped a point over.
-            for x in reversed(path[1:]):
-                with contextlib.suppress(*INVALID):
-                    optimum = self._inspect(x, self.value(x, True))
-                    break
-            else:
-                optimum = self._inspect(path[0], self.value(path[0], True))
-            if optimum.converged:
+    def climb(self, x: Array, owners: Array, H: Array | None = None) -> Peaks:
+        """Fisher scoring while the steps are long, then BFGS updates of that information."""
+        low, high = self.space.limits(self.offsets(owners))
+        x = np.clip(x, low, high)
+        llf, _, _, g = self.evaluate(x, owners, True)
+        H = self.information(x, owners) if H is None else H.copy()
+        tolerance = min(1e-8 * self.objective.problem.points.n, 2e-4)
+        active, converged = np.flatnonzero(llf > -np.inf), np.zeros(len(x), dtype=bool)
+        length, fresh, falling = np.ones(len(x)), np.ones(len(x), bool), np.zeros(x.shape, bool)
+        blocked = np.zeros(len(x), dtype=bool)
+        promised = np.full(len(x), np.inf)
+        history = np.full((len(x), 4), -np.inf)
+        for number in range(_MOST_STEPS):
+            if self.report and len(active):
+                best = llf.argmax(keepdims=True)
+                self.report(self.space.values(x[best], self.offsets(owners[best]))[0], llf.max())
+            a = active
+            step, gain = self._propose(
+                x[a], g[a], H[a], 0.03 * (1 / length[a] - 1), (low[a], high[a])
+            )
+            # A term is given up only if two steps in a row ask for that.
+            wants = step < -3
+            step = np.where(wants & ~(falling[a] & (length[a] == 1)[:, None]), -3, step)
+            trial = np.clip(x[a] + length[a, None] * step, low[a], high[a])
+            settled = gain * (length[a] == 1) + (length[a] < 1) < tolerance
+            stalled = (
+                (llf[a] - history[a, 0] < max(10 * tolerance, 3e-5))
+                & (gain < 1e-3)
+                & (length[a] == 1)
+            )
+            done = settled | stalled | (length[a] < 1e-4)
+            promised[a] = np.where(length[a] == 1, gain, promised[a])
+            converged[a[done]] = promised[a[done]] < 0.01
+            last = settled & (np.abs(trial - x[a]).max(axis=1) < 0.02)
+            x[a[last]], llf[a[last]] = trial[last], llf[a[last]] + gain[last]
+            going = ~done
+            if number > 1 and len(x) > owners.max() + 1:
+                going &= ~self._hopeless(
+                    x, llf, H, owners, a, 30 * gain + np.minimum(10 * (llf - history[:, 0])[a], 4)
+                )
+            a, trial, wants = a[going], trial[going], wants[going]
+            if not len(active := a):
                 break
-            x = optimum.x
-        return optimum
+            found = self.evaluate(trial, owners[a], True)
+            blocked[a] |= found.llf == -np.inf
+            up = found.llf > llf[a] - 0.1 * tolerance
+            b, moved, fall = a[up], (trial - x[a])[up], (g[a] - found.gradient)[up]
+            x[b], llf[b], g[b], falling[b] = trial[up], found.llf[up], found.gradient[up], wants[up]
+            history[b] = np.column_stack([history[b, 1:], llf[b]])
+            length[a] = np.where(up, np.minimum(4 * length[a], 1), 0.25 * length[a])
+            sizes, fresh[b] = np.abs(moved).max(axis=1), False
+            stale = np.concatenate([b[sizes > 0.7], a[~up & ~fresh[a] & (length[a] < 0.1)]])
+            if len(stale):
+                H[stale], fresh[stale] = self.information(x[stale], owners[stale]), True
+            short = np.abs(moved * self.space.variances).max(axis=1) < 1.2
+            H[b[short]] = _secant(H[b[short]], moved[short], fall[short])
+        # At the edge of the valid range, rounding can pass for curvature.
+        if len(a := np.flatnonzero(blocked & converged)):
+            limits = low[a], high[a]
+            converged[a] = (
+                self._propose(x[a], g[a], self.information(x[a], owners[a]), 0 * length[a], limits)[
+                    1
+                ]
+                < 0.1
+            )
+        return Peaks(owners, x, llf, H, converged)
 
-    def follow(self, optimum: Optimum) -> Optimum:
-        """From the maximum of a similar likelihood, whose curvature makes Newton steps cheap."""
-        x, best = optimum.x, None
-        with contextlib.suppress(*INVALID):
-            for _ in range(12):
-                value = self.value(x, True)
-                if best is not None:
-                    optimum = optimum.corrected(x - optimum.x, best.gradient - value.gradient)
-                if best is None or value.llf >= best.llf:
-                    optimum, best = optimum._replace(x=x), value
-                    if self.report:
-                        self.report(x, best.llf, self.engine.m)
-                x, distance = self._stepped(optimum, best)
-                if distance < _NEAR:
-                    found = self._inspect(optimum.x, best, _NEAR)
-                    return found if found.converged else self.optimise(found.x)
-        return self.optimise(optimum.x)
+    @staticmethod
+    def _hopeless(x: Array, llf: Array, H: Array, owners: Array, a: Array, reach: Array) -> Array:
+        """Climbs that are joining their problem's leader, or are far from catching it up."""
+        order = np.lexsort((-llf, owners))
+        leader = order[np.searchsorted(owners[order], owners[a])]
+        apart = x[a] - x[leader]
+        near = np.einsum("si,sij,sj->s", apart, H[leader], apart) < 0.5
+        behind = llf[leader] - llf[a]
+        return (behind > 0) & ((near & (np.abs(apart).max(axis=1) < 0.5)) | (behind > 0.1 + reach))
 
-    def _from_cheaper_search(self, start: Array) -> Optimum | None:
-        """Only the last few steps are left, if fewer rows or neighbours show a clear maximum."""
-        n, engine = self.problem.points.n, self.engine
-        with contextlib.suppress(*INVALID):
-            if n >= _LONG:
-                cheaper, share = self._on_first_rows(n // 16, engine.m), 1 / 16
-            elif isinstance(engine, NeighborEngine) and engine.m >= 24 and n > _SCAN_ROWS:
-                cheaper, share = replace(self, engine=engine.narrowed(3), report=None), 1
-            else:
-                return None
-            rough = cheaper.explore(start)
-            if rough.is_sound and rough.errors.max() < 1:
-                return self.follow(rough._replace(dispersion=rough.dispersion * share))
-        return None
+    def screen(self, x: Array, owners: Array) -> tuple[Array, Array]:
+        """The heights of points (problems, points, free), and those at their best overall size."""
+        problems, count, free = x.shape
+        owners = np.repeat(owners, count)
+        x = np.clip(x.reshape(-1, free), *self.space.limits(self.offsets(owners)))
+        found = self.evaluate(x, owners)
+        if self.space.can_profile:
+            x = x + self.space.amplitudes * np.log(found.scale)[:, None]
+        heights = found.profiled if self.space.can_profile else found.llf
+        return heights.reshape(problems, count), x.reshape(problems, count, free)
 
-    def explore(self, start: Array) -> Optimum:
-        """From anywhere. On a plateau it tries again with equal variances and other lengths."""
-        space, n, m = self.space, self.problem.points.n, self.engine.m
-        if (best := self._from_cheaper_search(start)) and best.is_sound:
+    def explore(self, owners: Array) -> Peaks:
+        """Climb from the user's start, and from the local peaks among the data's own."""
+        space, sizes, points = self.space, self.sizes[owners], self.objective.problem.points
+        starts, seconds = Starts(space, points), self.objective.engine.seconds
+        given = space.start * np.ones((len(owners), 1))
+        if space.amplitudes.any():  # only the user's proportions are taken
+            total = (given / (space.units + ~space.variances))[:, space.amplitudes].max(axis=1)
+            wanted = np.where(total > 0, sizes / total, 1)
+            fair = np.clip(1, wanted / 10, wanted * 10) if not space.can_profile else wanted
+            given[:, space.amplitudes] *= fair[:, None]
+        start = space.coordinates(given, self.offsets(owners))
+        if not starts.dimensions:
+            return self.climb(self.screen(start[:, None], owners)[1][:, 0], owners)
+        cube = starts.cube(int(np.clip(0.01 / seconds, 6, min(2 * 4**starts.dimensions, 192))))
+        heights, x = self.screen(np.hstack([start[:, None], starts.at(cube, start, sizes)]), owners)
+        most = int(np.clip(max(3e-4, min(0.3 / points.n, 2e-3)) / seconds, 1, 15))
+        problems, chosen = local_peaks(cube, heights[:, 1:], most, 8 + 0.05 * points.n)
+        # Along one axis the grid has seen all that the user's start could lead to.
+        own = np.flatnonzero((heights[:, 0] >= heights.max(axis=1)) | (starts.dimensions > 1))
+        problems, chosen = np.append(own, problems), np.append(0 * own, chosen + 1)
+        x, problem = x[problems, chosen], self.objective.problem
+        for i, owner in enumerate(owners if starts.has_arma else ()):
+            more = starts.from_residuals(problem, owner, x[np.argmax(problems == i)])
+            more = self.screen(more[None], owners[i : i + 1])[1][0]
+            x, problems = np.vstack([x, more]), np.append(problems, np.full(len(more), i))
+        return self.climb(x, owners[problems])
+
+    def snap(self, peaks: Peaks) -> Peaks:
+        """Variances that are all but zero become zero, unless that costs something."""
+        offsets = self.offsets(peaks.owners)
+        low = self.space.limits(offsets)[0]
+        tiny = self.space.variances & (peaks.x > low) & (peaks.x < np.log(1e3 * offsets))
+        if not len(sets := np.flatnonzero(tiny.any(axis=1))):
+            return peaks
+        x, moved = peaks.x.copy(), np.where(tiny, low, peaks.x)[sets]
+        kept = self.evaluate(moved, peaks.owners[sets]).llf > peaks.llf[sets] - 1e-5
+        x[sets[kept]] = moved[kept]
+        return peaks._replace(x=x)
+
+    def inside(self, peaks: Peaks) -> Array:
+        low, high = self.space.limits(self.offsets(peaks.owners))
+        return (peaks.x > low + 1e-7) & (peaks.x < high - 1e-7)
+
+    def revive(self, best: Peaks) -> Peaks:
+        """Where a term has vanished or lost its length, see whether it gains at another length."""
+        flat = best.take(
+            ~determined(best.information, self.inside(best), self.space.variances).all(axis=1)
+        )
+        starts = Starts(self.space, self.objective.problem.points)
+        x = starts.revivals(flat.x, self.sizes[flat.owners])
+        if not x.size:
             return best
-        x = start = self._sized(start)
-        with contextlib.suppress(*INVALID):
-            cheap = n <= 2 * _SCAN_ROWS and m <= 32 and self.problem.points.is_series
-            coarse = self if cheap else self._on_first_rows(_SCAN_ROWS, min(m, 16))
-            scanned = self._sized(coarse._scan(start))
-            if scanned is not start:
-                x = max(start, scanned, key=lambda at: self.value(at, False, space.can_profile).llf)
-        best = self.optimise(x)
-        level = np.where(space.amplitudes, best.x[space.amplitudes].max(initial=-np.inf), start)
-        lengths = np.array([".length" in name for name in space.names])
-        for factor in (1, 0.1, 10)[: 3 if lengths.any() else 1]:
-            if best.converged and (best.free | space.bounded).all():
-                break
-            with contextlib.suppress(*INVALID):
-                x = np.clip(level + lengths * math.log(factor), *space.limits(level))
-                x = self._climb(self._sized(x))[-1]
-                if self.value(x).llf > best.llf + 1e-2:
-                    best = self.optimise(x)
-        return best
+        heights, x = self.screen(x, flat.owners)
+        problems = np.flatnonzero(heights.max(axis=1) > flat.llf - 0.02)
+        if not len(problems):
+            return best
+        found = self.climb(x[problems, heights[problems].argmax(axis=1)], flat.owners[problems])
+        return best.joined(found).best()

@@ -34,6 +34,7 @@ class Labels(NamedTuple):
     x_names: list[Any] | None = None
     y_names: list[Any] | None = None
     groups: Array | None = None  # the label of each group code
+    hidden: int = 0  # leading columns of the internal design that stand for a diffuse start
 
     def coefficient_names(self, count: int) -> list[Any]:
         """One name for each column of the internal design."""

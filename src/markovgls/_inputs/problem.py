@@ -65,7 +65,7 @@ class Problem:
 
     def with_cov(self, given: Covariance) -> Problem:
         bound = given._bound(self.points.dated, self.points.dim)
-        noise = Noise(bound._expansion, self.points, self.noise.yerr)
+        noise = Noise(bound._expansion, self.points, self.noise.yerr, cov=bound)
         return replace(self, given=given, cov=bound, noise=noise)
 
     def with_response(self, y: Any) -> Problem:
@@ -89,7 +89,9 @@ class Problem:
         points, yerr = self.points.take(index), self.noise.yerr
         if not points.n:
             raise NoRowsError
-        noise = Noise(self.noise.original, points, None if yerr is None else yerr[index])
+        noise = Noise(
+            self.noise.original, points, None if yerr is None else yerr[index], cov=self.cov
+        )
         return replace(self, noise=noise, X=self.X[index], y=self.y[index])
 
     def copy(self) -> Problem:
@@ -116,7 +118,7 @@ class Problem:
         points = Points(**state["points"])
         given, cov, _ = as_covariance(state["cov"])
         bound = cov._bound(points.dated, points.dim)
-        noise = Noise(bound._expansion, points, state["yerr"])
+        noise = Noise(bound._expansion, points, state["yerr"], cov=bound)
         return Problem(given, bound, noise, state["X"], state["y"], Labels(**state["labels"]), True)
 
 

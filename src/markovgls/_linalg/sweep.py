@@ -39,7 +39,7 @@ def sweep(
             out = more["gradient_out"] = np.zeros(len((job | more)["derivatives"]))
         else:
             out = empty_partial(p, k)
-            if p:
+            if k:
                 more["partial_out"] = out
         return kernels.sweep(first, last, cancelled, **job, **more), out
 
@@ -58,7 +58,7 @@ def sweep(
         return -1, empty_partial(p, k)
     total = outcomes[0][1]
     for _, out in outcomes[1:]:
-        if p:
+        if k:
             kernels.merge(total, out, p, k)
         else:
             total += out

@@ -54,8 +54,13 @@ def substitute(
     """X R⁻¹ if `r` is given, and y - X β if `y` is."""
     n, p = X.shape
     basis = None if r is None else np.empty((n, p))
-    residual = None if y is None else np.empty(y.shape)
+    residual = None if params is None else np.empty((n, params.shape[1]))
     r, params = (None if a is None else np.ascontiguousarray(a) for a in (r, params))
-    work = (p + 4) * (p + (0 if y is None else y.shape[1]))
+    work = (p + 4) * (p + (0 if params is None else params.shape[1])) + 1
     over_rows(kernels.substitute, n, work, threads, X, r, y, params, basis, residual)
     return basis, residual
+
+
+def mix(X: Array, y: Array, mixing: Array, threads: int | None) -> Array:
+    """[X, y] @ mixing, for one that passes y on to the first columns as it is."""
+    return substitute(X, None, y, -mixing[: X.shape[1]], threads)[1]

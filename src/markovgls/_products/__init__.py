@@ -18,12 +18,21 @@ from .._runtime.types import Array
 from .blocks import BlockProduct
 from .fourier import FourierProduct, lattice_of
 from .recurrence import RecurrenceProduct, has_modes
+from .state import StateProduct
 from .tree import TreeProduct
 from .waves import ModulatedProduct, split_waves
 
 
 class Part(Protocol):
     def add(self, values: Array, out: Array) -> None: ...
+
+
+class _Diagonal:
+    def __init__(self, noise: Noise) -> None:
+        self.diagonal = noise.diagonal()[:, None]
+
+    def add(self, values: Array, out: Array) -> None:
+        out += self.diagonal * values
 
 
 class _StoredProduct:
@@ -119,13 +128,20 @@ def _by_lattice(noise: Noise, terms: list[Term]) -> list[Noise]:
 class Product:
     """K V for C-ordered (n, k) arrays. Raises TooLargeError at once if no route is affordable."""
 
-    def __init__(self, noise: Noise) -> None:
+    def __init__(self, noise: Noise, tolerance: float = 1e-10) -> None:
+        """In space, entries may be off by `tolerance` times the variance."""
         self.noise = noise
         points = noise.points
         self.parts: list[Part] = []
         remaining = []
-        for term in noise.expansion.terms:
-            if [atom.kind for atom in term.atoms] == [Kind.STORED] and points.group is None:
+        terms = noise.expansion.terms
+        if Kind.PAIR_FUNCTION in noise.expansion.kinds and (state := StateProduct.attempt(noise)):
+            self.parts.append(state)
+            terms = [term for term in terms if term.is_white]
+        for term in terms:
+            if term.is_white and points.component is None:
+                self.parts.append(_Diagonal(noise.with_terms([term])))
+            elif [atom.kind for atom in term.atoms] == [Kind.STORED] and points.group is None:
                 self.parts.append(_StoredProduct(noise, term))
             elif points.component is not None and (
                 part := _coupled(noise, term) or _field_on_lattice(noise, term)
@@ -142,6 +158,11 @@ class Product:
     def is_cheap(self) -> bool:
         """Whether a product costs about as little as applying a narrow factor."""
         return all(isinstance(part, RecurrenceProduct) for part in self.parts)
+
+    @property
+    def error(self) -> float:
+        """About the error of an entry over the variance, where that is more than rounding."""
+        return max((getattr(part, "error", 0.0) for part in self.parts), default=0.0)
 
     @property
     def pairs(self) -> float:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._convert.options import check_number, check_version
+from .._covariance.base import like
+from .._estimation.uncertainty import Curvature
 from .._inputs.labels import Labels, read_only
 from .._inputs.problem import Problem
 from .._linalg.tall import substitute
@@ -17,6 +18,7 @@ from .._runtime.cached import cached_property
 from .._runtime.types import Array
 from .._solve.fitted_data import Held
 from .._solve.gls import Outcome
+from .._solve.likelihood_error import markov_llf_error
 from .._solve.reduced import Reduced, norms
 from . import hypothesis
 
@@ -32,13 +34,14 @@ class Fit:
     sigma: Array | None  # √scale for each response, if it was estimated
     known_reduced: Reduced | None
     held: Held | None
-    covariance_bse: Mapping[str, Any] = field(default_factory=dict)
+    curvature: Curvature | None = None  # after ML or REML
     transform: Any = None  # turns a table into a design, for a fit from a formula
+    start: Any = None  # the covariance that ML or REML started from
 
     def state(self) -> dict[str, Any]:
         """For pickles: plain values under names that later releases must keep reading."""
         return {
-            "version": 1,
+            "version": 2,
             "params": self.params,
             "outcome": self.outcome._asdict(),
             "labels": self.labels._asdict(),
@@ -56,8 +59,8 @@ class Fit:
     def from_state(state: dict[str, Any]) -> Fit:
         check_version(state)
         outcome = Outcome(**state["outcome"])
-        held = state["data"] and Held(Problem.from_state(state["data"]), outcome.m)
-        return Fit(
+        held = state["data"] and Held(Problem.from_state(state["data"]), outcome)
+        fit = Fit(
             state["params"],
             outcome,
             Labels(**state["labels"]),
@@ -67,9 +70,45 @@ class Fit:
             state["sigma"],
             Reduced(**state["markov_fit"]),
             held,
-            state["covariance_bse"],
+            None,
             state["transform"],
         )
+        vars(fit)["covariance_bse"] = state["covariance_bse"]
+        return fit
+
+    @cached_property
+    def covariance_bse(self) -> dict[str, Any]:
+        if self.curvature is None:
+            return {}
+        old, errors = self.covariance.parameters, self.curvature.errors()[0].tolist()
+        return {
+            name: like(old[name], x) for name, x in zip(self.curvature.names, errors, strict=True)
+        }
+
+    @property
+    def estimated(self) -> int:
+        """How many noise parameters ML or REML has found."""
+        return len(self.curvature.names if self.curvature else self.covariance_bse)
+
+    @property
+    def coefficients(self) -> Array:
+        """The caller's own, without those of a diffuse start."""
+        return self.params[self.labels.hidden :]
+
+    @property
+    def root(self) -> Array:
+        """Of their dispersion at unit scale."""
+        return self.outcome.root[self.labels.hidden :]
+
+    @cached_property
+    def llf_error(self) -> Array | None:
+        error, method = self.outcome.error, self.outcome.method
+        if method == "markov":
+            return None
+        if error is None:
+            return markov_llf_error(self.data, self.residuals, self.estimate == "scale")
+        squares = self.nobs if self.estimate == "scale" else self.reduced.residual_norms**2
+        return 0.5 * error * (self.nobs + squares) * np.ones(self.params.shape[1])
 
     @property
     def sigmas(self) -> Array:
@@ -129,9 +168,9 @@ class Fit:
 
     @property
     def aic(self) -> Array:
-        return -2 * self.llf + 2 * (len(self.params) + len(self.covariance_bse))
+        return -2 * self.llf + 2 * (len(self.params) + self.estimated)
 
     @property
     def bic(self) -> Array:
         rows = self.nobs - (self.estimate == "reml") * len(self.params)
-        return -2 * self.llf + math.log(rows) * (len(self.params) + len(self.covariance_bse))
+        return -2 * self.llf + math.log(rows) * (len(self.params) + self.estimated)

@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._convert.options import check_count
+from .._convert.options import check_choice, check_count
+from .._covariance.base import Covariance
 from .._covariance.points import Points
-from .._inputs.new_points import prepare_new
+from .._inputs.labels import Labels
+from .._inputs.new_points import NewRows, prepare_new
 from .._prediction.kriging import Kriging
+from .._prediction.target import Target, chosen_leaves
 from .._runtime.types import Array
 from .._solve.route import engine_for
 from . import hypothesis, plots
@@ -154,6 +157,12 @@ class Result:
         return self._fit.labels.by_response(self._fit.llf)
 
     @property
+    def llf_error(self) -> Any:
+        """How far `llf` may be from that of K itself; None if not assessed, as at an integer m."""
+        error = self._fit.llf_error
+        return None if error is None else self._fit.labels.by_response(error)
+
+    @property
     def aic(self) -> Any:
         """It counts the coefficients, and the noise parameters estimated by ML or REML."""
         return self._fit.labels.by_response(self._fit.aic)
@@ -181,35 +190,50 @@ class Result:
         """``X @ params``."""
         return self._by_row(self._fit.data.problem.X @ self._fit.params)
 
-    def _kriging(self, points: Points, X: Array) -> Kriging:
-        return Kriging(
-            self._fit.data, self._fit.outcome, self._fit.params, self._fit.sigmas, points, X
-        )
+    def _predicted(
+        self, points: Points, X: Array, labels: Labels, return_std: bool, white: bool, part: Any
+    ) -> Any:
+        fit, leaves = self._fit, None
+        if isinstance(part, Covariance):
+            leaves = chosen_leaves(fit.covariance, fit.start, part)
+            diffuse = any(fit.data.problem.cov._leaves()[i]._hidden for i in leaves)
+            X = X * (diffuse & (np.arange(X.shape[1]) < labels.hidden))
+        if not isinstance(part, Covariance) and check_choice(part, "part", None, "mean"):
+            X = X[:, labels.hidden :]
+            variances = np.square(X @ fit.root).sum(axis=1)
+            variances += Target(fit.data.problem, points, None).white if white else 0
+            found = X @ fit.coefficients, np.sqrt(variances)[:, None] * fit.sigmas
+        else:
+            kriging = Kriging(fit.data, fit.params, fit.sigmas, points, X, leaves)
+            if not return_std:
+                return labels.by_row(kriging.mean(), points)
+            found = kriging.mean_and_std(white)
+        mean, std = (labels.by_row(values, points) for values in found)
+        return (mean, std) if return_std else mean
 
     def predict(
-        self, X_new: Any, t_new: Any, return_std: bool = False, *, groups: Any = None
+        self,
+        X_new: Any,
+        t_new: Any = None,
+        return_std: bool = False,
+        *,
+        groups: Any = None,
+        covariates: Any = None,
+        white: bool = False,
+        part: Any = None,
     ) -> Any:
-        """The mean plus the correlated noise at new times, given all the data (universal kriging).
+        """Predict."""
+        return self._predicted(
+            *self._new_rows(X_new, t_new, groups, covariates), return_std, white, part
+        )
 
-        White noise and `yerr` are left out. The standard deviation includes the uncertainty of
-        `params`, but not of estimated noise parameters. If the fit had groups, `groups` says which
-        series each new row belongs to; an unseen label is a new, independent series.
+    def _new_rows(self, X: Any, t: Any, groups: Any, covariates: Any) -> NewRows:
+        return prepare_new(self._fit.data.problem, X, t, groups, self._fit.transform)
 
-        Returns the mean, or with `return_std` the mean and its standard deviation.
-        """
-        new = prepare_new(self._fit.data.problem, X_new, t_new, groups, self._fit.transform)
-        kriging = self._kriging(new.points, new.X)
-        mean = new.labels.by_row(kriging.mean(), new.points)
-        if not return_std:
-            return mean
-        return mean, new.labels.by_row(kriging.std(), new.points)
-
-    def smooth(self, return_std: bool = False) -> Any:
+    def smooth(self, return_std: bool = False, *, white: bool = False, part: Any = None) -> Any:
         """`predict` at the observed rows: the data with their white noise removed."""
         problem = self._fit.data.problem
-        kriging = self._kriging(problem.points, problem.X)
-        mean = self._by_row(kriging.mean())
-        return (mean, self._by_row(kriging.std())) if return_std else mean
+        return self._predicted(problem.points, problem.X, self._fit.labels, return_std, white, part)
 
     def filter(self, m: int | None = None) -> Filtered:
         """Forecast each y from the m rows before it, with `params` taken as known.
@@ -230,20 +254,21 @@ class Result:
     def simulate(
         self,
         X_new: Any,
-        t_new: Any,
+        t_new: Any = None,
         size: int | tuple[int, ...] | None = None,
         *,
         rng: Any = None,
         white: bool = False,
         groups: Any = None,
+        covariates: Any = None,
     ) -> Array:
         """Draws of what `predict` estimates, conditional on the data, with `size` leading axes.
 
         With `white` they include White noise, as new observations would. `rng` is a
         `numpy.random.Generator` or a seed. For unconditional draws see `Factor.sample`.
         """
-        new = prepare_new(self._fit.data.problem, X_new, t_new, groups, self._fit.transform)
-        kriging = self._kriging(new.points, new.X)
+        new, fit = self._new_rows(X_new, t_new, groups, covariates), self._fit
+        kriging = Kriging(fit.data, fit.params, fit.sigmas, new.points, new.X)
         draws = kriging.draws(size, np.random.default_rng(rng), white)
         if self._fit.labels.components:
             return draws.reshape(*draws.shape[:-2], -1, self._fit.labels.components)

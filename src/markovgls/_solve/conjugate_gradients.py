@@ -1,4 +1,4 @@
-"""K V = Z by block conjugate gradients, preconditioned by W or by a sum of exponentials.
+"""K V = Z by block conjugate gradients, preconditioned by W.
 
 All columns search along each other's directions. Smooth columns share the few slow modes that a
 short window misses, so this takes about half the steps of one iteration a column.
@@ -13,14 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._covariance.noise import Noise
-from .._engines.base import Engine
-from .._linalg.markov import Markov
+from .._engines.base import Engine, Root
 from .._linalg.tall import add_product, gram, grams
 from .._products import Product
-from .._runtime.cached import cached_property
 from .._runtime.errors import NotPositiveDefiniteError
 from .._runtime.types import Array
-from .long_memory import DecayFactor, decay_factor
 from .route import engine_for, larger_m
 
 EXACT = 1e-15  # a loss at which coefficients are within 3e-8 standard errors of BLUE
@@ -53,6 +50,7 @@ class Solved(NamedTuple):
     meat: Array  # Vᵀ K V
     loss: float
     steps: int
+    bound: float = math.inf  # on the loss, where that is more than an estimate
 
     @property
     def quadratic(self) -> Array:
@@ -88,16 +86,15 @@ def _pseudo_inverse(curvature: Array, moving: Array) -> Array:
 class Solver:
     """`product` is None if W is taken for K⁻¹. A solve may raise m for good."""
 
-    def __init__(
-        self, noise: Noise, engine: Engine, markov: Markov, product: Product | None
-    ) -> None:
+    def __init__(self, noise: Noise, engine: Engine, markov: Root, product: Product | None) -> None:
         self.noise, self.product = noise, product
         self.engine, self.markov = engine, markov
         self.may_grow = True
 
-    @cached_property
-    def _decays(self) -> DecayFactor | None:
-        return None if self.product is None or self.product.is_cheap else decay_factor(self.noise)
+    @property
+    def finest(self) -> float:
+        """The least loss that the product's own error leaves worth reaching."""
+        return max(EXACT, 1e-3 * self.product.error) if self.product else EXACT
 
     def _grow(self) -> bool:
         m = larger_m(self.noise, self.engine.m) if self.may_grow else None
@@ -105,7 +102,7 @@ class Solver:
             return False
         engine = engine_for(self.noise, m)
         try:
-            self.engine, self.markov, self._decays = engine, engine.factor(self.noise), None
+            self.engine, self.markov = engine, engine.factor(self.noise)
         except NotPositiveDefiniteError:  # too near singular for a wider window
             self.may_grow = False
         return self.may_grow
@@ -115,8 +112,7 @@ class Solver:
 
         With R = K V - Z, the information that V misses is Rᵀ K⁻¹ R. That is at most RᵀR / floor.
         Without a useful floor it is Rᵀ W R over the least eigenvalue of W K, for which a hundredth
-        of the least Rayleigh quotient seen is taken, and at most 1e-4. After the start, W is
-        whichever preconditioner is in use.
+        of the least Rayleigh quotient seen is taken, and at most 1e-4.
         """
         threads, floor = self.noise.points.threads, self.noise.floor
         V = self.markov.solve(Z)
@@ -135,15 +131,18 @@ class Solver:
                 raise _not_positive()
             if tolerance is None:
                 return Solved(V, cross, meat, math.inf, 0)
-            loss = loss_of(cross, meat, squares / floor) if floor > 0 else math.inf
+            loss = bound = loss_of(cross, meat, squares / floor) if floor > 0 else math.inf
             if loss > tolerance:
                 if self._is_slow(history, tolerance) and self._grow():
                     direction, history = None, []
-                preconditioned = (self._decays or self.markov).solve(R)
+                preconditioned = self.markov.solve(R)
                 remaining = _symmetric(gram(preconditioned, R, threads))
-                loss = min(loss, loss_of(cross, meat, remaining / least))
+                # Where a bound is in sight it is worth a few more steps.
+                estimate = loss_of(cross, meat, remaining / least)
+                if floor == 0 or tolerance < 1e-6 or estimate < 1e-8 * tolerance:
+                    loss = min(loss, estimate)
             if loss <= tolerance or steps == MOST_STEPS:
-                return Solved(V, cross, meat, loss, steps)
+                return Solved(V, cross, meat, loss, steps, bound)
             history.append(loss)
 
             if direction is not None:

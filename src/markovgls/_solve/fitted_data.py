@@ -6,11 +6,17 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._engines.base import Engine, Root
 from .._inputs.problem import Problem
-from .._linalg.markov import Markov
+from .._linalg.tall import gram, substitute
+from .._products import Product
+from .._runtime.cached import cached_property
+from .._runtime.errors import NotPositiveDefiniteError
 from .._runtime.types import Array
+from .conjugate_gradients import Solver
+from .gls import Outcome
 from .reduced import Reduced, solve_problem
-from .route import engine_for
+from .route import PRODUCT_TOLERANCE, engine_of, exact_engine, is_exact, preconditioner
 
 
 def _sample(problem: Problem) -> bytes:
@@ -29,18 +35,21 @@ class Held:
     def __init__(
         self,
         problem: Problem,
-        m: int,
+        outcome: Outcome,
         output: Array | None = None,
         repeat: Callable[[Problem], Array] | None = None,
     ) -> None:
         """`output` is what `repeat` gave; by default that is the partial result at m."""
-        self._problem, self.m = problem, m
+        self._problem, self.outcome, self.m = problem, outcome, outcome.m
         self._fingerprint = None if problem.owned else (_sample(problem), output)
         self._repeat = repeat
-        self._pass: tuple[Array, Markov | None] | None = None
+        self._pass: tuple[Array, Root | None] | None = None
 
-    def _reduce(self, problem: Problem) -> tuple[Array, Markov | None]:
-        return engine_for(problem.noise, self.m).reduce(problem.noise, problem.X, problem.y, False)
+    def _engine(self, problem: Problem) -> Engine:
+        return engine_of(problem.noise, self.outcome.method, self.outcome.route, self.m)
+
+    def _reduce(self, problem: Problem) -> tuple[Array, Root | None]:
+        return self._engine(problem).reduce(problem.noise, problem.X, problem.y, False)
 
     @property
     def problem(self) -> Problem:
@@ -71,7 +80,43 @@ class Held:
             self._pass = self._reduce(problem)
         return solve_problem(self._pass[0], problem)
 
-    def markov(self) -> Markov:
+    @cached_property
+    def engine(self) -> Engine:
+        return self._engine(self.problem)
+
+    def markov(self) -> Root:
         noise = self.problem.noise
         kept = None if self._pass is None else self._pass[1]
-        return kept or engine_for(noise, self.m).factor(noise)
+        return kept or self.engine.factor(noise)
+
+    @cached_property
+    def solver(self) -> Solver:
+        """For K itself, whatever the fit took. Raises TooLargeError if there is no product."""
+        noise, engine, product = self.problem.noise, self.engine, None
+        if engine.error is None and not is_exact(noise, engine.m):
+            engine = exact_engine(noise, "exact") or engine
+        if engine.error is None and not is_exact(noise, engine.m):
+            product = Product(noise, PRODUCT_TOLERANCE)
+            if self.outcome.method == "markov":
+                engine = preconditioner(noise, engine.m, product.is_cheap)
+        try:
+            return Solver(
+                noise,
+                engine,
+                self.markov() if engine is self.engine else engine.factor(noise),
+                product,
+            )
+        except NotPositiveDefiniteError:
+            return Solver(noise, self.engine, self.markov(), product or Product(noise))
+
+    def blue(self, params: Array) -> tuple[Array, Array]:
+        """The last step from coefficients to BLUE, and a root of its dispersion."""
+        problem, root, solver = self.problem, self.outcome.root, self.solver
+        threads = problem.points.threads
+        basis = substitute(problem.X, None, None, -root, threads)[1]
+        solved = solver.solve(basis, solver.finest)
+        residual = substitute(problem.X, None, problem.y, params, threads)[1]
+        information = 2 * solved.cross - solved.meat
+        step = np.linalg.solve(solved.cross, gram(solved.V, residual, threads))
+        inverse = np.linalg.inv(np.linalg.cholesky((information + information.T) / 2))
+        return params + root @ step, root @ inverse.T

@@ -7,16 +7,16 @@ All of this is done for the basis X R⁻¹, which is orthonormal under W however
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from .._engines.base import Engine
-from .._engines.sliding import SlidingEngine
+from .._covariance.noise import Noise
+from .._engines.base import Engine, Root
 from .._inputs.problem import Problem
 from .._inputs.rows import refuse_too_few
-from .._linalg.markov import Markov
 from .._linalg.tall import gram, substitute
 from .._products import Product
 from .._products.waves import WAVES
@@ -25,7 +25,7 @@ from .._runtime.errors import NotPositiveDefiniteError, TooLargeError, warn
 from .._runtime.types import Array
 from .conjugate_gradients import EXACT, Solved, Solver, worst_contrast
 from .reduced import Reduced, solve_problem
-from .route import engine_for, is_exact, starting_m
+from .route import engine_for, exact_engine, is_exact, starting_m
 
 AUTO = 1e-3
 _TOLERANCES: dict[int | str, float] = {"auto": AUTO, "exact": EXACT}
@@ -40,6 +40,8 @@ class Outcome(NamedTuple):
     cov_type: str
     efficiency: float | None
     iterations: int
+    route: str = Engine.name  # of the engine behind the likelihood
+    error: float | None = None  # bounds the relative error of that engine's K
 
 
 @dataclass(eq=False)
@@ -47,7 +49,7 @@ class Design:
     """Everything that does not depend on the response."""
 
     outcome: Outcome
-    first_m: int
+    engine: Engine  # of the first pass
     reduced: Reduced  # at the first m; its R defines the basis
     solver: Solver | None = None
     solved: Solved | None = None
@@ -115,8 +117,9 @@ def _refuse_pure_waves(problem: Problem) -> None:
         engine_for(head, head.points.n).factor(head)
 
 
-def _first_pass(problem: Problem, m: int, keep: bool) -> tuple[Engine, Reduced, Markov | None]:
-    engine = engine_for(problem.noise, m)
+def _first_pass(
+    problem: Problem, engine: Engine, keep: bool
+) -> tuple[Engine, Reduced, Root | None]:
     partial, markov = engine.reduce(problem.noise, problem.X, problem.y, keep)
     return engine, solve_problem(partial, problem), markov
 
@@ -125,7 +128,7 @@ def _polished(problem: Problem, engine: Engine, reduced: Reduced) -> Reduced:
     """A small, ill-conditioned fit is repeated on X R⁻¹ and its residual, both formed in twice
     the precision. That recovers the last digits, which any one QR leaves to chance."""
     (n, p), k = problem.X.shape, problem.y.shape[1]
-    small = problem.owned and n * p * (p + k) <= 2**18 and isinstance(engine, SlidingEngine)
+    small = problem.owned and n * p * (p + k) <= 2**18 and engine.is_quick
     if not small or kernels.amplification(reduced.partial, reduced.root, k) < 100:
         return reduced
     rows = np.zeros((n, p + k))
@@ -134,15 +137,23 @@ def _polished(problem: Problem, engine: Engine, reduced: Reduced) -> Reduced:
     again = solve_problem(engine.reduce(problem.noise, rows[:, :p], rows[:, p:], False)[0], problem)
     reduced.residual_norms[:] = again.residual_norms
     params = reduced.params + reduced.root @ again.params
-    return Reduced(reduced.partial, params, reduced.root @ again.root)
+    return reduced._replace(params=params, root=reduced.root @ again.root)
+
+
+def _variance(noise: Noise) -> float:
+    ends = np.array([0, noise.points.n - 1])
+    return float(noise.pairs(ends, ends).max())
+
+
+def _is_nearly_singular(noise: Noise) -> bool:
+    return noise.floor < 1e-10 * _variance(noise)
 
 
 def _warn_of_rounding(solver: Solver, solved: Solved) -> bool:
     """Vᵀ K V is a small difference of large numbers if K is nearly singular."""
     noise = solver.noise
-    ends = np.array([0, noise.points.n - 1])
-    variance = float(noise.pairs(ends, ends).max())
-    if noise.floor < 1e-10 * variance:
+    if _is_nearly_singular(noise):
+        variance = _variance(noise)
         squares = np.diagonal(gram(solved.V, solved.V, noise.points.threads))
         error = 1e-15 * float((variance * squares / np.diagonal(solved.meat)).max())
         if error > AUTO:
@@ -154,63 +165,84 @@ def _warn_of_rounding(solver: Solver, solved: Solved) -> bool:
     return False
 
 
+def _markov_pass(
+    problem: Problem, m: int | str, product: Product | None, reusable: bool, least_m: int
+) -> tuple[Engine, Reduced, Root | None]:
+    noise = problem.noise
+    if isinstance(m, int):
+        return _first_pass(problem, engine_for(noise, m), reusable or product is not None)
+    first = max(starting_m(noise, product is not None and product.is_cheap), least_m)
+    try:
+        return _first_pass(
+            problem, engine_for(noise, first), reusable or not is_exact(noise, first)
+        )
+    except NotPositiveDefiniteError:
+        if first <= 8:
+            raise
+        # Short windows can be sound where long ones are lost to rounding.
+        return _first_pass(problem, engine_for(noise, 8), True)
+
+
 def design_for(
     problem: Problem, m: int | str, cov_type: str, reusable: bool = False, least_m: int = 0
 ) -> Design:
     """A `reusable` design can estimate further responses."""
     noise = problem.noise
     refuse_too_few(*problem.X.shape)
-    _refuse_pure_waves(problem)
-    product = _product_for(problem, m, cov_type)
-    if isinstance(m, int):
-        engine, reduced, markov = _first_pass(problem, m, reusable or product is not None)
+    engine = exact_engine(noise, m) if isinstance(m, str) else None
+    product = None
+    if engine is not None:
+        engine, reduced, markov = _first_pass(problem, engine, reusable)
+        method, exact = str(m), True
     else:
-        first = max(starting_m(noise, product is not None and product.is_cheap), least_m)
-        try:
-            keep = reusable or not is_exact(noise, first)
-            engine, reduced, markov = _first_pass(problem, first, keep)
-        except NotPositiveDefiniteError:
-            if first <= 8:
-                raise
-            # Short windows can be sound where long ones are lost to rounding.
-            engine, reduced, markov = _first_pass(problem, 8, True)
-    exact = is_exact(noise, engine.m)
-    method = m if isinstance(m, str) and (product or exact) else "markov"
-    product = None if exact else product
-    outcome = Outcome(reduced.root, engine.m, method, cov_type, 1.0 if exact else None, 0)
-    if product is None and not reusable:
+        _refuse_pure_waves(problem)
+        product = _product_for(problem, m, cov_type)
+        engine, reduced, markov = _markov_pass(problem, m, product, reusable, least_m)
+        exact = is_exact(noise, engine.m)
+        method = m if isinstance(m, str) and (product or exact) else "markov"
+        product = None if exact else product
+    error = engine.error if engine.error is not None or not exact else 0.0
+    efficiency = None if error is None else 1 - error**2
+    outcome = Outcome(reduced.root, engine.m, method, cov_type, efficiency, 0, engine.name, error)
+    doubtful = engine.error == 0 and not engine.is_quick and _is_nearly_singular(noise)
+    if product is None and not (reusable or doubtful):
         reduced = _polished(problem, engine, reduced)
-        return Design(outcome._replace(root=reduced.root), engine.m, reduced)
+        return Design(outcome._replace(root=reduced.root), engine, reduced)
 
     assert markov is not None
     solver, tolerance = Solver(noise, engine, markov, product), _TOLERANCES.get(m)
     del markov  # so that a larger factor can take its place
     basis = substitute(problem.X, reduced.r, None, None, noise.points.threads)[0]
     solved = solver.solve(basis, tolerance, worst_contrast)
+    if doubtful and _warn_of_rounding(solver, solved):
+        outcome = outcome._replace(
+            efficiency=None, error=1e-15 * _variance(noise) / solver.markov.alpha.min()
+        )
     if product is not None:
         root = sandwich_root(reduced.root, solved.cross, solved.meat)
         unsure = _warn_of_rounding(solver, solved)
-        efficiency = None if unsure or tolerance is None else 1 / (1 + solved.loss)
+        bounded = not unsure and tolerance is not None and solved.bound < math.inf
+        efficiency = 1 / (1 + solved.bound) if bounded else None
         outcome = Outcome(root, solver.engine.m, method, cov_type, efficiency, solved.steps)
         if tolerance is not None and solved.loss > tolerance and not unsure:
             warn(
                 f"m={m!r} did not reach its tolerance in {solved.steps} steps: the efficiency is "
-                f"at least {efficiency:.6g}. The standard errors are true all the same; a White "
-                "term or yerr would help it converge"
+                f"at least {1 / (1 + solved.loss):.6g}. The standard errors are true all the "
+                "same; a White term or yerr would help it converge"
             )
-    return Design(outcome, engine.m, reduced, solver, solved)
+    return Design(outcome, engine, reduced, solver, solved)
 
 
 def estimate_response(problem: Problem, design: Design) -> tuple[Array, Reduced]:
     """The coefficients of the response that the design was made with, and the pass at its m."""
     reduced = design.reduced
-    if not design.outcome.iterations and design.outcome.m == design.first_m:
+    if not design.outcome.iterations and design.outcome.m == design.engine.m:
         return reduced.params, reduced
     assert design.solver
     # Only the residual goes through V, so a huge mean costs no digits.
     residual = substitute(problem.X, None, problem.y, reduced.params, problem.points.threads)[1]
     params = reduced.params + design.coefficients(residual)
-    if design.outcome.m != design.first_m:
+    if design.outcome.m != design.engine.m:
         partial, _ = design.solver.engine.reduce(problem.noise, problem.X, problem.y, False)
         reduced = solve_problem(partial, problem)
     return params, reduced

@@ -15,6 +15,8 @@ from .._runtime.dispatch import kernels
 from .._runtime.errors import RankDeficientError
 from .._runtime.types import Array
 
+_LOG_TURN = math.log(2 * math.pi)
+
 
 class Reduced(NamedTuple):
     """The m-connected GLSE, from a QR factorisation of the whitened rows."""
@@ -22,6 +24,7 @@ class Reduced(NamedTuple):
     partial: Array
     params: Array  # (p, k)
     root: Array  # R⁻¹, so that the Markov dispersion is root @ root.T
+    hidden: int = 0  # leading columns that stand for a diffuse start, and are integrated out
 
     @property
     def nobs(self) -> int:
@@ -37,12 +40,17 @@ class Reduced(NamedTuple):
         return self.partial[-self.params.shape[1] :]
 
     def count(self, reml: bool) -> int:
-        return self.nobs - reml * len(self.params)
+        return self.nobs - (len(self.params) if reml else self.hidden)
 
-    def loglikelihood(self, reml: bool, sigma: Any = 1.0) -> Array:
+    def loglikelihood(self, reml: bool, sigma: Any = None) -> Array:
         """Of each response under sigma² K^m. REML leaves out log det XᵀX, as nlme does."""
-        logdet = self.partial[1] + (2 * np.log(np.diagonal(self.r)).sum() if reml else 0)
-        constant = self.count(reml) * (math.log(2 * math.pi) + 2 * np.log(sigma))
+        if not (reml or self.hidden) and sigma is None:
+            return -0.5 * (self.nobs * _LOG_TURN + self.partial[1]) - 0.5 * self.residual_norms**2
+        sigma = 1.0 if sigma is None else sigma
+        logdet = (
+            self.partial[1] + 2 * np.log(np.diagonal(self.r)[: None if reml else self.hidden]).sum()
+        )
+        constant = self.count(reml) * (_LOG_TURN + 2 * np.log(sigma))
         return -0.5 * (constant + logdet + (self.residual_norms / sigma) ** 2)
 
 
@@ -72,8 +80,8 @@ def _dependence(reduced: Reduced, column: int, labels: Labels) -> RankDeficientE
 def solve_partial(partial: Array, p: int, k: int, labels: Labels) -> Reduced | None:
     """None if the partial result is not finite."""
     refuse_too_few(partial[0], p)
-    reduced = Reduced(partial, np.empty((p, k)), np.empty((p, p)))
-    status = kernels.solve(*reduced)
+    reduced = Reduced(partial, np.empty((p, k)), np.empty((p, p)), labels.hidden)
+    status = kernels.solve(*reduced[:3])
     if status >= 0:
         raise _dependence(reduced, status, labels)
     return None if status == NOT_FINITE else reduced

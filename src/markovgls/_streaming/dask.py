@@ -151,7 +151,7 @@ def fit_dask(
     cov: Covariance,
     t: Any = None,
     *,
-    m: int,
+    m: int | str,
     yerr: Any = None,
     estimate: str | None = None,
     cov_type: str = "sandwich",
@@ -180,7 +180,7 @@ def fit_dask(
     dask = optional_module("dask", "dask")
     delayed = dask.delayed
     check_choice(cov_type, "cov_type", "sandwich", "markov")
-    overlap, m = check_count(overlap, "overlap"), check_count(m, "m")
+    overlap = check_count(overlap, "overlap")
     empty = Stream(cov, m, estimate=estimate, missing=missing, threads=1)
     given = {"y": y, "X": X, "t": t, "yerr": yerr}
     pieces = _partitions({name: value for name, value in given.items() if value is not None})
@@ -189,7 +189,7 @@ def fit_dask(
         _tree(delayed(Stream.merge), streams), [delayed(_extent)(stream) for stream in streams]
     )
     result = whole.result()
-    if cov_type == "markov":
+    if cov_type == "markov" or isinstance(m, str):
         return result
 
     span = _extent(whole).last - _extent(whole).first

@@ -11,9 +11,9 @@ import numpy as np
 
 from .._convert.options import check_choice, check_count, check_threads, check_version
 from .._covariance.base import Covariance
+from .._covariance.noise import Noise
 from .._covariance.points import Points
 from .._covariance.stored import Stored
-from .._engines.sliding import SlidingEngine
 from .._fit import scale_root
 from .._inputs.labels import Labels
 from .._inputs.new_points import check_same_kind, in_fitted_order
@@ -21,12 +21,12 @@ from .._inputs.problem import Problem, prepare
 from .._linalg.sweep import empty_partial
 from .._results.fit import Fit
 from .._results.result import Result
-from .._runtime.dispatch import kernels
-from .._runtime.errors import NoRowsError
+from .._runtime.errors import NoRowsError, warn
 from .._runtime.types import Array
 from .._solve.gls import Outcome
 from .._solve.reduced import solve_partial
 from . import checkpoint
+from .pieces import MarkovPieces, StatePieces
 
 
 class _State(NamedTuple):
@@ -104,7 +104,8 @@ class Stream:
             )
         if cov._components is not None:
             raise ValueError("a stream takes a scalar series; use fit for a vector field")
-        self._cov, self._m = cov, check_count(m, "m")
+        self._cov, self._m = cov, m if isinstance(m, str) and m == "exact" else check_count(m, "m")
+        self._pieces: Any = StatePieces() if isinstance(self._m, str) else MarkovPieces(self._m)
         self._estimate = check_choice(estimate, "estimate", None, "scale")
         self._missing = check_choice(missing, "missing", "raise", "drop")
         self._threads = check_threads(threads)
@@ -113,7 +114,7 @@ class Stream:
         self._lock = threading.Lock()
 
     def __repr__(self) -> str:
-        return f"<markovgls.Stream of {self.nobs} rows, m={self._m}>"
+        return f"<markovgls.Stream of {self.nobs} rows, m={self._m!r}>"
 
     @property
     def nobs(self) -> int:
@@ -121,16 +122,13 @@ class Stream:
         state = self._state
         return 0 if state is None else len(state.head) + int(state.partial[0])
 
-    def _reduce_raw(self, state: _State, rows: Array, start: int) -> Array:
-        if start >= len(rows):
-            return empty_partial(state.p, state.k)
+    def _unpacked(self, state: _State, rows: Array) -> tuple[Noise, Array, Array]:
         low = rows[:, 2] if rows[:, 2].any() else None
         points = Points(
             len(rows), rows[:, 1], low, state.dated, rows=rows[:, 0].astype(np.int64), threads=1
         )
         noise = self._cov._at(points, rows[:, 3], len(rows))[1]
-        engine = SlidingEngine(noise.points, min(self._m, len(rows) - 1))
-        return engine.reduce_from(start, noise, rows[:, 4 : 4 + state.p], rows[:, 4 + state.p :])
+        return noise, rows[:, 4 : 4 + state.p], rows[:, 4 + state.p :]
 
     def _check_adjacent(self, first: _State, second: _State) -> None:
         check_same_kind(Points(0, dated=first.dated), second.dated, "t")
@@ -149,28 +147,40 @@ class Stream:
                 "it; pass the pieces in time order"
             )
 
-    def _joined(self, first: _State | None, second: _State, dropped: int) -> _State:
-        kept = max(self._m, 1)
+    def _joined(self, pieces: Any, second: _State, whole: Problem | None) -> _State:
+        first, kept = self._state, pieces.overlap
+        offset = self._dropped if first is None else first.seen
+        second = second.shifted(offset)
         if first is None:
-            self._reduce_raw(second.shifted(dropped), second.shifted(dropped).head, 0)
-            return second.shifted(dropped)._replace(seen=dropped + second.seen)
-        second = second.shifted(first.seen)
+            pieces.reduce(*self._unpacked(second, second.head), 0)
+            return second._replace(seen=offset + second.seen)
         self._check_adjacent(first, second)
-        seam = np.vstack([first.tail, second.head])
         head = np.vstack([first.head, second.head])[:kept]
         if len(head) > len(first.head):
-            self._reduce_raw(first, head, 0)
-        partial = first.partial.copy()
-        for part in (self._reduce_raw(first, seam, kept), second.partial):
-            kernels.merge(partial, part, first.p, first.k)
+            pieces.reduce(*self._unpacked(first, head), 0)
+
+        def bridged(rows: Array) -> Array:
+            seam = self._unpacked(first, np.vstack([first.tail, rows]))
+            return pieces.reduce(*seam, kept, first.partial)
+
+        parts, error = [first.partial, bridged(second.head), second.partial], pieces.error
+        partial, accurate = pieces.join(parts, first.p, first.k)
+        if not accurate and whole is not None:
+            rows = second._replace(head=_raw_rows(whole, slice(None))).shifted(offset).head
+            pieces.error = error
+            partial, _ = pieces.join([first.partial, bridged(rows)], first.p, first.k)
         tail = np.vstack([first.tail, second.tail])[-kept:]
         return first._replace(head=head, tail=tail, partial=partial, seen=first.seen + second.seen)
 
-    def _extend(self, piece: _State | None, seen: int) -> None:
+    def _extend(
+        self, piece: _State | None, seen: int, pieces: Any = None, whole: Problem | None = None
+    ) -> None:
         """Nothing changes unless all of it succeeds."""
         with self._lock:
             if piece is not None:
-                self._state, self._dropped = self._joined(self._state, piece, self._dropped), 0
+                pieces = self._pieces.copy(pieces)
+                self._state = self._joined(pieces, piece, whole)
+                self._pieces, self._dropped = pieces, 0
             elif self._state is not None:
                 self._state = self._state._replace(seen=self._state.seen + seen)
             else:
@@ -198,18 +208,19 @@ class Stream:
             return
         if problem.points.dim > 1:
             raise ValueError("a stream takes times, not positions; use fit for points in space")
-        kept, n, p = max(self._m, 1), problem.points.n, problem.X.shape[1]
-        partial = empty_partial(p, problem.y.shape[1])
-        if n > kept:
-            engine = SlidingEngine(problem.points, self._m)
-            partial = engine.reduce_from(kept, problem.noise, problem.X, problem.y)
+        pieces, p = self._pieces.copy(), problem.X.shape[1]
+        kept = pieces.overlap
+        partial = pieces.reduce(problem.noise, problem.X, problem.y, kept)
         head, tail = _raw_rows(problem, slice(kept)), _raw_rows(problem, slice(-kept, None))
         if not (np.isfinite(partial).all() and np.isfinite(head).all()):
             problem.refuse_bad_data()
         labels = problem.labels._replace(index=None, total=0)
         seen = problem.labels.total
         self._extend(
-            _State(head, tail, partial, seen, p, problem.points.dated, numbered, labels), seen
+            _State(head, tail, partial, seen, p, problem.points.dated, numbered, labels),
+            seen,
+            pieces,
+            problem,
         )
 
     def merge(self, later: Stream) -> Stream:
@@ -224,7 +235,7 @@ class Stream:
         ):
             raise ValueError("streams can be merged only if cov, m and estimate are the same")
         merged = copy.copy(self)
-        merged._extend(later._state, later._dropped)
+        merged._extend(later._state, later._dropped, later._pieces)
         return merged
 
     def result(self) -> Result:
@@ -232,13 +243,28 @@ class Stream:
         state = self._state
         if state is None:
             raise ValueError("the stream has no rows; call update first")
-        partial = self._reduce_raw(state, state.head, 0)
-        kernels.merge(partial, state.partial, state.p, state.k)
+        pieces = self._pieces.copy()
+        head = pieces.reduce(*self._unpacked(state, state.head), 0)
+        partial = pieces.join([head, state.partial], state.p, state.k)[0]
+        partial = partial[: len(empty_partial(state.p, state.k))]
         reduced = solve_partial(partial, state.p, state.k, state.labels)
         if reduced is None:
             raise ValueError("the whitened data overflow; rescale y, X or the covariance")
         sigma = scale_root(reduced.residual_norms, reduced.count(True)) if self._estimate else None
-        outcome = Outcome(reduced.root, min(self._m, reduced.nobs - 1), "markov", "markov", None, 0)
+        if isinstance(self._m, int):
+            outcome = Outcome(
+                reduced.root, min(self._m, reduced.nobs - 1), "markov", "markov", None, 0
+            )
+        else:
+            m, error = min(8, reduced.nobs - 1), pieces.error
+            outcome = Outcome(
+                reduced.root, m, "exact", "sandwich", max(1 - error**2, 0), 0, "state", error
+            )
+            if error > 1e-4:
+                warn(
+                    "digits were lost in merging pieces that are short beside the range of so "
+                    "smooth a covariance; use longer pieces, or feed one stream"
+                )
         return Result(
             Fit(
                 reduced.params,
@@ -255,10 +281,11 @@ class Stream:
 
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:
-            state, dropped = self._state, self._dropped
+            state, dropped, pieces = self._state, self._dropped, self._pieces
         rows = state and {**state._asdict(), "labels": state.labels._asdict()}
         return {
-            "version": 1,
+            "version": 2 if pieces.state() else 1,
+            "pieces": pieces.state(),
             "cov": self._cov,
             "m": self._m,
             "estimate": self._estimate,
@@ -273,6 +300,8 @@ class Stream:
         options = {name: state[name] for name in ("estimate", "missing", "threads")}
         Stream.__init__(self, state["cov"], state["m"], **options)
         self._dropped = state["dropped"]
+        if state.get("pieces"):
+            self._pieces = StatePieces(**state["pieces"])
         if rows := state["rows"]:
             self._state = _State(**{**rows, "labels": Labels(**rows["labels"])})
 

@@ -1,0 +1,288 @@
+# The second pass: each segment from its true state, forward and perhaps back again.
+#
+# Only the state at the start of each tile is kept. The way back filters a tile once more.
+
+cdef struct Replay:
+    idx columns
+    const double* mixing  # (problems, q, columns), or NULL for [X, y] as they are
+    const double* edges  # NULL if there is one segment a problem
+    double weight
+    bint coloring
+    Matrix whitened  # outputs, any of which may be NULL
+    Matrix alpha
+    Matrix solved  # K⁻¹ Z
+    Matrix diagonal  # of K⁻¹
+    Matrix smoothed  # the signal's mean, given each column
+    Matrix variance  # and its variance
+    Matrix restarts  # (n, columns²): see `emit_restarts`
+    double* gradient  # (problems of this call, constants)
+
+cdef struct Replayer:
+    Adjoint back
+    Trail trail
+    vec* tile
+    vec* mixing
+    vec* checkpoints
+    vec* outputs  # (2 columns + 2 + columns², SLOT)
+    vec* transposed
+    vec* moved
+
+
+cdef inline bint goes_back(const Replay* job) noexcept nogil:
+    return (job.solved.data or job.diagonal.data or job.smoothed.data or job.variance.data
+            or job.restarts.data or job.gradient)
+
+
+cdef Replayer take_replayer(Arena* arena, const StateModel* model, const Series* series,
+                            const Replay* job) noexcept nogil:
+    cdef Replayer z
+    cdef idx J = model.J, c = job.columns, q = series.X.columns + series.y.columns
+    cdef idx tiles = (series.length + ROWS - 1) // ROWS if goes_back(job) else 0
+    cdef bint gradient = job.gradient != NULL
+    z.back = Adjoint(c, job.weight, gradient, take(arena, (c + J) * J), NULL, take(arena, J),
+                     take(arena, c))
+    z.back.G = z.back.r + c * J
+    memset(&z.trail, 0, sizeof(Trail))
+    if gradient:
+        z.trail.P = take(arena, ROWS * J * J)
+    if gradient or job.restarts.data:
+        z.trail.means = take(arena, ROWS * c * J)
+    if gradient and model.loading_varies:
+        z.trail.predicted = take(arena, ROWS * J * J)
+    if job.smoothed.data or job.variance.data:
+        z.trail.signal = take(arena, ROWS * (2 * J + 1 + c))
+    z.tile = take(arena, c * SLOT)
+    z.mixing = take(arena, q * c if job.mixing else 0)
+    z.checkpoints = take(arena, tiles * (c + J) * J)
+    z.outputs = take(arena, (2 * c + 2 + job.restarts.columns) * SLOT)
+    z.transposed = take(arena, J * model.d)
+    z.moved = take(arena, (c + 1) * J)
+    return z
+
+
+cdef void mix_tile(const Replay* job, const Filter* f, Replayer* z, idx q) noexcept nogil:
+    cdef vec total[8]
+    cdef idx c, half, i, j
+    if not job.mixing:
+        memcpy(<void*>z.tile, <void*>f.data, q * SLOT * sizeof(vec))
+        return
+    for c in range(job.columns):
+        for half in range(ROWS // 8):
+            for i in range(8):
+                total[i] = splat(0.0)
+            for j in range(q):
+                for i in range(8):
+                    total[i] = total[i] + z.mixing[j * job.columns + c] * f.data[
+                        j * SLOT + 8 * half + i]
+            for i in range(8):
+                z.tile[c * SLOT + 8 * half + i] = total[i]
+
+
+cdef inline void emit_adjoints(const StateModel* model, Filter* f, Replayer* z, idx i, vec own,
+                               const vec* A, idx J, idx d) noexcept nogil:
+    """∂f/∂(each register that row i read)."""
+    cdef vec* adjoints = f.machine.adjoints + i
+    cdef const vec* G = z.back.G
+    cdef const vec* P = z.trail.P + i * J * J
+    cdef const vec* means = z.trail.means + i * z.back.columns * J
+    cdef const Entry* entry
+    cdef vec* target
+    cdef vec same = f.machine.values[2 * SLOT + i], total
+    cdef idx j, c, a, b, block
+    adjoints[model.white * SLOT] = adjoints[model.white * SLOT] + 0.5 * own
+    for j in range(model.entry_count):
+        entry = model.entries + j
+        total = G[entry.row * J + entry.column] * (0.5 if entry.row == entry.column else 1.0)
+        if f.fresh:
+            adjoints[entry.initial * SLOT] = adjoints[entry.initial * SLOT] + total * (1.0 - same)
+            total = total * same
+        adjoints[entry.stepped * SLOT] = adjoints[entry.stepped * SLOT] + total
+    for block in range(J // d):
+        for b in range(d):
+            move_mean(A, P + (block * d + b) * J, J, d, z.moved)
+            for a in range(block * d, block * d + d):
+                total = inner(G + a * J, z.moved, J)
+                for c in range(z.back.columns):
+                    total = total + z.back.r[c * J + a] * means[c * J + block * d + b]
+                target = adjoints + model.transition[a * d + b] * SLOT
+                target[0] = target[0] + total * same
+    if model.loading_varies:
+        emit_loading(model, f, z, i, A)
+
+
+cdef void emit_loading(const StateModel* model, Filter* f, Replayer* z, idx i,
+                       const vec* A) noexcept nogil:
+    cdef idx J = model.J, c, j
+    cdef vec* target
+    times_vector(z.trail.predicted + i * J * J, z.back.along, J, f.g)
+    for c in range(z.back.columns):
+        move_mean(A, z.trail.means + (i * z.back.columns + c) * J, J, model.d, z.moved)
+        add_multiple(f.g, z.back.solved[c], z.moved, J, f.g)
+    for j in range(J):
+        target = f.machine.adjoints + model.loading[j] * SLOT + i
+        target[0] = target[0] + f.g[j]
+
+
+cdef void emit_restarts(const StateModel* model, Replayer* z, idx i, const vec* A,
+                        vec* out) noexcept nogil:
+    """What zeroing the rows before this one adds to the later rows' share of Z_aᵀ K⁻¹ Z_b.
+
+    That is m_aᵀ (2 r_b - G m_b) for the predicted means m, once it is made symmetric.
+    """
+    cdef idx J = model.J, columns = z.back.columns, a, b, j
+    cdef vec* pulled = z.moved + columns * J
+    for a in range(columns):
+        move_mean(A, z.trail.means + (i * columns + a) * J, J, model.d, z.moved + a * J)
+    for b in range(columns):
+        for j in range(J):
+            pulled[j] = 2.0 * z.back.r[b * J + j] - inner(z.back.G + j * J, z.moved + b * J, J)
+        for a in range(columns):
+            out[(a * columns + b) * SLOT] = inner(z.moved + a * J, pulled, J)
+
+
+cdef inline void retreat_rows(const StateModel* model, const Replay* job, Filter* f, Replayer* z,
+                              idx rows, idx J, idx d) noexcept nogil:
+    cdef idx columns = job.columns, i, c, block, a, b
+    cdef Adjoint back = z.back
+    cdef const vec* signal
+    cdef const vec* A
+    cdef vec* out
+    cdef vec own
+    for i in range(rows - 1, -1, -1):
+        out = z.outputs + i
+        A = f.A + i * J * d
+        for c in range(columns):
+            z.moved[c] = z.tile[c * SLOT + i]
+        own = retreat(back, f.h + i * J, f.gains + i * J, f.inverses[i], z.moved, J)
+        if job.solved.data:
+            for c in range(columns):
+                out[c * SLOT] = back.solved[c]
+        out[2 * columns * SLOT] = -own
+        if z.trail.signal:
+            signal = z.trail.signal + i * (2 * J + 1 + columns)
+            for c in range(columns):
+                out[(columns + c) * SLOT] = signal[2 * J + 1 + c] + inner(
+                    signal, back.r + c * J, J)
+            times_vector(back.G, signal, J, f.g)
+            out[(2 * columns + 1) * SLOT] = signal[2 * J] + inner(signal, f.g, J)
+        if job.restarts.data:
+            emit_restarts(model, z, i, A, out + (2 * columns + 2) * SLOT)
+        if job.gradient:
+            emit_adjoints(model, f, z, i, own, A, J, d)
+        for block in range(J // d):
+            for a in range(d):
+                for b in range(d):
+                    z.transposed[(block * d + a) * d + b] = A[(block * d + b) * d + a]
+        move_back(back, z.transposed, J, d, f.work)
+
+
+cdef void retreat_tile(const StateModel* model, const Replay* job, Filter* f, Replayer* z,
+                       idx rows) noexcept nogil:
+    cdef idx J = model.J, d = model.d
+    if J == 1:
+        retreat_rows(model, job, f, z, rows, 1, 1)
+    elif J == 2 and d == 2:
+        retreat_rows(model, job, f, z, rows, 2, 2)
+    elif J == 4 and d == 2:
+        retreat_rows(model, job, f, z, rows, 4, 2)
+    elif d == 1:
+        retreat_rows(model, job, f, z, rows, J, 1)
+    elif d == 2:
+        retreat_rows(model, job, f, z, rows, J, 2)
+    else:
+        retreat_rows(model, job, f, z, rows, J, d)
+    flush(z.back.r, (job.columns + J) * J, 1e-300)
+
+
+cdef void settle_adjoints(const Program* program, Machine* machine) noexcept nogil:
+    run_adjoint(program, machine, program.once, program.length)
+    clear(machine.adjoints + program.varying * SLOT, (program.registers - program.varying) * SLOT)
+
+
+cdef void gather_lanes(const double* source, const int64_t* places, idx count,
+                       vec* out) noexcept nogil:
+    cdef idx i
+    for i in range(count):
+        out[i] = vgather(source + i, places) if source else splat(0.0)
+
+
+cdef void replay_forward(const StateModel* model, const Series* series, const Replay* job,
+                         Filter* f, Replayer* z) noexcept nogil:
+    cdef idx J = model.J, columns = job.columns, size = (columns + J) * J, position = 0, i, c
+    cdef bint wanted = job.whitened.data or job.alpha.data
+    cdef vec root
+    while position < series.length and not series.cancelled[0]:
+        if goes_back(job):
+            memcpy(<void*>(z.checkpoints + position // ROWS * size), <void*>f.P, size * sizeof(vec))
+            if position + ROWS >= series.length and not wanted:
+                return
+        if stage_tile(series, f, position):
+            evaluate_tile(model, series, f, position)
+        mix_tile(job, f, z, series.X.columns + series.y.columns)
+        filter_state_tile(model, series, f, position, 0, columns, z.tile, NULL, job.coloring)
+        if job.whitened.data and not job.coloring:
+            for i in range(min(<idx>ROWS, series.length - position)):
+                root = vsqrt(f.inverses[i])
+                for c in range(columns):
+                    z.tile[c * SLOT + i] = z.tile[c * SLOT + i] * root
+        store_rows(job.whitened, series, f, position, z.tile)
+        store_rows(job.alpha, series, f, position, f.variances)
+        position += ROWS
+
+
+cdef void replay_backward(const StateModel* model, const Series* series, const Replay* job,
+                          Filter* f, Replayer* z) noexcept nogil:
+    cdef idx columns = job.columns, size = (columns + model.J) * model.J
+    cdef idx position = (series.length - 1) // ROWS * ROWS
+    cdef bint pending = False
+    if job.gradient:
+        clear(f.machine.adjoints, model.program.registers * SLOT)
+    while position >= 0 and not series.cancelled[0]:
+        memcpy(<void*>f.P, <void*>(z.checkpoints + position // ROWS * size), size * sizeof(vec))
+        # While the steps stay the same so do the registers, and their adjoints simply add up.
+        if stage_tile(series, f, position):
+            if pending:
+                settle_adjoints(&model.program, &f.machine)
+            evaluate_tile(model, series, f, position)
+        mix_tile(job, f, z, series.X.columns + series.y.columns)
+        filter_state_tile(model, series, f, position, 0, columns, z.tile, &z.trail, False)
+        retreat_tile(model, job, f, z, min(<idx>ROWS, series.length - position))
+        pending = job.gradient != NULL
+        store_rows(job.solved, series, f, position, z.outputs)
+        store_rows(job.smoothed, series, f, position, z.outputs + columns * SLOT)
+        store_rows(job.diagonal, series, f, position, z.outputs + 2 * columns * SLOT)
+        store_rows(job.variance, series, f, position, z.outputs + (2 * columns + 1) * SLOT)
+        store_rows(job.restarts, series, f, position, z.outputs + (2 * columns + 2) * SLOT)
+        position -= ROWS
+    if pending:
+        run_adjoint(&model.program, &f.machine, 0, model.program.length)
+
+
+cdef idx replay_segments(const StateModel* model, const Series* series, const Replay* job,
+                         idx start, idx stop, char* workspace) noexcept nogil:
+    """Returns the bytes of workspace that it needs; with none, it does nothing else."""
+    cdef idx J = model.J, q = series.X.columns + series.y.columns, columns = job.columns
+    cdef idx size = (columns + J) * J, first = start, which
+    cdef int64_t places[LANES]
+    cdef Arena arena = Arena(workspace, 0)
+    cdef Filter f = take_filter(&arena, model, q, columns, job.gradient != NULL)
+    cdef Replayer z = take_replayer(&arena, model, series, job)
+    f.machine.gradient = job.gradient
+    while workspace and first < stop:
+        begin_segments(model, series, &f, first, stop)
+        for which in range(LANES):
+            places[which] = f.problems[which] * q * columns
+            f.machine.sums[which] = (
+                (f.problems[which] - start // series.count) * series.constant_count
+                if which < f.used else -1)
+        gather_lanes(job.mixing, places, q * columns if job.mixing else 0, z.mixing)
+        for which in range(LANES):
+            places[which] = 2 * size * min(first + which, stop - 1)
+        gather_lanes(job.edges, places, columns * J, f.means)
+        gather_lanes(job.edges + columns * J if job.edges else NULL, places, J * J, f.P)
+        gather_lanes(job.edges + size if job.edges else NULL, places, size, z.back.r)
+        replay_forward(model, series, job, &f, &z)
+        if goes_back(job):
+            replay_backward(model, series, job, &f, &z)
+        first += LANES
+    return arena_bytes(&arena)

@@ -1,0 +1,214 @@
+"""K itself in O(n J²), for a series whose noise is the reading of J hidden states."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._covariance.noise import Noise
+from .._covariance.state_model import StateModel, state_model
+from .._inputs.problem import Problem
+from .._linalg.kalman import Pass, Plan, Rows, plan
+from .._runtime.cached import cached_property
+from .._runtime.threads import run, split
+from .._runtime.types import Array
+from .base import Engine, Trials
+
+_FIRST = np.zeros(1, dtype=int)
+_COLUMNS = 64  # at a time, which keeps a tile in the cache
+_USABLE = 1e-4  # the error of fitted exponentials up to which a search may rely on them
+
+
+def rows_of(noise: Noise, model: StateModel, X: Array | None, y: Array) -> Rows:
+    points, yerr = noise.points, noise.yerr
+    errors = None if yerr is None else yerr.reshape(points.n, -1)
+    columns = points.t, points.low, points.group, model.inputs
+    return Rows(points.n, *columns, X, y, errors, points.threads)
+
+
+def _failure(noise: Noise, row: int) -> Exception:
+    return noise.failure(row, np.arange(max(row - 64, 0), row))
+
+
+class StateRoot:
+    """It stores nothing; each use filters the rows again."""
+
+    def __init__(self, noise: Noise, model: StateModel) -> None:
+        self.noise, self.model = noise, model
+
+    def filtered(self, X: Array | None, y: Array) -> Pass:
+        done = Pass(rows_of(self.noise, self.model, X, y), *self.model[:2])
+        if done.failure >= 0:
+            raise _failure(self.noise, done.failure)
+        return done
+
+    def apply(self, name: str, values: Array) -> Array:
+        out = np.empty(values.shape)
+        for start, stop in split(0, values.shape[1], _COLUMNS):
+            self.filtered(None, values[:, start:stop]).replay(None, **{name: out[:, start:stop]})
+        return out
+
+    def _per_row(self, name: str) -> Array:
+        out = np.empty((self.noise.points.n, 1))
+        self.filtered(None, np.broadcast_to(0.0, out.shape)).replay(None, **{name: out})
+        return out[:, 0]
+
+    @cached_property
+    def alpha(self) -> Array:
+        return self._per_row("alpha")
+
+    def inverse_diagonal(self) -> Array:
+        return self._per_row("diagonal")
+
+    def whiten(self, values: Array) -> Array:
+        return self.apply("whitened", values)
+
+    def solve(self, values: Array) -> Array:
+        return self.apply("solved", values)
+
+    def color(self, values: Array) -> Array:
+        """No segment can start before the last has ended, so the lanes take a column each."""
+        (n, count), out = values.shape, np.empty((values.shape[1], len(values)))
+        constants = np.repeat(self.model.constants, min(count, 8), axis=0)
+
+        def task(start: int, stop: int) -> None:
+            rows = rows_of(self.noise, self.model, None, values)
+            rows = rows._replace(responses=np.arange(start, stop))
+            planned = plan(rows, self.model.compiled, serial=True)
+            target = out[start:stop].reshape(-1, 1)
+            shared = self.model.compiled.program, constants, None, None
+            planned.series.replay(0, stop - start, *shared, coloring=True, whitened=target)
+
+        slow = n * self.model.compiled.states**2 > 1e8
+        tasks = [(start, min(start + 8, count)) for start in range(0, count, 8)]
+        run(task, tasks, self.noise.points.threads if values.size > 2**16 else 1, slow=slow)
+        return np.ascontiguousarray(out.T)
+
+    def reduce(self, X: Array, y: Array) -> Array:
+        done = self.filtered(X, y)
+        return done.partials[0] if done.in_range else self._rescaled(X, y, done.partials[0])
+
+    def _rescaled(self, X: Array, y: Array, partial: Array) -> Array:
+        """Again, with powers of two that keep the squares of the whitened columns in range."""
+        largest = np.concatenate([np.maximum(a.max(axis=0), -a.min(axis=0)) for a in (X, y)])
+        if not np.isfinite(largest).all():
+            return np.full(len(partial), np.nan)
+        exponents = np.frexp(largest)[1] - int(partial[1] / partial[0] / math.log(4))
+        exponents = np.where((largest > 0) & (np.abs(exponents) > 200), exponents, 0)
+        if not exponents.any():
+            return partial
+        p = X.shape[1]
+        partial = self.filtered(np.ldexp(X, -exponents[:p]), np.ldexp(y, -exponents[p:])).partials[
+            0
+        ]
+        with np.errstate(over="ignore"):
+            partial[2:] = np.ldexp(partial[2:], np.append(np.tile(exponents, p), exponents[p:]))
+        return partial
+
+
+class StateEngine(Engine):
+    name, is_quick = "state", True
+    error: float
+
+    def __init__(self, noise: Noise, model: StateModel, tolerance: float, m: int) -> None:
+        super().__init__(noise.points, m)
+        self.cov, self.model, self.tolerance = noise.cov, model, tolerance
+        self.error = float(model.error[0])
+        self.is_general = not self.error
+        self.fallback: Engine | None = None  # for parameters at which the exponentials fail
+        self._planned: tuple[Problem, Rows, Plan] | None = None
+
+    def factor(self, noise: Noise) -> StateRoot:
+        assert noise.cov is self.cov
+        return StateRoot(noise, self.model)
+
+    def trials(self, problem: Problem, values: Array, responses: Array | None = None) -> Trials:
+        return StateTrials(self, problem, values, responses)
+
+    def at(self, noise: Noise, values: Array) -> StateModel | None:
+        if self.model.derived:
+            if np.array_equal(values, self.cov._vector):
+                return self.model
+            return state_model(self.cov, self.points, noise.yerr, self.tolerance, values)
+        return StateModel(self.model.compiled, values, *self.model[2:])
+
+    def single_pass(self, problem: Problem, model: StateModel) -> Pass:
+        """The plan of a short series is kept, since making it would take as long as the pass."""
+        kept = self._planned
+        if kept is None or kept[0] is not problem or model.compiled is not self.model.compiled:
+            rows = rows_of(problem.noise, model, problem.X, problem.y)
+            kept = problem, rows, plan(rows, model.compiled)
+            if len(kept[2].tasks) == 1 and not kept[2].slow and not model.derived:
+                self._planned = kept
+        return Pass(kept[1], model.compiled, model.constants, kept[2])
+
+
+class StateTrials(Trials):
+    """Many sets share one pass, a set to a lane. A few long ones are each cut into segments."""
+
+    def __init__(
+        self, engine: StateEngine, problem: Problem, values: Array, responses: Array | None
+    ) -> None:
+        self.problem = problem
+        self.passes: list[tuple[Array, StateModel, Pass]] = []
+        self.rest: tuple[Array, Trials] | None = None
+        sets, n = len(values), problem.points.n
+        if sets == 1 and responses is None and engine.is_general:
+            model = engine.at(problem.noise, values)
+            if model is not None and (done := engine.single_pass(problem, model)).failure < 0:
+                self.partials, self.passes = done.partials, [(_FIRST, model, done)]
+                return
+        p, k = problem.X.shape[1], problem.y.shape[1] if responses is None else 1
+        self.partials = np.full((sets, 2 + p * (p + k) + k), np.nan)
+        left = np.ones(sets, dtype=bool)
+        # A cut costs a wide state twice the work, and two threads need sixteen lanes.
+        if (
+            responses is not None
+            or n < 500
+            or (sets >= (4 if engine.model.compiled.states > 8 else 6) and n < 20_000)
+        ):
+            self._filter(engine, np.arange(sets), values, responses, left)
+        for i in range(sets if not self.passes else 0):
+            self._filter(engine, np.array([i]), values, responses, left)
+        if engine.fallback is not None and responses is None and left.any():
+            self.rest = np.flatnonzero(left), engine.fallback.trials(problem, values[left])
+            self.partials[left] = self.rest[1].partials
+
+    def _filter(
+        self, engine: StateEngine, sets: Array, values: Array, responses: Array | None, left: Array
+    ) -> None:
+        problem = self.problem
+        model = engine.at(problem.noise, values[sets])
+        if model is None:
+            return
+        usable = ~(model.error > (_USABLE if engine.fallback is None else 30 * engine.tolerance))
+        rows = rows_of(problem.noise, model, problem.X, problem.y)
+        if responses is not None:
+            rows = rows._replace(responses=responses[sets])
+        if usable.any():
+            done = Pass(rows, *model[:2])
+            left[sets] = ~usable
+            if len(sets) > 1 or (done.failure < 0 and done.growth < math.inf):
+                self.partials[sets] = np.where(usable[:, None], done.partials, np.nan)
+                self.passes.append((sets, model, done))
+
+    def gradient(self, mixing: Array, weight: float, wanted: Array) -> Array:
+        out = np.zeros((len(mixing), len(wanted)))
+        for sets, model, done in self.passes:
+            out[sets] = model.pull_back(done.replay(mixing[sets], weight), wanted)
+        if self.rest:
+            out[self.rest[0]] = self.rest[1].gradient(mixing[self.rest[0]], weight, wanted)
+        return out
+
+    def innovations(self, mixing: Array) -> tuple[Array, Array]:
+        n, columns = self.problem.points.n, mixing.shape[2]
+        whitened, alpha = np.zeros((len(mixing), n, columns)), np.ones((len(mixing), n))
+        for sets, _, done in self.passes:
+            own = np.empty((len(sets) * n, columns)), np.empty((len(sets) * n, 1))
+            done.replay(mixing[sets], whitened=own[0], alpha=own[1])
+            whitened[sets], alpha[sets] = own[0].reshape(-1, n, columns), own[1].reshape(-1, n)
+        if self.rest:
+            sets, trials = self.rest
+            whitened[sets], alpha[sets] = trials.innovations(mixing[sets])
+        return whitened, alpha

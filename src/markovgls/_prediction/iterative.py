@@ -1,0 +1,169 @@
+"""Prediction without a hidden state: solves with K, and one product with the cross-covariance.
+
+A variance would need a solve for each new point, so many of them come from windows. A window's
+excess over the true variance is exactly the variance of the difference between the two predictors.
+That is measured at every point on simulated data, and the window widens until it is negligible.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._covariance.noise import Noise
+from .._products import Product
+from .._runtime.cached import cached_property
+from .._runtime.errors import warn
+from .._runtime.threads import split
+from .._runtime.types import Array
+from .._solve.conjugate_gradients import Solver
+from .._solve.gls import warn_if_short
+from .._solve.lanczos import lanczos
+from .._solve.route import DENSE_ROWS, PRODUCT_TOLERANCE, preconditioner, solves_worth
+from .smoother import add_shared
+from .target import Target
+from .windows import Windows
+
+_PROBES = 16  # simulated series; their mean square falls below a quarter of the truth once in 1,000
+_SETTLED = 6e-3  # the excess that a variance may keep, as a share of it: half that in the deviation
+_DOUBTFUL = 1.5e-2  # and that at which the promise of 1% in the deviation is in doubt
+_WIDEST = 4096  # rows in a window
+
+
+class Iterative:
+    def __init__(self, target: Target, solver: Solver) -> None:
+        """Raises TooLargeError if there is no product with the cross-covariance."""
+        self.target, self.solver, self.n = target, solver, target.n
+        self.cross = Product(Noise(target.expansion, target.points), PRODUCT_TOLERANCE)
+
+    def _spread(self, solved: Array) -> Array:
+        """The signal's covariance with the observed rows, times values there; at the new rows."""
+        rank = self.target.rank
+        spread = np.zeros((len(rank), solved.shape[1]))
+        spread[rank[: self.n]] = solved
+        return self.cross.dot(spread)[rank[self.n :]]
+
+    def _solve(self, values: Array, tolerance: float) -> tuple[Any, Array]:
+        sizes = np.abs(values).max(axis=0, initial=0)
+        sizes = np.where(sizes > 0, sizes, 1) / self._unit
+        solved = self.solver.solve(values / sizes, tolerance)
+        warn_if_short(solved, 1e3 * tolerance, "the prediction")
+        return solved, sizes
+
+    @cached_property
+    def _unit(self) -> float:
+        return float(np.sqrt(self.solver.markov.alpha.max()))
+
+    def krige(self, values: Array) -> Array:
+        solved, sizes = self._solve(values, self.solver.finest)
+        return self._spread(solved.V) * sizes
+
+    def _exact_variances(self, targets: Array) -> Array:
+        found, signal = [], Noise(self.target.expansion, self.target.joint.points, tabulate=False)
+        for start, stop in split(
+            0, len(targets), np.clip(2**22 / self.n, 8, 32 if self.solver.product else 1024)
+        ):
+            cross = signal.pairs(np.arange(self.n)[:, None], self.n + targets[start:stop])
+            solved, sizes = self._solve(cross, 1e-10)
+            found.append(solved.quadratic * sizes**2)
+        return self.target.prior[targets] - np.concatenate(found)
+
+    def _probes(self) -> tuple[Array, Array]:
+        """Data K V with about the covariance K, and their exact predictions."""
+        root, product = self.solver.markov, self.solver.product
+        draws = root.color(np.random.default_rng(0).standard_normal((self.n, _PROBES)))
+        if product is None:
+            return draws, self._spread(root.solve(draws))
+        solved = root.solve(lanczos(root, product, draws, lambda x: x**-0.5, 0.03)[0])
+        return product.dot(solved), self._spread(solved)
+
+    def explain(self, values: Array, extra: Any) -> tuple[Array, Array]:
+        kriged, prior = self.krige(values), self.target.prior
+        left, affordable = np.arange(len(prior)), solves_worth(self.solver.engine)
+        if len(left) <= affordable:
+            return kriged, self._exact_variances(left)
+        windows, (probes, exact), added = Windows(self.target), self._probes(), extra(kriged)
+        variances, excess = np.full(len(prior), np.inf), np.full(len(prior), np.inf)
+
+        def above(share: float) -> Array:
+            return np.flatnonzero(~(excess < share * (variances + added) + 1e-12 * prior + 1e-300))
+
+        for rows in (24, 64, 256, 1024, 4096):
+            if rows > _WIDEST or len(left) <= affordable / 2:
+                break
+            local, found = windows.krige(left, max(rows // windows.rows_a_site, 2), probes)
+            misses = np.square(local - exact[left]).mean(axis=1)
+            better = found < variances[left]
+            variances[left[better]], excess[left[better]] = found[better], misses[better]
+            left = above(_SETTLED)
+        if len(left) > 8 * affordable:
+            left = above(_DOUBTFUL)
+        if 0 < len(left) <= 8 * affordable:
+            variances[left], excess[left] = self._exact_variances(left), 0
+        elif len(left) and np.isfinite(variances).all():
+            warn(
+                f"{len(left)} predictive standard deviations did not settle within windows of "
+                f"{_WIDEST} rows, and may be off by more than 1%; the means are not affected, and "
+                "fewer points in one call get exact solves"
+            )
+        return kriged, variances - np.where(
+            np.isfinite(excess), np.minimum(excess, 0.5 * variances), 0
+        )
+
+    def draw(self, count: int, rng: np.random.Generator, white: bool) -> Array:
+        target = self.target
+        variances, shared = target.row_noise(white)
+        joint = Noise(target.expansion, target.points, np.sqrt(variances[target.order]))
+        draws = rng.standard_normal((len(variances), count))
+        if len(variances) <= DENSE_ROWS:
+            values, vectors = np.linalg.eigh(joint.matrix())
+            draws = (vectors * np.sqrt(np.maximum(values, 0))) @ draws
+        else:
+            draws = self._refined(joint, draws)
+        draws = draws[target.rank]
+        add_shared(target, shared, draws, rng, white)
+        return draws
+
+    def _refined(self, joint: Noise, draws: Array) -> Array:
+        """Draws of a Markov model, which has a floor under its new rows, turned into those of K."""
+        assert joint.yerr is not None
+        floor = 0.1 * float(np.median(self.solver.markov.alpha))
+        lifted = Noise(joint.original, joint.points, np.sqrt(np.maximum(joint.yerr**2, floor)))
+        root, product = preconditioner(lifted).factor(lifted), Product(joint, PRODUCT_TOLERANCE)
+        settled = True
+        for start, stop in split(0, draws.shape[1], np.clip(2**20 / len(draws), 4, 128)):
+            rough = root.color(np.ascontiguousarray(draws[:, start:stop]))
+            draws[:, start:stop], done = lanczos(root, product, rough, np.sqrt, 1e-4)
+            settled &= done
+        if not settled:
+            warn("the draws did not reach their covariance; add a White term or yerr")
+        return draws
+
+
+class Local:
+    """Windows alone, where no product with K is affordable. Nothing checks them."""
+
+    def __init__(self, target: Target) -> None:
+        self.windows, self.targets = Windows(target), np.arange(target.new.n)
+        warn(
+            "there is no fast product with this covariance at this size, so each prediction uses "
+            "its nearest 64 rows, and its accuracy cannot be checked; fit fewer rows at a time"
+        )
+
+    def explain(self, values: Array, extra: Any) -> tuple[Array, Array]:
+        return self.windows.krige(self.targets, max(64 // self.windows.rows_a_site, 2), values)
+
+    def krige(self, values: Array) -> Array:
+        return self.explain(values, None)[0]
+
+    def draw(self, count: int, rng: np.random.Generator, white: bool) -> Array:
+        joint = self.windows.target
+        variances, shared = joint.row_noise(white)
+        noise = Noise(joint.expansion, joint.points)
+        errors = np.sqrt(variances[joint.order] + 1e-9 * noise.diagonal())
+        noise = Noise(joint.expansion, joint.points, errors)
+        draws = preconditioner(noise).factor(noise).color(rng.standard_normal((len(errors), count)))
+        draws = draws[joint.rank]
+        add_shared(joint, shared, draws, rng, white)
+        return draws

@@ -1,0 +1,139 @@
+"""What is predicted: some terms of the covariance, at new rows beside the observed ones."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._covariance.base import Covariance, Sum
+from .._covariance.noise import Noise
+from .._covariance.points import Points
+from .._covariance.terms import Expansion, Kind, check_points
+from .._inputs.problem import Problem
+from .._inputs.rows import internal_order
+from .._runtime.cached import cached_property
+from .._runtime.types import Array
+
+
+class Predictor(Protocol):
+    def krige(self, values: Array) -> Array:
+        """kᵀ K⁻¹ Z at the new rows."""
+
+    def explain(self, values: Array, extra: Any) -> tuple[Array, Array]:
+        """That, and the variance that is left. `extra(kriged)` will be added to the variance."""
+
+    def draw(self, count: int, rng: np.random.Generator, white: bool) -> Array:
+        """Of the noise at the observed rows, then of the signal at the new ones."""
+
+
+def _products(cov: Covariance, first: int) -> list[tuple[Covariance, frozenset[int]]]:
+    """The terms of the sum as it was written, and the numbers of their leaves."""
+    if isinstance(cov, Sum):
+        return _products(cov.left, first) + _products(cov.right, first + len(cov.left._leaves()))
+    return [(cov, frozenset(range(first, first + len(cov._leaves()))))]
+
+
+def _form(cov: Covariance) -> Any:
+    return type(cov), [type(leaf) for leaf in cov._leaves()]
+
+
+def chosen_leaves(given: Covariance, start: Any, part: Covariance) -> frozenset[int]:
+    """Of the terms that `part` names, at their estimated or at their starting values."""
+    terms, chosen = _products(given, 0), frozenset[int]()
+    earlier = _products(start, 0) if isinstance(start, Covariance) else terms
+    for wanted, _ in _products(part, 0):
+        left = [(term, leaves) for term, leaves in terms + earlier if not leaves <= chosen]
+        alike = {leaves for term, leaves in left if _form(term) == _form(wanted)}
+        found = [leaves for term, leaves in left if term == wanted] or list(alike) * (
+            len(alike) == 1
+        )
+        if not found:
+            raise ValueError(
+                f"part has {wanted!r}, which does not name one term of the covariance; choose "
+                f"from {[term for term, _ in terms]}"
+            )
+        chosen |= found[0]
+    return chosen
+
+
+class Target:
+    """`joint` is K over the n observed rows and then the new ones, which share no white noise."""
+
+    def __init__(self, problem: Problem, new: Points, leaves: frozenset[int] | None) -> None:
+        self.problem, self.new, self.n = problem, new, problem.points.n
+        if Kind.STORED in problem.noise.original.kinds:
+            raise ValueError(
+                "a stored matrix or band says nothing about other times, nor which part of it is "
+                "white; fit with a covariance function to predict or smooth"
+            )
+        self.is_whole = leaves is None or leaves >= problem.cov._correlated
+        self.leaves = (
+            problem.cov._correlated if leaves is None else problem.cov._correlated & leaves
+        )
+        terms = (
+            term
+            for cov, own in _products(problem.cov, 0)
+            if leaves is None or own <= leaves
+            for term in cov._terms()
+        )
+        self.expansion = Expansion([term for term in terms if not term.is_white])
+
+    @cached_property
+    def joint(self) -> Noise:
+        noise, new = self.problem.noise, self.new
+        if (site := noise.points.site) is not None:
+            new = replace(
+                new, site=(np.arange(new.n) if new.site is None else new.site) + site.max() + 1
+            )
+        yerr = None if noise.yerr is None else np.append(noise.yerr, np.zeros(new.n))
+        return Noise(noise.original, noise.points.joined(new), yerr, tabulate=False)
+
+    @cached_property
+    def order(self) -> Array:
+        """The joint rows as the engines need them."""
+        points = self.joint.points
+        sites, site = points.sites
+        order = internal_order(sites)
+        if order is None or sites.n == points.n:
+            return np.arange(points.n) if order is None else order
+        return np.argsort(np.argsort(order)[site], kind="stable")
+
+    @cached_property
+    def rank(self) -> Array:
+        rank = np.empty_like(self.order)
+        rank[self.order] = np.arange(len(rank))
+        return rank
+
+    @cached_property
+    def points(self) -> Points:
+        """In that order."""
+        points = self.joint.points.take(self.order)
+        check_points(self.problem.noise.original, points)
+        return points
+
+    @cached_property
+    def prior(self) -> Array:
+        """The variance of the signal at each new row."""
+        return Noise(self.expansion, self.new, tabulate=False).diagonal()
+
+    def _white(self, points: Points) -> Noise:
+        whole = self.problem.noise.original
+        return Noise(
+            Expansion([t for t in whole.terms if t.is_white], whole.white), points, tabulate=False
+        )
+
+    @cached_property
+    def white(self) -> Array:
+        """The variance of the white terms at each new row."""
+        return self._white(replace(self.new, site=np.arange(self.new.n))).diagonal()
+
+    def row_noise(self, white: bool) -> tuple[Array, Noise | None]:
+        """The variance of each joint row's own noise, and white noise that components share."""
+        noise = self._white(self.joint.points)
+        shared = noise.points.component is not None and noise.expansion.terms
+        variances = np.full(noise.points.n, noise.expansion.white) if shared else noise.diagonal()
+        variances[self.n :] *= white
+        variances += 0 if self.joint.yerr is None else self.joint.yerr**2
+        return variances, Noise(Expansion(noise.expansion.terms), self.points) if shared else None

@@ -1,0 +1,33 @@
+"""K V for a covariance with a hidden state, whatever its terms are.
+
+Under noise so loud that K is lost beside it, the smoothed signal of σ² V is K V, to rounding.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._covariance.noise import Noise
+from .._covariance.state_model import peaks, state_model
+from .._engines.state import StateRoot
+from .._runtime.types import Array
+
+
+class StateProduct:
+    """Of the terms that are not white."""
+
+    def __init__(self, root: StateRoot, variance: float) -> None:
+        self.root, self.variance = root, variance
+
+    @classmethod
+    def attempt(cls, noise: Noise) -> StateProduct | None:
+        cov, points = noise.cov, noise.points
+        model = cov and state_model(cov, points, noise.yerr, 1e-10, signal=cov._correlated)
+        if not model or model.error[0] > 1e-7:
+            return None
+        loud = 2.0**50 * float(np.sqrt(peaks(cov, points, cov._vector)[0])) or 1.0
+        drowned = Noise(noise.original, points, np.broadcast_to(loud, points.n), cov=cov)
+        return cls(StateRoot(drowned, model), loud * loud)
+
+    def add(self, values: Array, out: Array) -> None:
+        out += self.variance * self.root.apply("smoothed", values)

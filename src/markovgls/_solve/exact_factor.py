@@ -1,0 +1,45 @@
+"""K itself as a factor on the caller's rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._inputs.labels import to_caller_order
+from .._inputs.problem import Problem
+from .._products import Product
+from .._runtime.cached import cached_property
+from .._runtime.types import Array
+from .route import require_exact
+
+
+class ExactFactor:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, points = problem.copy(), problem.points
+        self.root = require_exact(self.problem.noise, "exact").factor(self.problem.noise)
+        self.internal = None if points.dim == 1 else to_caller_order(np.arange(points.n), points)
+        self.alpha: Array = (
+            self.root.alpha if self.internal is None else self.root.alpha[self.internal]
+        )
+
+    def _apply(self, operation: Callable[[Array], Array], values: Array) -> Array:
+        if self.internal is None:
+            return operation(values)
+        return operation(values[np.argsort(self.internal)])[self.internal]
+
+    @cached_property
+    def _product(self) -> Product:
+        return Product(self.problem.noise)
+
+    def whiten(self, values: Array) -> Array:
+        return self._apply(self.root.whiten, values)
+
+    def color(self, values: Array) -> Array:
+        return self._apply(self.root.color, values)
+
+    def solve(self, values: Array) -> Array:
+        return self._apply(self.root.solve, values)
+
+    def dot(self, values: Array) -> Array:
+        return self._apply(self._product.dot, values)

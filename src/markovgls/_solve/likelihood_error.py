@@ -1,0 +1,38 @@
+"""How far the log-likelihood of a Markov model is from that of K."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._products import Product
+from .._runtime.errors import NotPositiveDefiniteError, TooLargeError
+from .._runtime.types import Array
+from .conjugate_gradients import Solver
+from .fitted_data import Held
+from .lanczos import lanczos
+
+_PROBES = 6
+
+
+def markov_llf_error(held: Held, residuals: Array, profiled: bool) -> Array | None:
+    """The difference, as it is estimated, plus three standard errors of that estimate.
+
+    Every α is a true conditional variance, so trace(K W) = n, and log det K^m - log det K is the
+    trace of x - 1 - log x over the eigenvalues of K W. Being of second order, that is well
+    estimated from a few draws. The quadratic form of the residuals is taken with K itself.
+    """
+    noise, root = held.problem.noise, held.markov()
+    try:
+        solver = Solver(noise, held.engine, root, product := Product(noise, 1e-7))
+        solver.may_grow = False
+        draws = root.color(np.random.default_rng(0).standard_normal((noise.points.n, _PROBES)))
+        traces, settled = lanczos(root, product, draws, lambda x: x - 1 - np.log(x), 0.01, True)
+        exact = solver.solve(residuals, 1e-3 / noise.points.n).quadratic
+    except (TooLargeError, NotPositiveDefiniteError):
+        return None
+    rough = np.square(root.whiten(residuals)).sum(axis=0)
+    misfit = noise.points.n * np.log(exact / rough) if profiled else exact - rough
+    spread = 3 * traces.std(ddof=1) / math.sqrt(_PROBES) + (0.05 if settled else 1) * traces.mean()
+    return (np.abs(traces.mean() - misfit) + spread) / 2

@@ -1,0 +1,1 @@
+"""Noise as the reading of a hidden Markov state, in the form that the state kernels run."""

@@ -1,0 +1,114 @@
+"""From a tree of sums and products of recipes to a program that the kernels can run."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._runtime.dispatch import kernels
+from .._runtime.types import Array
+from .blocks import Block, Independent, Part, Source, as_block, is_zero, multiply
+from .program import Number, Writer
+
+
+class Use(NamedTuple):
+    """A leaf of the tree. The other nodes are ("+", left, right) and ("*", left, right)."""
+
+    leaf: int
+    build: Any
+    options: tuple[Any, ...]
+    first: int  # constant
+    variance: int  # the index of that constant, or -1
+    inputs: range
+
+
+class Compiled(NamedTuple):
+    program: Any
+    states: int
+    block: int
+    instructions: int
+
+
+def _parts(node: Any, writer: Writer) -> list[tuple[frozenset[int], Part]]:
+    """Each with the leaves that it is a product of."""
+    if isinstance(node, Use):
+        source = Source(writer, node.first, [writer.input(i) for i in node.inputs])
+        scale = writer.constant(node.variance) if node.variance >= 0 else 1.0
+        return [
+            (frozenset([node.leaf]), x.scaled(scale)) for x in node.build(source, *node.options)
+        ]
+    left, right = _parts(node[1], writer), _parts(node[2], writer)
+    if node[0] == "+":
+        return left + right
+    return [(a | b, part) for a, x in left for b, y in right for part in multiply(x, y)]
+
+
+def _linked(A: Array) -> list[list[int]]:
+    """The sets of states that a transition mixes."""
+    sets = [{i} for i in range(len(A))]
+    for (i, j), entry in np.ndenumerate(A):
+        if not is_zero(entry) and sets[i] is not sets[j]:
+            joined = sets[i] | sets[j]
+            sets = [joined if state in joined else own for state, own in enumerate(sets)]
+    return [sorted(own) for state, own in enumerate(sets) if state == min(own)]
+
+
+def _places(blocks: list[Block]) -> tuple[list[list[int]], int, int]:
+    """Where each block's states go so that A has equal blocks; how many in all, and in one."""
+    linked = [(b, states) for b, block in enumerate(blocks) for states in _linked(block.A)]
+    size = max((len(states) for _, states in linked), default=1)
+    places, filled = [[0] * len(block.A) for block in blocks], [0]
+    for b, states in sorted(linked, key=lambda item: -len(item[1])):
+        if min(filled) + len(states) > size:
+            filled.append(0)
+        which = next(i for i, used in enumerate(filled) if used + len(states) <= size)
+        for state in states:
+            places[b][state] = which * size + filled[which]
+            filled[which] += 1
+    return places, len(filled) * size, size
+
+
+@functools.lru_cache(maxsize=128)
+def compile_tree(
+    tree: Any, inputs: int, assumed: bool, signal: frozenset[int], quiet: bool
+) -> Compiled:
+    """A smoother reports the parts whose leaves are all in `signal`; `quiet` drops the others."""
+    writer = Writer()
+    parts = [part for part in _parts(tree, writer) if not quiet or part[0] <= signal]
+    white = sum(part.variance for _, part in parts if isinstance(part, Independent))
+    owners = [leaves for leaves, part in parts if not isinstance(part, Independent)]
+    blocks = [as_block(part) for _, part in parts if not isinstance(part, Independent)]
+    places, states, size = _places(blocks)
+    transition, loadings = np.zeros((states, size), object), np.zeros((2, states), object)
+    entries: list[tuple[int, int, Number, Number, bool]] = []
+    variance: Number = 0.0
+    for block, place, leaves in zip(blocks, places, owners, strict=True):
+        loadings[0, place], loadings[1, place] = block.h[0], block.h[0] * (leaves <= signal)
+        variance = variance + (block.h[0] * block.h[0]) @ np.diagonal(block.P)
+        for (i, a), (j, b) in itertools.product(enumerate(place), repeat=2):
+            if not is_zero(block.A[i, j]):
+                transition[a, b % size] = block.A[i, j]
+            if j <= i and not (is_zero(block.Q[i, j]) and is_zero(block.P[i, j])):
+                noises = block.Q[i, j], block.P[i, j]
+                entries.append((max(a, b), min(a, b), *noises, assumed or block.assumed))
+    table = np.array(entries or [(0, 0, 0.0, 0.0, False)], dtype=object)
+    outputs = transition, loadings, table[:, 2:4], np.array([white, variance], dtype=object)
+    assembly = writer.assemble([writer.value(x) for part in outputs for x in part.flat], inputs)
+    varies = any(writer.value(x).varies for x in loadings[0])
+    for part in outputs:
+        part[...] = np.vectorize(lambda x: assembly.register[writer.value(x)], [object])(part)
+    program = kernels.StateProgram(
+        assembly.code,
+        assembly.literals,
+        *(part.astype(np.int32) for part in (transition, loadings, table)),
+        once=assembly.once,
+        varying=assembly.varying,
+        registers=assembly.registers,
+        white=outputs[-1][0],
+        size=outputs[-1][1],
+        loading_varies=varies,
+    )
+    return Compiled(program, states, size, len(assembly.code) - assembly.once)

@@ -1,0 +1,161 @@
+"""A smooth correlation as a sum of real and complex exponentials, to a measured error.
+
+The rates are those of a balanced truncation: the leading singular vectors of the Hankel matrix
+k(s + t) span the few ways in which the past acts on the future. The weights are least squares.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._runtime.types import Array
+from .blocks import Mode, Part, Recipe, Source
+
+Shape = Callable[[Array], Array]  # of the lag, at unit length
+WINDOWS_A_LENGTH = 4  # errors are summed over windows of a quarter of the length
+
+
+class Exponentials(NamedTuple):
+    """Σ exp(-rate τ) (a cos ωτ + b sin ωτ). `terms` is rate, ω, a and b; real ones first."""
+
+    terms: Array
+    real: int
+    error: float  # at least the sum, over windows of lags, of the greatest error in each
+    lags: Array
+
+
+def _basis(rates: Array, angles: Array, lags: Array) -> Array:
+    waves = np.exp(np.outer(lags, 1j * angles - rates))
+    return np.hstack([waves.real, waves.imag])
+
+
+def _least_squares(basis: Array, target: Array, lags: Array) -> Array:
+    weights = 1 + WINDOWS_A_LENGTH * lags
+    basis = basis * weights[:, None]
+    sizes = np.abs(basis).max(axis=0)
+    sizes[sizes < 1e-100] = np.inf
+    return np.linalg.lstsq(basis / sizes, target * weights, rcond=1e-15)[0] / sizes
+
+
+def _grid(shortest: float, longest: float, density: float) -> Array:
+    """Even in the logarithm, and denser around one length, where a shape changes fastest."""
+    logs = np.linspace(math.log(shortest), math.log(longest), 400)
+    places = density * (logs + 8 * np.tanh(np.exp(logs) / 8))
+    count = math.ceil(places[-1] - places[0]) + 8
+    return np.append(0, np.exp(np.interp(np.linspace(places[0], places[-1], count), places, logs)))
+
+
+def fit_exponentials(
+    shape: Shape, slope: Shape, shortest: float, longest: float, tolerance: float
+) -> Exponentials:
+    """At lag 0 and from `shortest` to `longest`. `slope` is -τ dk/dτ. It may miss the tolerance."""
+    lags = _grid(shortest / 4, longest, 24)
+    values = shape(lags)
+    flat = lags[(1 - values < tolerance / 100) | (lags < shortest / 2)].max()
+    heard = lags[np.abs(values) * (1 + WINDOWS_A_LENGTH * lags) > tolerance / 100].max()
+    nodes = _grid(max(flat, shortest / 4), min(max(1.5 * heard, 2 * shortest), longest), 3)
+    nodes[0] = 1e-6 * nodes[1]
+    roots = np.sqrt(np.gradient(nodes) * (WINDOWS_A_LENGTH + 1 / (nodes + nodes[1])))
+    sums, weights = np.add.outer(nodes, nodes), np.outer(roots, roots)
+    sums[0, 0] = 0
+    hankel = shape(sums) * weights
+    sums[0, 0] = 2 * nodes[0]
+    sizes, vectors = np.linalg.eigh(hankel)
+    order = np.argsort(-np.abs(sizes))
+    sizes, vectors = sizes[order], vectors[:, order] / np.sqrt(np.abs(sizes[order]) + 1e-300)
+    decay = np.sign(sizes)[:, None] * (vectors.T @ (slope(sums) / sums * weights) @ vectors)
+
+    checked = (lags == 0) | (lags >= shortest * 0.8)
+    lags, values = lags[checked], values[checked]
+    widths = np.diff(lags, append=lags[-1]) * WINDOWS_A_LENGTH + (lags == 0)
+    most = int((np.abs(sizes) > 3e-16 * abs(sizes[0])).sum())
+    found = []
+    for count in range(min(max(int((np.abs(sizes) > tolerance).sum()), 1), most), most + 1):
+        poles = np.linalg.eigvals(decay[:count, :count]).astype(complex)
+        poles = poles[poles.imag >= 0]
+        poles = poles[np.lexsort((poles.real, poles.imag > 0))]
+        rates, angles = np.abs(poles.real), poles.imag
+        basis = _basis(rates, angles, lags)
+        amplitudes = _least_squares(basis[::2], values[::2], lags[::2])
+        misfit = np.maximum.accumulate(np.abs(basis @ amplitudes - values)[::-1])[::-1]
+        error = float(misfit @ widths + 2e-16 * np.abs(amplitudes).sum())
+        terms = np.array([rates, angles, *amplitudes.reshape(2, -1)])
+        found.append(Exponentials(terms, int((angles == 0).sum()), error, lags))
+        if error <= tolerance or len(found) == 8:
+            break
+    return min(found, key=lambda fitted: fitted.error)
+
+
+def follow(fitted: Exponentials, change: Shape) -> Array:
+    """How the terms move, to first order, if the shape moves by `change`."""
+    (rates, angles, a, b), lags = fitted.terms, fitted.lags
+    cosines, sines = np.split(_basis(rates, angles, lags), 2, axis=1)
+    along = lags[:, None] * np.hstack([-(a * cosines + b * sines), b * cosines - a * sines])
+    return _least_squares(np.hstack([along, cosines, sines]), change(lags), lags).reshape(4, -1)
+
+
+def _modes(source: Source, real: int, count: int) -> list[Part]:
+    step, scale = source.writer.step, 1.0 / source(4 * count)
+    parts: list[Part] = []
+    for i in range(count):
+        rate, angle, a, b = (source(row * count + i) for row in range(4))
+        turns = 0.0 if i < real else angle * scale / (2 * math.pi)
+        parts.append(Mode(step, rate * scale, turns, a, 0.0 if i < real else b, assumed=True))
+    return parts
+
+
+def fitted_recipe(
+    fits: list[Exponentials], values: Array, errors: Array, change: Callable[[int], Shape]
+) -> Recipe:
+    """For sets of a length and perhaps one more parameter, along which `change(set)` moves."""
+    real = max(fitted.real for fitted in fits)
+    count = real + max(fitted.terms.shape[1] - fitted.real for fitted in fits)
+
+    def laid_out(terms: Array, fitted: Exponentials, filling: float) -> Array:
+        out = np.zeros((4, count))
+        out[0] = filling
+        out[:, real - fitted.real :][:, : terms.shape[1]] = terms
+        return out.ravel()
+
+    def jacobian(wanted: Array) -> Array:
+        out = np.zeros((*values.shape, 4 * count + 1))
+        out[:, 0, -1] = 1
+        for i, fitted in enumerate(fits if wanted[1:].any() else ()):
+            out[i, 1, :-1] = laid_out(follow(fitted, change(i)), fitted, 0)
+        return out
+
+    constants = np.column_stack([[laid_out(x.terms, x, 1) for x in fits], values[:, 0]])
+    return Recipe(_modes, (real, count), constants, jacobian, error=errors, states=2 * count - real)
+
+
+def _harmonics(source: Source, count: int) -> list[Part]:
+    step, base = source.writer.step, 1.0 / source(count)
+    return [Mode(step, 0.0, base * float(i), source(i)) for i in range(count)]
+
+
+def periodic_recipe(values: Array, rows: int, tolerance: Array, scale: Array) -> Recipe | None:
+    """exp(z (cos θ - 1)) has Bessel functions for harmonics. `values` are length and period."""
+    from scipy import special
+
+    z = values[:, :1] ** -2
+    if not z.max() < 1e3:
+        return None
+    orders = np.arange(-1, int(9 * math.sqrt(z.max())) + 16)
+    bessel = special.ive(orders, z) * 2
+    tails = np.cumsum(bessel[:, :0:-1], axis=1)[:, ::-1] * rows
+    count = min(int((tails > tolerance[:, None]).any(axis=0).sum()) + 1, len(orders) - 2)
+    halved = np.where(orders[1 : count + 1], 1, 0.5)
+
+    def jacobian(wanted: Array) -> Array:
+        out = np.zeros((len(values), 2, count + 1))
+        slopes = (bessel[:, :count] + bessel[:, 2 : count + 2]) / 2 - bessel[:, 1 : count + 1]
+        out[:, 0, :-1], out[:, 1, -1] = slopes * halved * (-2 * z / values[:, :1]), 1
+        return out
+
+    constants = np.hstack([bessel[:, 1 : count + 1] * halved, values[:, 1:]])
+    errors = tails[:, count] * scale
+    return Recipe(_harmonics, (count,), constants, jacobian, error=errors, states=2 * count - 1)

@@ -1,0 +1,177 @@
+"""Writes the straight-line programs of the kernels' state/program.pxi.
+
+Arithmetic on `Value`s records instructions. Repeats are shared, zeros and ones fold away, and what
+does not depend on the row is computed once. The kernels differentiate the program themselves.
+"""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Iterable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._runtime.types import Array
+
+
+class Code(enum.IntEnum):
+    CONSTANT = 0
+    LITERAL = 1
+    FUSED = 2
+    QUOTIENT = 3
+    FADE = 4
+    GAMMA = 5
+    TURN = 6
+    NEAREST = 7
+    EQUAL = 8
+    CAPPED = 9
+    OSCILLATE = 10
+    TABLE = 11
+    INPUT = 12  # a register that the kernel fills
+    PART = 13  # one of the later outputs of an instruction
+
+
+_OUTPUTS = {Code.TURN: 2, Code.OSCILLATE: 3}
+_FIRST_INPUT = 3
+
+
+class Value:
+    """A number for each row. Its operands are other values, or plain indices."""
+
+    def __init__(self, writer: Writer, code: Code, operands: tuple[Any, ...]) -> None:
+        self.writer, self.code, self.operands = writer, code, operands
+        values = [operand for operand in operands if isinstance(operand, Value)]
+        self.per_row: bool = code == Code.INPUT or any(value.per_row for value in values)
+        self.varies: bool = code in (Code.CONSTANT, Code.TABLE) or any(v.varies for v in values)
+
+    def __mul__(self, other: Number) -> Any:
+        if isinstance(other, Value) or other not in (0, 1):
+            return self.writer.fused(self, other, 0.0)
+        return self if other else 0.0
+
+    def __add__(self, other: Number) -> Any:
+        if not isinstance(other, Value) and other == 0:
+            return self
+        for product, rest in ((self, other), (other, self)):
+            if isinstance(product, Value) and product.is_product:
+                return self.writer.fused(*product.operands[:2], rest)  # type: ignore[call-arg]
+        return self.writer.fused(self, 1.0, other)
+
+    __rmul__, __radd__ = __mul__, __add__
+
+    def __neg__(self) -> Any:
+        return self * -1.0
+
+    def __sub__(self, other: Number) -> Any:
+        return -other + self
+
+    def __rsub__(self, other: Number) -> Any:
+        return -self + other
+
+    def __rtruediv__(self, other: Number) -> Any:
+        return self.writer.apply(Code.QUOTIENT, other, self)
+
+    def __truediv__(self, other: Number) -> Any:
+        return self * (1.0 / other)
+
+    @property
+    def is_product(self) -> bool:
+        return self.code == Code.FUSED and self.per_row and self.operands[2] is self.writer.zero
+
+
+Number: TypeAlias = Value | float
+
+
+class Assembly(NamedTuple):
+    code: Array
+    literals: Array
+    once: int
+    varying: int
+    registers: int
+    register: dict[Value, int]
+
+
+class Writer:
+    def __init__(self) -> None:
+        self._values: dict[tuple[Any, ...], Value] = {}
+        self.zero, self.step, self.same = (self._value(Code.INPUT, i) for i in range(_FIRST_INPUT))
+        self.zero.per_row = False
+
+    def _value(self, code: Code, *operands: Any) -> Value:
+        key = code, *operands
+        if key not in self._values:
+            self._values[key] = Value(self, code, operands)
+        return self._values[key]
+
+    def value(self, number: Number) -> Value:
+        if isinstance(number, Value):
+            return number
+        return self._value(Code.LITERAL, float(number)) if number else self.zero
+
+    def input(self, column: int) -> Value:
+        return self._value(Code.INPUT, _FIRST_INPUT + column)
+
+    def constant(self, index: int) -> Value:
+        return self._value(Code.CONSTANT, index)
+
+    def apply(self, code: Code, *operands: Number) -> Value:
+        return self._value(code, *map(self.value, operands))
+
+    def fused(self, a: Number, b: Number, c: Number) -> Value:
+        return self.apply(Code.FUSED, a, b, c)
+
+    def several(self, code: Code, *operands: Number) -> list[Value]:
+        return self._parts(self.apply(code, *operands), _OUTPUTS[code])
+
+    def _parts(self, whole: Value, count: int) -> list[Value]:
+        return [self._value(Code.PART, whole, i) for i in range(count)]
+
+    def gamma(self, order: int, x: Value, faded: Value) -> Value:
+        """P(order, x), which is accurate for small x too, given exp(-x)."""
+        return self._value(Code.GAMMA, x, faded, order)
+
+    def table(self, key: Value, start: int, width: int) -> list[Value]:
+        """A row of the table that `table_constants` laid out from constant `start` on."""
+        return self._parts(self._value(Code.TABLE, key, start, width), width)
+
+    def assemble(self, outputs: Iterable[Value], inputs: int) -> Assembly:
+        """The instructions that the outputs need."""
+        needed = {*outputs, self.value(1.0)}
+        for value in reversed(self._values.values()):
+            if value in needed:
+                needed.update(item for item in value.operands if isinstance(item, Value))
+        order = [value for value in self._values.values() if value in needed]
+        register: dict[Value, int] = {}
+        code: list[list[int]] = []
+        literals: list[float] = []
+        free, marks = _FIRST_INPUT + inputs, []
+        for per_row in (False, True):
+            marks.append((len(code), free))
+            for value in (value for value in order if value.per_row == per_row):
+                first, *rest = value.operands
+                if value.code in (Code.INPUT, Code.PART):
+                    register[value] = (
+                        first if value.code == Code.INPUT else register[first] + rest[0]
+                    )
+                    continue
+                if value.code == Code.LITERAL:
+                    literals.append(first)
+                    first = len(literals) - 1
+                operands = [first, *rest, 0, 0][:3]
+                varies = sum(2**i for i, x in enumerate(operands) if getattr(x, "varies", False))
+                numbers = [register[x] if isinstance(x, Value) else x for x in operands]
+                code.append([value.code, free, *numbers, varies or value.varies])
+                register[value] = free
+                free += rest[1] if value.code == Code.TABLE else _OUTPUTS.get(value.code, 1)
+        once, varying = marks[1]
+        arrays = np.array(code, dtype=np.int32), np.array(literals)
+        return Assembly(*arrays, once, varying, free, register)
+
+
+def table_constants(keys: Array, rows: Array) -> Array:
+    """From ascending keys and rows (sets, keys, width) to constants (sets, count)."""
+    table = np.empty((len(rows), 1 + len(keys) + rows[0].size), rows.dtype)
+    table[:, 0], table[:, 1 : 1 + len(keys)] = len(keys), keys
+    table[:, 1 + len(keys) :] = rows.reshape(len(rows), -1)
+    return table

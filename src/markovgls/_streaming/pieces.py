@@ -1,0 +1,127 @@
+"""What a stream keeps of a stretch of rows, and how adjacent stretches join.
+
+A piece starts with a partial result, and so with its number of rows. The first rows of a stretch
+are left out of it: they only condition the others, as the rows before it will.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._covariance.noise import Noise
+from .._covariance.state_model import state_model
+from .._engines.sliding import SlidingEngine
+from .._engines.state import rows_of
+from .._linalg.kalman import MOST_GROWTH, Pass, compose, plan
+from .._linalg.sweep import empty_partial
+from .._runtime.dispatch import kernels
+from .._runtime.errors import NotPositiveDefiniteError
+from .._runtime.types import Array
+
+_TOLERANCE = 0.8e-7  # of fitted exponentials, as for a fit of many rows
+
+
+class MarkovPieces:
+    """Partial results at an integer m."""
+
+    error: float | None = None
+
+    def __init__(self, m: int) -> None:
+        self.m, self.overlap = m, max(m, 1)
+
+    def state(self) -> dict[str, Any]:
+        return {}
+
+    def copy(self, other: Any = None) -> MarkovPieces:
+        return self
+
+    def reduce(
+        self, noise: Noise, X: Array, y: Array, start: int, before: Array | None = None
+    ) -> Array:
+        if start >= noise.points.n:
+            return empty_partial(X.shape[1], y.shape[1])
+        engine = SlidingEngine(noise.points, min(self.m, noise.points.n - 1))
+        return engine.reduce_from(start, noise, X, y)
+
+    def join(self, pieces: list[Array], p: int, k: int) -> tuple[Array, bool]:
+        """And whether that kept its digits."""
+        total = pieces[0].copy()
+        for piece in pieces[1:]:
+            kernels.merge(total, piece, p, k)
+        return total, True
+
+
+class StatePieces:
+    """The summaries of the state kernels, each given the state at the row before it.
+
+    The states of fitted exponentials mean something only beside the rates that were `fitted`, so
+    those are chosen once, for times of any spacing and span, and are stored with the pieces.
+    """
+
+    overlap = 1
+
+    def __init__(self, fitted: Any = (), states: int = 0, error: float = 0.0) -> None:
+        self.fitted, self.states, self.error = {leaf: tuple(x) for leaf, x in fitted}, states, error
+
+    def state(self) -> dict[str, Any]:
+        return {"fitted": list(self.fitted.items()), "states": self.states, "error": self.error}
+
+    def copy(self, other: Any = None) -> StatePieces:
+        """One that also suits the pieces of an `other`."""
+        own = self if self.states or other is None else other
+        if (
+            other is not None
+            and other.states
+            and any(
+                not np.array_equal(own.fitted[leaf][1], theirs[1])
+                for leaf, theirs in other.fitted.items()
+            )
+        ):
+            raise ValueError(
+                "these streams have fitted the covariance with different exponentials, as other "
+                "processors or versions may; feed one stream, or pass an integer m"
+            )
+        return StatePieces(own.fitted.items(), own.states, max(self.error, (other or self).error))
+
+    def reduce(
+        self, noise: Noise, X: Array, y: Array, start: int, before: Array | None = None
+    ) -> Array:
+        """The filter may go on from the covariance of the piece `before`, and so lose no digits."""
+        p, k = X.shape[1], y.shape[1]
+        model = state_model(noise.cov, noise.points, noise.yerr, _TOLERANCE, fitted=self.fitted)
+        if model is None or not model.error[0] < 1e-4:
+            raise ValueError(
+                "m='exact' needs a covariance with a hidden state, and a White term or yerr "
+                "beside a smooth one; for any other pass an integer m"
+            )
+        if start >= noise.points.n:
+            return empty_partial(p, k)
+        self.states = J = model.compiled.states
+        self.error = max(self.error, float(model.error[0]))
+        rows = rows_of(noise, model, X, y)._replace(first=start)
+        assumed = before[-2 * J * J : -J * J] if before is not None and before[0] else None
+        for serial in (False, True)[before is not None :]:
+            done = Pass(rows, *model[:2], plan(rows, model.compiled, serial=serial), assumed)
+            if done.failure >= 0:
+                raise noise.failure(
+                    done.failure, np.arange(max(done.failure - 64, 0), done.failure)
+                )
+            piece, growth = compose(done.summaries, J, p, k)
+            if growth <= MOST_GROWTH:
+                break
+        return piece
+
+    def join(self, pieces: list[Array], p: int, k: int) -> tuple[Array, bool]:
+        filled = [piece for piece in pieces if piece[0]]
+        if len(filled) < 2:
+            return (filled or pieces)[0], True
+        total, growth = compose(np.array(filled), self.states, p, k)
+        if growth == np.inf:
+            raise NotPositiveDefiniteError(
+                "the covariance is not positive definite where two pieces meet; add a White term "
+                "or give yerr"
+            )
+        self.error = max(self.error, 1e-16 * growth**2 * (growth > MOST_GROWTH))
+        return total, growth <= MOST_GROWTH
