@@ -6,6 +6,7 @@ Approximation in the Problems of Estimation of Random Field Characteristics".
 
 from . import design
 from ._accuracy import Accuracy, accuracy
+from ._covariance.arima import ARIMA, ARMA
 from ._covariance.base import Covariance
 from ._covariance.continuous import (
     Brownian,
@@ -20,7 +21,9 @@ from ._covariance.continuous import (
     White,
 )
 from ._covariance.custom import Function, MatrixFunction, Stationary
-from ._covariance.lattice import ARMA, PowerLaw
+from ._covariance.panels import Constant, Random, Unstructured
+from ._covariance.power_law import PowerLaw
+from ._covariance.scales import ScaleBy, ScaleExp, ScalePower
 from ._covariance.stored import Banded
 from ._covariance.vector import VAR, Coupling
 from ._estimation.likelihood import Likelihood
@@ -39,12 +42,14 @@ from ._streaming.dask import fit_dask
 from ._streaming.stream import Stream
 
 __all__ = [
+    "ARIMA",
     "ARMA",
     "VAR",
     "Accuracy",
     "AccuracyWarning",
     "Banded",
     "Brownian",
+    "Constant",
     "Cosine",
     "Coupling",
     "Covariance",
@@ -61,13 +66,18 @@ __all__ = [
     "Oscillator",
     "Periodic",
     "PowerLaw",
+    "Random",
     "RankDeficientError",
     "RationalQuadratic",
     "Result",
+    "ScaleBy",
+    "ScaleExp",
+    "ScalePower",
     "Spherical",
     "Stationary",
     "Stream",
     "Summary",
+    "Unstructured",
     "WaldTest",
     "White",
     "__version__",

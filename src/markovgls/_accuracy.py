@@ -17,8 +17,8 @@ from ._linalg.tall import gram, substitute
 from ._products import Product
 from ._results.plots import pyplot
 from ._results.summary import Table, html_table, text_table
-from ._runtime.errors import NotPositiveDefiniteError
-from ._runtime.types import Array
+from ._runtime.errors import NotPositiveDefiniteError, guarded
+from ._runtime.types import Array, Columnar
 from ._solve.gls import design_for, sandwich_root
 from ._solve.reduced import norms, solve_problem
 from ._solve.route import engine_for
@@ -26,6 +26,7 @@ from ._solve.route import engine_for
 _DENSE_ROWS = 4000  # up to which log det K is found by a dense factorisation
 
 
+@guarded
 @dataclass(frozen=True, repr=False, eq=False)
 class Accuracy:
     """True dispersions of OLS, WLS, each m-connected estimate and BLUE; made by `accuracy`.
@@ -104,6 +105,7 @@ def _true_logdet(problem: Problem) -> float:
         return math.nan
 
 
+@guarded
 def accuracy(
     X: Any,
     cov: Any,
@@ -114,6 +116,7 @@ def accuracy(
     groups: Any = None,
     missing: str = "raise",
     threads: int | None = None,
+    covariates: Columnar | None = None,
 ) -> Accuracy:
     """Compare the m-connected estimates with OLS, WLS and BLUE. No response is needed.
 
@@ -127,7 +130,11 @@ def accuracy(
     (('OLS', 'WLS', 'm=0', 'm=1', 'BLUE'), 1.0)
     """
     orders = tuple(check_count(order, "m") for order in (m if isinstance(m, Iterable) else [m]))
-    problem = prepare(ABSENT, X, cov, t, yerr, groups, missing, threads)
+    problem = prepare(ABSENT, X, cov, t, yerr, groups, missing, threads, covariates=covariates)
+    if problem.labels.hidden or not problem.X.shape[1]:
+        raise ValueError(
+            "accuracy needs a design, and noise without differences; difference X first"
+        )
     problem = replace(problem, y=np.broadcast_to(0.0, (problem.points.n, 1)))
     roots, ratios, logdets = [], [math.nan], [math.nan]
     methods: list[int | str] = [0, *orders, "exact"]

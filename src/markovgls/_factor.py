@@ -14,8 +14,8 @@ from ._engines.sliding import SlidingEngine
 from ._inputs.labels import read_only, to_caller_order
 from ._inputs.problem import ABSENT, Problem, prepare
 from ._linalg.markov import Markov
-from ._runtime.errors import refuse_if_large
-from ._runtime.types import Array
+from ._runtime.errors import guarded, refuse_if_large
+from ._runtime.types import Array, Columnar
 from ._solve.exact_factor import ExactFactor
 from ._solve.route import engine_for
 
@@ -58,6 +58,7 @@ def _in_caller_order(markov: Markov, points: Points) -> Markov:
     return Markov(markov.gamma[internal], markov.alpha[internal], neighbors, order, markov.threads)
 
 
+@guarded
 class Factor:
     """The Markov approximation K^m of a covariance, as ``W = (K^m)⁻¹ = Bᵀ diag(1/α) B``.
 
@@ -190,6 +191,7 @@ class Factor:
         return self.color(white.T).T.reshape(*shape, n)
 
 
+@guarded
 def factor(
     cov: Any,
     t: Any,
@@ -199,6 +201,7 @@ def factor(
     groups: Any = None,
     threads: int | None = None,
     ordering: str = "maxmin",
+    covariates: Columnar | None = None,
 ) -> Factor:
     """Condition each point on the m before it.
 
@@ -224,13 +227,26 @@ def factor(
     >>> np.allclose(np.diag(Km, 2), np.diag(cov.matrix(t), 2))
     True
     """
-    problem = prepare(ABSENT, ABSENT, cov, t, yerr, groups, "raise", threads, ordering, sort=False)
+    problem = prepare(
+        ABSENT,
+        ABSENT,
+        cov,
+        t,
+        yerr,
+        groups,
+        "raise",
+        threads,
+        ordering,
+        sort=False,
+        covariates=covariates,
+    )
     if isinstance(m, str) and m == "exact":
         return Factor(ExactFactor(problem), problem.labels.components)
     markov = engine_for(problem.noise, check_count(m, "m")).factor(problem.noise)
     return Factor(_in_caller_order(markov, problem.points), problem.labels.components)
 
 
+@guarded
 def precision_banded(
     cov: Any,
     t: Any,
@@ -241,6 +257,7 @@ def precision_banded(
     yerr: Any = None,
     groups: Any = None,
     threads: int | None = None,
+    covariates: Columnar | None = None,
 ) -> Array:
     """The band inverse W, written straight into LAPACK banded storage.
 
@@ -261,7 +278,9 @@ def precision_banded(
     >>> np.allclose(solveh_banded(mg.precision_banded(cov, t, 1), np.eye(5)), cov.matrix(t))
     True
     """
-    noise = prepare(ABSENT, ABSENT, cov, t, yerr, groups, "raise", threads, sort=False).noise
+    noise = prepare(
+        ABSENT, ABSENT, cov, t, yerr, groups, "raise", threads, sort=False, covariates=covariates
+    ).noise
     if noise.points.dim > 1:
         raise ValueError(_NOT_BANDED)
     if isinstance(out, np.ndarray) and any(

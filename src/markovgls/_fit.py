@@ -5,22 +5,24 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from ._convert.options import check_choice, check_m, check_version
+from ._covariance.covariates import FITTED
 from ._estimation.estimate import estimate_noise
 from ._estimation.uncertainty import Curvature
-from ._inputs.problem import ABSENT, Problem, prepare
-from ._products import Product
+from ._inputs.problem import ABSENT, Problem, prepare, warn_of_shared_gaps
+from ._linalg.sweep import reduce_plainly
 from ._results.fit import Fit
 from ._results.result import Result
-from ._runtime.types import Array
+from ._runtime.errors import guarded, warn
+from ._runtime.types import Array, Columnar
 from ._solve.fitted_data import Held
-from ._solve.gls import Design, design_for, estimate_response
+from ._solve.gls import Design, design_for, estimate_response, refuse_without_product
 from ._solve.reduced import Reduced, solve_problem
-from ._solve.route import SLOW_SEARCH, search_engine
+from ._solve.route import SLOW_SEARCH
 
 
 def scale_root(residual_norms: Array, df_resid: int) -> Array:
@@ -41,27 +43,25 @@ def _fit_problem(
     estimate: str | None,
     least_m: int = 0,
     curvature: Curvature | None = None,
-) -> Result:
+) -> Fit:
     design = design_for(problem, m, cov_type, least_m=least_m)
     params, reduced = estimate_response(problem, design)
     sigma = _sigma(problem, design, params, reduced) if estimate == "scale" else None
     held = Held(problem, design.outcome, reduced.partial)
-    return Result(
-        Fit(
-            params,
-            design.outcome,
-            problem.labels,
-            problem.points.n,
-            problem.given,
-            estimate,
-            sigma,
-            reduced,
-            held,
-            curvature,
-        )
+    found = (
+        problem.labels,
+        problem.points.n,
+        problem.given,
+        estimate,
+        sigma,
+        reduced,
+        held,
+        curvature,
     )
+    return Fit(params, design.outcome, *found)
 
 
+@guarded
 def fit(
     y: Any,
     X: Any,
@@ -80,6 +80,8 @@ def fit(
     callback: Callable[[Any, float], Any] | None = None,
     progress: bool = False,
     ordering: str = "maxmin",
+    covariates: Columnar | None = None,
+    df_method: Literal["satterthwaite", "residual"] = "satterthwaite",
 ) -> Result:
     """Fit ``y = X β + noise`` by generalised least squares, for noise with covariance `cov`.
 
@@ -141,23 +143,67 @@ def fit(
     m = check_m(m)
     check_choice(estimate, "estimate", None, "scale", "ml", "reml")
     check_choice(cov_type, "cov_type", "sandwich", "markov")
-    problem = prepare(y, X, cov, t, yerr, groups, missing, threads, ordering)
-    if estimate in (None, "scale"):
-        if fixed or bounds or callback:
-            raise ValueError("fixed, bounds and callback need estimate='ml' or 'reml'")
-        return _fit_problem(problem, m, cov_type, estimate)
-    scale_root(np.ones(1), problem.points.n - problem.X.shape[1])
-    if (
-        cov_type == "sandwich"
-        and problem.points.n > SLOW_SEARCH
-        and not (isinstance(m, str) and search_engine(problem.noise))
-    ):
-        Product(problem.noise)  # a refusal should come before the search, not after it
-    found = estimate_noise(problem, m, estimate == "reml", fixed, bounds or {}, callback, progress)
-    result = _fit_problem(found.problem, m, cov_type, estimate, found.m, found.curvature)
-    return Result(replace(result._fit, start=problem.given))
+    check_choice(df_method, "df_method", "satterthwaite", "residual")
+    problem = prepare(
+        y,
+        X,
+        cov,
+        t,
+        yerr,
+        groups,
+        missing,
+        threads,
+        ordering,
+        covariates=covariates,
+        iterating=True,
+    )
+    searching = estimate in ("ml", "reml")
+    if not searching and (fixed or bounds or callback):
+        raise ValueError("fixed, bounds and callback need estimate='ml' or 'reml'")
+    if not searching and FITTED not in problem.cov._needs:
+        return Result(_fit_problem(problem, m, cov_type, estimate))
+
+    def once(problem: Problem, again: bool = False) -> Fit:
+        if not searching:
+            return _fit_problem(problem, m, cov_type, estimate)
+        scale_root(np.ones(1), problem.points.n - problem.X.shape[1])
+        if cov_type == "sandwich" and problem.points.n > SLOW_SEARCH:
+            refuse_without_product(problem.noise, m)
+        found = estimate_noise(
+            problem, m, estimate == "reml", fixed, bounds or {}, callback, progress, again
+        )
+        return _fit_problem(found.problem, m, cov_type, estimate, found.m, found.curvature)
+
+    found = _with_own_mean(problem, once) if FITTED in problem.cov._needs else once(problem)
+    return Result(replace(found, start=problem.given, df_method=df_method))
 
 
+def _with_own_mean(problem: Problem, once: Callable[[Problem, bool], Fit]) -> Fit:
+    """Fit with the variance held at the last fitted mean, until that mean stands still."""
+    if problem.y.shape[1] > 1 or problem.X.shape[1] == problem.labels.hidden:
+        raise ValueError(
+            "ScalePower without a column needs one response and a design; name a column"
+        )
+    problem = problem.copy()
+    params = solve_problem(
+        reduce_plainly(problem.X, problem.y, problem.points.threads), problem
+    ).params
+    for number in range(50):
+        found = once(problem.with_fitted(params), number > 0)
+        moved, params = (
+            np.abs((found.params - params)[problem.labels.hidden :] / found.errors).max(),
+            found.params,
+        )
+        if moved < 1e-4:
+            return found
+        problem = problem.with_cov(found.covariance)
+    warn(
+        "the fitted mean and the variance that follows it did not settle; fix the power, or name a column"
+    )
+    return found
+
+
+@guarded
 class Estimator:
     """Pay for a design once; each response then costs one matrix product.
 
@@ -185,6 +231,7 @@ class Estimator:
         missing: str = "raise",
         threads: int | None = None,
         ordering: str = "maxmin",
+        covariates: Columnar | None = None,
     ) -> None:
         options = {
             "m": check_m(m),
@@ -193,18 +240,22 @@ class Estimator:
             "missing": missing,
         }
         self._set_up(
-            prepare(ABSENT, X, cov, t, yerr, groups, missing, threads, ordering).copy(), options
+            prepare(
+                ABSENT, X, cov, t, yerr, groups, missing, threads, ordering, covariates=covariates
+            ).copy(),
+            options,
         )
 
     def _set_up(self, problem: Problem, options: dict[str, Any]) -> None:
         self._problem, self._options = problem, options
         stand_in = replace(problem, y=np.broadcast_to(0.0, (problem.points.n, 1)))
         self._design = design_for(stand_in, options["m"], options["cov_type"], reusable=True)
-        assert self._design.solver
+        if self._design.solver is None:
+            raise TypeError("X is None, so there is nothing to prepare; use fit")
         self._design.solver.may_grow = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"version": 1, "data": self._problem.state(), "options": self._options}
+        return {"version": 2, "data": self._problem.state(), "options": self._options}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_version(state)
@@ -223,8 +274,11 @@ class Estimator:
             params = self._coefficients(problem)
         if not np.isfinite(params).all():
             if options["missing"] == "drop" and not np.isinf(problem.y).any():
+                warn_of_shared_gaps(problem.y)
                 subset = problem.take(~np.isnan(problem.y).any(axis=1))
-                return _fit_problem(subset, options["m"], options["cov_type"], options["estimate"])
+                return Result(
+                    _fit_problem(subset, options["m"], options["cov_type"], options["estimate"])
+                )
             problem.refuse_bad_data()
         reduced = sigma = None
         if options["estimate"] == "scale":

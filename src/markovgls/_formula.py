@@ -6,41 +6,61 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ._convert.arrays import is_pandas
+from ._convert.arrays import as_floats, as_labels, in_units
+from ._convert.containers import unit_of
+from ._convert.times import as_times
+from ._covariance.base import Covariance
+from ._covariance.covariates import read_covariates
 from ._fit import fit
+from ._inputs.formulas import build, pick
+from ._inputs.tables import aligned, as_table
 from ._results.result import Result
-from ._runtime.errors import optional_module
+from ._runtime.errors import guarded, optional_module
+from ._runtime.types import Columnar, TimesLike
 
 
-def _column(data: Any, value: Any, name: str) -> Any:
-    """A column's name, or a list of names, stands for those columns."""
-    names = [value] if isinstance(value, str) else value
-    listed = isinstance(names, list) and 0 < len(names) != len(data)
-    if not isinstance(value, str) and not (listed and all(isinstance(n, str) for n in names)):
-        return value
-    if isinstance(value, str) and value not in data.columns and value in data.index.names:
-        return data.index.get_level_values(value)
-    if unknown := [n for n in names if n not in data.columns]:
-        raise ValueError(f"{name}={unknown[0]!r} is not a column; choose from {list(data.columns)}")
-    return data[value]
+def _absent(cov: Any, t: Any, yerr: Any, groups: Any, covariates: Any) -> Any:
+    """The rows that lack something other than a variable of the formula."""
+    found = [x for x, _ in read_covariates(getattr(cov, "_needs", []), covariates).values()]
+    found += [] if t is None else [as_times(t, "t").high]
+    found += [] if groups is None else [as_labels(groups, "groups")[0]]
+    found += [] if yerr is None or (errors := as_floats(yerr, "yerr")).ndim != 1 else [errors]
+    gaps = [np.isnan(x).reshape(len(x), -1).any(axis=1) for x in found]
+    return np.any(gaps, axis=0) if len({len(x) for x in gaps}) == 1 else False
 
 
+@guarded
 def from_formula(
     formula: str,
-    data: Any,
-    cov: Any,
-    t: Any = None,
+    data: Columnar,
+    cov: Covariance | ArrayLike,
+    t: str | list[str] | TimesLike | None = None,
     *,
-    yerr: Any = None,
-    groups: Any = None,
+    yerr: str | ArrayLike | None = None,
+    groups: str | ArrayLike | None = None,
     **options: Any,
 ) -> Result:
     """`fit` with y and X built from a formula such as ``"y ~ x + C(site)"``.
 
-    `data` is a DataFrame or a dict of columns. `t`, `yerr` and `groups` may be names of columns,
-    and `t` a list of names for positions. The formula may use the caller's variables and
-    functions. The result's `predict` takes a table with the formula's variables.
+    Parameters
+    ----------
+    formula : str
+        As formulaic reads it. It may use the caller's variables and functions, and `predict` uses
+        the same ones. Levels that no fitted row has get no column.
+    data : table
+        Of pandas, polars, Arrow or astropy, or a dict of columns. It also serves as `covariates`.
+    cov : Covariance, (n, n) array or (n,) variances
+    t, yerr, groups : column name or array, optional
+        `t` may be a list of names, for positions.
+    **options
+        As in `fit`.
+
+    Returns
+    -------
+    Result
+        Labelled. Its `predict` takes a table with the formula's variables.
 
     Examples
     --------
@@ -48,28 +68,26 @@ def from_formula(
     >>> mg.from_formula("y ~ day", data, mg.Exponential(3.0), t="day").params.round(6).to_dict()
     {'Intercept': 1.0, 'day': 0.5}
     """
-    formulaic, pandas = (optional_module(name, "formula") for name in ("formulaic", "pandas"))
-    if not is_pandas(data, "DataFrame"):
-        data = pandas.DataFrame({c: np.asarray(data[c]) for c in getattr(data, "columns", data)})
+    optional_module("formulaic", "formula")
     if "~" not in formula:
         raise ValueError(f"the formula {formula!r} has no response; write it as 'y ~ x'")
-    # Rows that formulaic drops come back as NaN, so that `missing` decides, and t keeps its gaps.
-    context = optional_module("formulaic.utils.context", "formula").capture_context(1)
-    numbered = data.reset_index(drop=True)
-    y, X = formulaic.model_matrix(formula, numbered, context=context)
-    if not len(X):  # a transform such as center spreads one NaN to every row
-        used = y.model_spec.variables | X.model_spec.variables
-        complete = numbered.dropna(subset=[name for name in data.columns if name in used])
-        y, X = formulaic.model_matrix(formula, complete, context=context)
-    spec = X.model_spec.update(na_action="raise")
-    y, X = (pandas.DataFrame(m).reindex(range(len(data))).set_axis(data.index) for m in (y, X))
-    result = fit(
-        y.iloc[:, 0] if y.shape[1] == 1 else y,
-        X,
-        cov,
-        _column(data, t, "t"),
-        yerr=_column(data, yerr, "yerr"),
-        groups=_column(data, groups, "groups"),
-        **options,
+    context = optional_module("formulaic.utils.context", "formula").capture_context(2)
+    columns, index = as_table(data)
+    given = {"t": t, "yerr": yerr, "groups": groups}
+    times, yerr, labels = (
+        aligned(pick(columns, x, name), index, name) for name, x in given.items()
     )
-    return Result(replace(result._fit, transform=spec))
+    covariates, drop = options.pop("covariates", columns), options.get("missing") == "drop"
+    absent = _absent(cov, times, yerr, labels, covariates) if drop else False
+    y, X, transform = build(formula, columns, index, context, absent, drop)
+    unit = unit_of(columns.get(getattr(y, "name", None)))
+    if unit is not None and yerr is not None:
+        yerr = in_units(as_floats(yerr, "yerr"), yerr, unit, "yerr", spread=True)
+    result = fit(y, X, cov, times, yerr=yerr, groups=labels, covariates=covariates, **options)
+    names = {
+        name: value
+        if isinstance(value, str) or isinstance(pick(columns, value, name), dict)
+        else None
+        for name, value in (("t", t), ("groups", groups))
+    }
+    return Result(replace(result._fit, transform=transform._replace(**names)))

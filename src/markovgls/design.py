@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from ._convert import arrays as _arrays
+from ._convert import containers as _containers
 from ._convert import options as _options
 from ._convert import times as _times
+from ._runtime.errors import guarded as _guarded
 from ._runtime.types import Array as _Array
 
 __all__ = ["bell", "harmonics", "lonlat", "polynomial", "steps"]
@@ -23,12 +25,15 @@ def _since(t: Any, origin: Any, name: str) -> tuple[_Array, str]:
     times = _times.as_times(t, "t")
     if times.high.ndim != 1:
         raise ValueError(f"t must have one time a row, not shape {times.high.shape}")
+    unit = _containers.unit_of(t)
     start = (
         _times.Times(np.zeros(1), None, times.dated)
         if origin is None
-        else _times.as_times(origin, name)
+        else _times.as_times(origin, name, times.clock)
     )
-    if start.dated != times.dated:
+    if not start.dated:
+        start = start._replace(high=_containers.in_unit(start.high, origin, unit, name))
+    if (start.dated, start.clock) != (times.dated, times.clock) and origin is not None:
         raise TypeError(f"{name} must be of the same kind as t: both numbers, or both dates")
     low, start_low = (np.zeros(len(x.high)) if x.low is None else x.low for x in (times, start))
     return (times.high[:, None] - start.high) + (low[:, None] - start_low), times.dated
@@ -38,6 +43,11 @@ def _in_units(t: Any, origin: Any, unit: Any, names: tuple[str, str]) -> _Array:
     elapsed, dated = _since(t, origin, names[0])
     if elapsed.shape[1] != 1:
         raise ValueError(f"{names[0]} must be one time, not {elapsed.shape[1]}")
+    if dated:
+        unit = _times.as_duration(unit, names[1])
+    elif _containers.unit_of(unit) is not None:
+        size = _arrays.as_floats(unit, names[1])
+        unit = float(_containers.in_unit(size, unit, _containers.unit_of(t), names[1], spread=True))
     if _times.is_duration(unit) != bool(dated):
         raise TypeError(f"{names[1]} must be a timedelta if t is dated, and a number if it is not")
     if dated:
@@ -45,17 +55,20 @@ def _in_units(t: Any, origin: Any, unit: Any, names: tuple[str, str]) -> _Array:
     return elapsed / _options.check_positive(unit, names[1])
 
 
+@_guarded
 def polynomial(t: Any, degree: int, *, origin: Any = None, unit: Any = 1.0) -> _Array:
     """The powers 0 ... `degree` of ``(t - origin) / unit``."""
     u = _in_units(t, origin, unit, ("origin", "unit"))
     return u ** np.arange(_options.check_count(degree, "degree") + 1) + 0 * u
 
 
+@_guarded
 def bell(t: Any, width: Any, *, center: Any = None) -> _Array:
     """``exp(-((t - center) / width)²)``; the bell ``exp(-θ t²)`` has ``width = θ^-½``."""
     return np.exp(-(_in_units(t, center, width, ("center", "width")) ** 2))
 
 
+@_guarded
 def harmonics(t: Any, period: Any, count: int = 1, *, origin: Any = None) -> _Array:
     """The cosine, then the sine, of each of the first `count` harmonics of `period`."""
     turns = _in_units(t, origin, period, ("origin", "period")) % 1
@@ -63,21 +76,26 @@ def harmonics(t: Any, period: Any, count: int = 1, *, origin: Any = None) -> _Ar
     return np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(turns), -1)
 
 
+@_guarded
 def steps(t: Any, at: Any) -> _Array:
     """For each time in `at`, a column that is 0 before it and 1 from then on."""
     return np.heaviside(_since(t, at, "at")[0], 1.0)
 
 
+@_guarded
 def lonlat(lon: Any, lat: Any, radius: float = 1.0) -> _Array:
     """Positions (n, 3) on a sphere, to pass as `t`, from degrees.
 
-    Longitude may run from -180 to 180 or from 0 to 360. Distances are then chords, for which every
+    Longitude may follow any convention, such as -180 to 180 or 20 to 380. Distances are then chords, for which every
     covariance that is valid in three dimensions is valid on the sphere.
     """
-    lon, lat = (np.atleast_1d(_arrays.as_floats(v, n)) for v, n in ((lon, "lon"), (lat, "lat")))
+    lon, lat = (
+        np.atleast_1d(_containers.in_unit(_arrays.as_floats(v, n), v, "deg", n))
+        for v, n in ((lon, "lon"), (lat, "lat"))
+    )
     if lon.shape != lat.shape or lon.ndim != 1:
         raise ValueError(f"lon and lat must both have shape (n,), not {lon.shape} and {lat.shape}")
-    for values, name, limit in ((lat, "lat", 90), (lon, "lon", 360)):
+    for values, name, limit in ((lat, "lat", 90), (lon, "lon", 720)):
         if (beyond := np.abs(values) > limit).any():
             raise ValueError(
                 f"{name} is beyond ±{limit} in row {_arrays.first_row(beyond)}; give degrees, "

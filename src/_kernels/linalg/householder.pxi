@@ -206,8 +206,9 @@ def merge(double[::1] into, const double[::1] other, idx p, idx k):
 
 def solve(const double[::1] partial, double[:, ::1] params_out, double[:, ::1] root_out):
     """Solve a partial result. Returns -1, -2 if it is not finite, or a dependent column."""
-    return solve_partial(&partial[0], params_out.shape[0], params_out.shape[1],
-                         &params_out[0, 0], &root_out[0, 0])
+    cdef idx p = params_out.shape[0]
+    return solve_partial(&partial[0], p, params_out.shape[1], &params_out[0, 0] if p else NULL,
+                         &root_out[0, 0] if p else NULL)
 
 
 def likelihood_terms(const double[:, :] partials, idx p, idx k, idx integrated,

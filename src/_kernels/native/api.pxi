@@ -12,6 +12,12 @@ from markovgls_api cimport (
     markovgls_api,
 )
 
+cdef extern from "<fenv.h>" nogil:
+    ctypedef struct fenv_t:
+        pass
+    int feholdexcept(fenv_t* saved)
+    int fesetenv(const fenv_t* saved)
+
 cdef enum:
     LARGEST_SIZE = 1 << 24  # keeps every product of sizes within 64 bits
 
@@ -25,6 +31,16 @@ cdef int report(int status, idx culprit, int64_t* where) noexcept nogil:
 cdef int report_row(idx failure, int64_t* where) noexcept nogil:
     return report(MARKOVGLS_OK if failure == NO_FAILURE else MARKOVGLS_NOT_POSITIVE_DEFINITE,
                   failure, where)
+
+
+# Idle lanes compute on whatever they hold, so each call sets the host's floating-point traps aside
+# while it works, and leaves the traps and flags as it found them.
+cdef idx quiet_sweep(const Job* job, void* workspace) noexcept nogil:
+    cdef fenv_t saved
+    feholdexcept(&saved)
+    cdef idx failure = run_sweep(job, <char*>workspace)
+    fesetenv(&saved)
+    return failure
 
 
 cdef bint possible(idx m, idx p, idx k) noexcept nogil:
@@ -68,7 +84,7 @@ cdef int native_factor(int64_t n, int64_t m, const double* kb, int64_t ldkb, int
     cdef Job job = band_job(n, m, kb, ldkb, lower)
     job.gamma = Matrix(gamma_out, m, m, 1)
     job.alpha = Matrix(alpha_out, 1, 1, 0)
-    return report_row(run_sweep(&job, <char*>workspace), where)
+    return report_row(quiet_sweep(&job, workspace), where)
 
 
 cdef int native_precision(int64_t n, int64_t m, const double* kb, int64_t ldkb, int lower,
@@ -82,7 +98,7 @@ cdef int native_precision(int64_t n, int64_t m, const double* kb, int64_t ldkb, 
     for j in range(min(m, n)):
         for i in range(m - j):
             ab_out[(n - 1 - j) * ldab + m - i if lower else j * ldab + i] = 0
-    return report_row(run_sweep(&job, <char*>workspace), where)
+    return report_row(quiet_sweep(&job, workspace), where)
 
 
 cdef int native_whiten(int64_t n, int64_t m, const double* gamma, const double* alpha, int64_t k,
@@ -95,8 +111,11 @@ cdef int native_whiten(int64_t n, int64_t m, const double* gamma, const double* 
     for i in range(n):
         if not alpha[i] > 0:
             return report_row(i, where)
+    cdef fenv_t saved
+    feholdexcept(&saved)
     for i in range(k):
         whiten_band(gamma, alpha, m, 0, n, z + i * ldz, 1, True, white_out + i * ldwhite)
+    fesetenv(&saved)
     return report_row(NO_FAILURE, where)
 
 
@@ -112,7 +131,7 @@ cdef int native_accumulate(int64_t n, int64_t m, const double* kb, int64_t ldkb,
     job.X = Matrix(<double*>x, p, 1, ldx)
     job.y = Matrix(<double*>y, k, 1, ldy)
     job.partial_out = partial
-    cdef idx failure = run_sweep(&job, <char*>workspace)
+    cdef idx failure = quiet_sweep(&job, workspace)
     if failure == NOT_FINITE:
         return report(MARKOVGLS_NOT_FINITE, -1, where)
     return report_row(failure, where)
@@ -123,7 +142,10 @@ cdef int native_merge(int64_t p, int64_t k, double* partial, const double* other
     if not possible(0, p - 1, k - 1) or partial == NULL or other == NULL or workspace == NULL:
         return report(MARKOVGLS_BAD_ARGUMENT, -1, where)
     cdef Arena arena = Arena(<char*>workspace, 0)
+    cdef fenv_t saved
+    feholdexcept(&saved)
     merge_partial(partial, other, p, k, <double*>take(&arena, 0))
+    fesetenv(&saved)
     return report_row(NO_FAILURE, where)
 
 

@@ -2,26 +2,18 @@
 
 from __future__ import annotations
 
+import datetime
 import numbers
 import sys
 from typing import Any
 
 import numpy as np
 
+from .._runtime.threads import interruptible
 from .._runtime.types import Array
+from .containers import in_unit, is_pandas, table_names, unit_of, unwrap
 
 _FLOAT = np.dtype(np.float64)
-
-
-def library(value: Any) -> str:
-    return type(value).__module__.partition(".")[0]
-
-
-def is_pandas(value: Any, *classes: str) -> bool:
-    if value is None or type(value) is np.ndarray:
-        return False
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, tuple(getattr(pandas, c) for c in classes))
 
 
 def is_missing(item: Any) -> bool:
@@ -33,21 +25,6 @@ def is_missing(item: Any) -> bool:
 def first_row(flags: Array) -> int:
     """The first row in which anything is true."""
     return int(flags.reshape(len(flags), -1).any(axis=1).argmax())
-
-
-def unwrap(value: Any, name: str) -> tuple[Array, Array | None]:
-    """A plain array, and the mask that came with it."""
-    if isinstance(value, np.ma.MaskedArray):
-        mask = np.ma.getmaskarray(value)
-        return np.asarray(value.data), mask if mask.any() else None
-    if library(value) == "scipy":
-        raise TypeError(f"{name} is sparse; pass {name}.toarray()")
-    if isinstance(value, (list, tuple)) and any(np.ma.isMaskedArray(item) for item in value):
-        return unwrap(np.ma.stack(value), name)
-    try:
-        return np.asarray(value), None
-    except ValueError as error:
-        raise ValueError(f"{name} is ragged; give every row the same length") from error
 
 
 def _from_pandas(value: Any) -> Any:
@@ -81,6 +58,11 @@ def as_floats(value: Any, name: str) -> Array:
         raise TypeError(f"{name} is None; pass an array of numbers")
     if is_pandas(value, "Series", "DataFrame", "Index"):
         value = _from_pandas(value)
+    elif (names := table_names(value)) is not None:
+        columns = [as_floats(value[key], f"{name} (column {key!r})") for key in names]
+        if len({column.shape for column in columns}) != 1 or columns[0].ndim > 1:
+            raise ValueError(f"the columns of {name} must be equally long, with one number a row")
+        return np.column_stack(columns)
     array, mask = unwrap(value, name)
     if array.dtype.kind == "O":
         array = _from_objects(array if mask is None else np.where(mask, np.nan, array), name)
@@ -91,6 +73,47 @@ def as_floats(value: Any, name: str) -> Array:
         raise TypeError(f"{name} must hold real numbers, but holds {what}; convert it first")
     array = np.require(array, _FLOAT, "A")
     return array if mask is None else np.where(mask, np.nan, array)
+
+
+def units_of(value: Any) -> Any:
+    """One unit, or a list of them for a table; None if there is none."""
+    names = (
+        None if type(value) is np.ndarray or is_pandas(value, "DataFrame") else table_names(value)
+    )
+    if names is None:
+        return unit_of(value)
+    units = [unit_of(value[name]) for name in names]
+    return units if any(unit is not None for unit in units) else None
+
+
+def in_units(numbers: Array, value: Any, units: Any, name: str, spread: bool = False) -> Array:
+    """`in_unit` for the columns of a table too."""
+    own = units_of(value)
+    if own is None or own == units:
+        return numbers
+    if not isinstance(own, list) and not isinstance(units, list):
+        return in_unit(numbers, value, units, name, spread)
+    columns = numbers.reshape(len(numbers), -1).T
+    parts = [value[key] for key in table_names(value) or ()] or [value] * len(columns)
+    wanted = units if isinstance(units, list) else [units] * len(columns)
+    if len(wanted) != len(columns):
+        return numbers  # whoever checks the shape has the better message
+    triples = zip(columns, parts, wanted, strict=True)
+    return np.column_stack([in_unit(*x, name, spread) for x in triples]).reshape(numbers.shape)
+
+
+def label_key(label: Any) -> Any:
+    """One form for labels that mean the same, whichever container they came through."""
+    if hasattr(label, "to_numpy") and isinstance(label, (datetime.date, datetime.timedelta)):
+        label = label.to_numpy()
+    elif isinstance(label, datetime.datetime) and label.tzinfo is not None:
+        label = label.astimezone(datetime.UTC).replace(tzinfo=None)
+    if isinstance(label, (datetime.date, np.datetime64)):
+        return np.datetime64(label).astype("M8[us]")
+    if isinstance(label, (datetime.timedelta, np.timedelta64)):
+        return np.timedelta64(label).astype("m8[us]")
+    label = label.item() if isinstance(label, np.generic) else label
+    return label.decode() if isinstance(label, bytes) else label
 
 
 def as_finite(value: Any, name: str) -> Array:
@@ -130,7 +153,9 @@ def as_labels(value: Any, name: str) -> tuple[Array, Array]:
         labels = present[starts]
         found = np.repeat(np.arange(float(len(starts))), np.diff(starts, append=len(present)))
     else:
-        labels, first, inverse = np.unique(present, return_index=True, return_inverse=True)
+        labels, first, inverse = interruptible(
+            lambda: np.unique(present, True, True), len(present) > 10**6
+        )
         order = np.argsort(first)
         labels, found = labels[order], np.argsort(order)[inverse]
     if len(present) == len(array):
@@ -138,41 +163,6 @@ def as_labels(value: Any, name: str) -> tuple[Array, Array]:
     codes = np.full(len(array), np.nan)
     codes[~missing] = found
     return codes, labels
-
-
-def column_names(value: Any) -> list[Any] | None:
-    """The labels of a table's columns, or a named column's own name."""
-    if isinstance(value, np.ndarray):
-        return None
-    if library(value) in ("pandas", "polars") or is_pandas(value, "Series", "DataFrame"):
-        if hasattr(value, "columns"):
-            return list(value.columns)
-        name = getattr(value, "name", None)
-        return None if name in (None, "") else [name]
-    return None
-
-
-def check_same_index(first_name: str, first: Any, name: str, index: Any) -> None:
-    if len(index) == len(first) and not index.equals(first):
-        pairs = enumerate(zip(index, first, strict=True))
-        row = next((i for i, (a, b) in pairs if is_missing(a) or is_missing(b) or a != b), 0)
-        raise ValueError(
-            f"the indexes of {first_name} and {name} differ, first in row {row}; align them, "
-            "or pass .to_numpy() to match rows by position"
-        )
-
-
-def shared_index(**values: Any) -> Any:
-    """The pandas index of those values that have one; they must all have the same."""
-    found = [(k, v.index) for k, v in values.items() if is_pandas(v, "Series", "DataFrame")]
-    for other in found[1:]:
-        check_same_index(*found[0], *other)
-    return found[0][1] if found else None
-
-
-def own_index(value: Any) -> Any:
-    """The index along the rows of an xarray, if it has one."""
-    return value.indexes.get(value.dims[0]) if library(value) == "xarray" else None
 
 
 def check_symmetric(matrix: Array, name: str) -> None:

@@ -14,10 +14,21 @@ import numpy as np
 
 from .._convert.arrays import as_finite, check_symmetric
 from .._convert.options import check_positive
-from .._convert.times import as_times, duration_from, is_duration, nanoseconds, to_numpy_scalar
+from .._convert.times import (
+    DAY,
+    as_duration,
+    as_times,
+    duration_from,
+    in_months,
+    is_duration,
+    nanoseconds,
+    to_numpy_scalar,
+)
 from .._runtime.cached import cached_property
+from .._runtime.errors import guarded
 from .._runtime.types import Array
 from .._state.blocks import Recipe
+from .covariates import Need, attach, read_covariates
 from .noise import Noise
 from .points import Points
 from .terms import Expansion, Kind, Terms, check_points, multiply, scaled
@@ -39,6 +50,7 @@ class Request(NamedTuple):
     endless: bool = False  # other points will follow, and must find the same states
 
 
+@guarded
 class Covariance:
     """The base class of all covariances; not for subclassing.
 
@@ -86,19 +98,34 @@ class Covariance:
     def __hash__(self) -> int:
         return hash((type(self), *(a for a in self._arguments() if isinstance(a, float))))
 
-    def matrix(self, t: Any) -> Array:
+    def matrix(self, t: Any, *, covariates: Any = None) -> Array:
         """The dense covariance matrix K at the times (n,) or positions (n, k) `t`.
 
         For a vector field, entry ``[i * d + a, j * d + b]`` relates component a at ``t[i]`` to
         component b at ``t[j]``.
         """
-        times = as_times(t, "t")
+        times = as_times(t, "t", self._clock)
         if not len(as_finite(times.high, "t")):
             raise ValueError("t has no rows; pass at least one")
         points = Points(len(times.high), times.high, times.low, times.dated)
+        columns = read_covariates(self._needs, covariates)
+        for name, (values, _) in columns.items():
+            if len(as_finite(values, f"the column {name[0]!r}")) != points.n:
+                raise ValueError(f"t has {points.n} rows but covariates has {len(values)}")
         if self._components:
             points = points.with_components(np.ones((points.n, self._components), dtype=bool))
-        return self._at(points, None, len(times.high))[1].matrix()
+        cov, points = self._with_columns(points, columns)
+        return cov._at(points, None, len(times.high))[1].matrix()
+
+    def _with_columns(self, points: Points, columns: dict[Any, Any]) -> tuple[Covariance, Points]:
+        """Knowing its levels, and the points with what it needs of the columns."""
+        levels = {
+            name: tuple(labels[i] for i in np.unique(values[points.row_numbers]).astype(int))
+            for (name, _), (values, labels) in columns.items()
+            if labels is not None
+        }
+        cov = self._rebuilt(leaf._with_levels(levels) for leaf in self._leaves())
+        return cov, attach(cov._bound(points.dated, points.dim)._needs, points, columns)
 
     def _at(self, points: Points, yerr: Array | None, total: int) -> tuple[Covariance, Noise]:
         """Bound to points, which are some of `total` rows, and checked against them."""
@@ -107,7 +134,7 @@ class Covariance:
         if Kind.SAME_SITE in expansion.kinds and points.site is None:
             points = replace(points, site=np.arange(points.n))
         check_points(expansion, points)
-        if Kind.STORED in expansion.kinds:
+        if not expansion.compiled:
             for leaf in bound._leaves():
                 leaf._check_rows(points, total)
         noise = Noise(expansion, points, yerr, cov=bound)
@@ -133,7 +160,7 @@ class Covariance:
 
     @cached_property
     def _parameters(self) -> dict[str, Parameter]:
-        titles = [type(leaf).__name__.lower() for leaf in self._leaves()]
+        titles = [type(leaf).__name__.lower().strip("_") for leaf in self._leaves()]
         seen: Counter[str] = Counter()
         found = {}
         for number, (leaf, title) in enumerate(zip(self._leaves(), titles, strict=True)):
@@ -147,6 +174,22 @@ class Covariance:
     def _correlated(self) -> frozenset[int]:
         """The leaves that are not white noise."""
         return frozenset(i for i, leaf in enumerate(self._leaves()) if not leaf._white)
+
+    @cached_property
+    def _clock(self) -> str:
+        """How `as_times` should count dates for it."""
+        steps = [getattr(leaf, "step", None) for leaf in self._leaves()]
+        if any(map(in_months, steps)):
+            return "months"
+        if any(is_duration(step) and nanoseconds(step, "step") % DAY == 0 for step in steps):
+            return "days"
+        spans = [getattr(leaf, field) for leaf in self._leaves() for field in leaf._spans]
+        return "durations" if any(map(is_duration, steps + spans)) else ""
+
+    @cached_property
+    def _needs(self) -> list[Need]:
+        """The per-row values that it reads beside the times."""
+        return list(dict.fromkeys(need for leaf in self._leaves() for need in leaf._own_needs()))
 
     @cached_property
     def _models(self) -> dict[Any, Any]:
@@ -231,13 +274,13 @@ def _literal(value: Any) -> str:
 class Leaf(Covariance):
     """A covariance that is neither a sum nor a product."""
 
-    _fields: ClassVar[tuple[str, ...]]  # the constructor's arguments, in order
+    _fields: tuple[str, ...]  # the constructor's arguments, in order
     _domains: ClassVar[dict[str, str]] = {}  # of those that can be estimated
     _spans: ClassVar[tuple[str, ...]] = ()  # those in units of time
     _most_axes: ClassVar[float] = math.inf  # it is positive definite in so many dimensions
     _hidden = 0  # unknown starting values, which become columns of the design
     _white: ClassVar[bool] = False
-    _still: ClassVar[bool] = False  # its state does not change with time
+    _still = False  # its state does not change with time
     variance: Any
 
     def __repr__(self) -> str:
@@ -282,7 +325,9 @@ class Leaf(Covariance):
             if dated and not is_duration(value):
                 raise TypeError(
                     f"{field}={value} of {name} is ambiguous with dated times: days, or seconds? "
-                    "Give a timedelta, such as numpy.timedelta64(3, 'D'), or pass t as numbers"
+                    "Give a timedelta, such as numpy.timedelta64(3, 'D'), "
+                    + "or numpy.timedelta64(1, 'M') for calendar months, " * (field == "step")
+                    + "or pass t as numbers"
                 )
             if is_duration(value):
                 if not dated:
@@ -309,6 +354,11 @@ class Leaf(Covariance):
         """Whether any positive numbers are valid parameters."""
         return bool(self._domains) and set(self._domains.values()) <= {"variance", "positive"}
 
+    @property
+    def _is_timeless(self) -> bool:
+        """Whether its matrix is the same at any times."""
+        return self._still or self._white or getattr(self, "by", None) is not None
+
     def _blocks(self) -> list[tuple[str, list[str]]]:
         """Parameters that are valid only together: "ar", "ma" or "correlation", and their keys."""
         return []
@@ -321,8 +371,23 @@ class Leaf(Covariance):
         """The usual one among those with the same matrix."""
         return self
 
+    def _spread(self, points: Points) -> float:
+        """How much a unit of an unbounded parameter changes it, by which a search scales those."""
+        return 1.0
+
+    def _start_columns(self, points: Points) -> Array:
+        """(n, `_hidden`)."""
+        raise NotImplementedError
+
+    def _own_needs(self) -> list[Need]:
+        return []
+
+    def _with_levels(self, levels: dict[Any, tuple[Any, ...]]) -> Leaf:
+        """With the levels that its column has in the data, if it has none of its own yet."""
+        return self
+
     def _check_rows(self, points: Points, total: int) -> None:
-        """For a covariance that is stored by row number."""
+        """Refuse rows at which it is not defined."""
 
     def _recipe(self, values: Array, request: Request) -> Recipe | None:
         """Its hidden state at unit variance, if it has one, for sets of the other parameters."""
@@ -368,11 +433,12 @@ class Leaf(Covariance):
 def split_key(key: str) -> tuple[str, tuple[int, ...]]:
     """``"ar[1]"`` is ``("ar", (1,))``."""
     field, _, index = key.rstrip("]").partition("[")
-    return field, tuple(int(i) for i in index.split(",") if i)
+    return field, tuple(int(i) for i in index.split(",") if i.isdecimal())
 
 
 def check_span(value: Any, name: str) -> Any:
     """A positive number, a timedelta, or a number for each axis (infinity ignores an axis)."""
+    value = as_duration(value, name)
     if is_duration(value):
         duration = to_numpy_scalar(value)
         if not nanoseconds(duration, name) > 0:
@@ -406,6 +472,13 @@ class _Pair(Covariance):
 
     def __init__(self, left: Covariance, right: Covariance) -> None:
         sizes = {left._components, right._components} - {None}
+        if sum(bool(leaf._hidden) for leaf in left._leaves() + right._leaves()) > isinstance(
+            self, Sum
+        ):
+            raise ValueError(
+                "an ARIMA with differences can only be added to covariances without any, since its "
+                "start is unknown; drop the product, or merge the two into one ARIMA"
+            )
         if len(sizes) > 1:
             raise ValueError(f"cannot combine fields with different numbers of components {sizes}")
         self._set(left=left, right=right)

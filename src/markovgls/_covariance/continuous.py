@@ -8,8 +8,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .._convert.containers import unit_of
 from .._convert.options import check_number, check_positive
-from .._convert.times import as_times, is_date, is_duration, nanoseconds, to_numpy_scalar
+from .._convert.times import (
+    as_duration,
+    as_times,
+    in_months,
+    is_date,
+    is_duration,
+    nanoseconds,
+    to_numpy_scalar,
+)
 from .._runtime.types import Array
 from .._state import blocks
 from .._state.blocks import Recipe
@@ -58,7 +67,7 @@ class White(Leaf):
 class _Radial(Leaf):
     """A function of r = τ / span, where the span is a length or a period."""
 
-    _fields: ClassVar[tuple[str, ...]] = ("length", "variance")
+    _fields: tuple[str, ...] = ("length", "variance")
     _domains: ClassVar = {"length": "positive", "variance": "variance"}
     _spans = ("length",)
 
@@ -395,6 +404,29 @@ class Oscillator(_Cyclic):
         return Recipe(blocks.oscillator, states=2)
 
 
+def check_start(start: Any) -> Any:
+    start = as_duration(start, "start") if unit_of(start) is not None else start
+    if hasattr(start, "calendar"):  # a date of cftime, which only its own calendar can count
+        return start
+    dated = is_date(start) or is_duration(start) or hasattr(start, "jd1")
+    return to_numpy_scalar(start) if dated else check_number(start, "start")
+
+
+def bound_start(leaf: Any, dated: str, dim: int) -> tuple[float, float, float]:
+    """Its start, what that loses when it is rounded, and its step, as numbers."""
+    name = type(leaf).__name__
+    if dim > 1:
+        raise ValueError(f"{name} is not a valid covariance in {dim} dimensions; use another")
+    start = as_times([leaf.start], "start", "months" if in_months(leaf.step) else "")
+    if start.dated != dated or is_duration(leaf.step) != bool(dated):
+        raise TypeError(
+            f"start and step of {name} are ambiguous for these times; give a start of the same "
+            "kind as t, and a timedelta for step if and only if t is dated"
+        )
+    step = nanoseconds(leaf.step, "step") if dated else leaf.step
+    return float(start.high[0]), 0.0 if start.low is None else float(start.low[0]), step
+
+
 class Brownian(Leaf):
     """A random walk: ``variance * (min(s, t) - start) / step``, exact at m = 1.
 
@@ -409,26 +441,19 @@ class Brownian(Leaf):
     _start_low = 0.0  # what a dated start loses when it is rounded to a double
 
     def __init__(self, variance: float = 1.0, start: Any = 0.0, step: Any = 1.0) -> None:
-        dated = is_date(start) or is_duration(start)
+        step = as_duration(step, "step")
         self._set(
             variance=check_variance(variance),
-            start=to_numpy_scalar(start) if dated else check_number(start, "start"),
+            start=check_start(start),
             step=check_span(step, "step") if is_duration(step) else check_positive(step, "step"),
         )
 
     def _in_numbers(self, dated: str, dim: int) -> Leaf:
-        if dim > 1:
-            raise ValueError(f"Brownian is not a valid covariance in {dim} dimensions; use another")
-        start = as_times([self.start], "start")
-        if start.dated != dated or is_duration(self.step) != bool(dated):
-            raise TypeError(
-                "start and step of Brownian are ambiguous for these times; give a start of the "
-                "same kind as t, and a timedelta for step if and only if t is dated"
-            )
+        start, low, step = bound_start(self, dated, dim)
         if not dated:
             return self
-        twin = Brownian(self.variance, start.high[0], nanoseconds(self.step, "step"))
-        twin._set(_start_low=0.0 if start.low is None else start.low[0])
+        twin = Brownian(self.variance, start, step)
+        twin._set(_start_low=low)
         return twin
 
     def _replaced(self, **values: Any) -> Brownian:

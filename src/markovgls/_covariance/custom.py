@@ -18,7 +18,7 @@ from .terms import Atom, Kind, Terms, single
 
 
 class _UserFunction(Leaf):
-    _fields: ClassVar[tuple[str, ...]] = ("f", "variance")
+    _fields: tuple[str, ...] = ("f", "variance")
     _domains: ClassVar = {"variance": "variance"}
     f: Callable[..., Any]
     _dated = ""

@@ -13,7 +13,8 @@ from .._runtime.dispatch import kernels
 from .._runtime.errors import NotPositiveDefiniteError, refuse_if_large
 from .._runtime.types import Array
 from .points import Points
-from .terms import NEGLIGIBLE, Atom, Expansion, Kind, Term
+from .survey import Survey, survey
+from .terms import Atom, Expansion, Kind, Term
 
 
 def _tabulated(expansion: Expansion, step: float) -> Expansion:
@@ -149,21 +150,27 @@ class Noise:
         matrix.flat[:: n + 1] += self.white_at(rows)
         return matrix
 
+    def _surveys(self, term: Term) -> list[Survey]:
+        points, known = self.points, vars(self.points).setdefault("_surveys", {})
+        atoms = [atom for atom in term.atoms if atom.kind == Kind.LAG_FUNCTION]
+        for atom in (atom for atom in atoms if atom not in known):
+            longest = math.hypot(*(points.longest_lag(axis, None) for axis in range(points.dim)))
+            known[atom] = survey(atom.function, longest, points.n)
+        return [known[atom] for atom in atoms]
+
     @cached_property
     def reach(self) -> float:
-        """The distance beyond which the terms are negligible; a user's function is sampled."""
-        return max(map(self._reach_of, self.expansion.terms), default=0.0)
+        """The distance beyond which the terms are negligible."""
+        reaches = (
+            min(x.reach for x in (term, *self._surveys(term))) for term in self.expansion.terms
+        )
+        return max(reaches, default=0.0)
 
-    def _reach_of(self, term: Term) -> float:
-        reach = term.reach
-        for atom in term.atoms:
-            if atom.kind == Kind.LAG_FUNCTION:
-                lags = self.distances(np.arange(self.points.n), np.zeros(1, dtype=int))
-                longest = math.hypot(
-                    *(self.points.longest_lag(a, None) for a in range(self.points.dim))
-                )
-                reach = min(reach, sampled_reach(atom, longest, lags))
-        return reach
+    @cached_property
+    def smooth_from(self) -> float:
+        """The distance beyond which users' functions have no narrow feature."""
+        found = (x.smooth_from for term in self.expansion.terms for x in self._surveys(term))
+        return max(found, default=0.0)
 
     def with_terms(self, terms: list[Term]) -> Noise:
         return Noise(Expansion(terms), self.points)
@@ -208,11 +215,3 @@ class Noise:
             "or give yerr",
             number,
         )
-
-
-def sampled_reach(atom: Atom, longest: float, lags: Array) -> float:
-    """Where a user's function of the lag has died out, judged at `lags` and up to `longest`."""
-    lags = np.concatenate([[0], lags[lags <= longest], longest * np.geomspace(1e-9, 1, 4096)])
-    values = np.abs(atom.function(lags))
-    last = lags[~(values <= math.exp(-NEGLIGIBLE) * values[0])].max(initial=0)
-    return 1.05 * last + 1e-9 * longest if 1.05 * last < longest else math.inf

@@ -161,8 +161,10 @@ def state_model(
     if found is None or found[1] > MOST_STATES:
         return None
     # Without fresh noise in every row, a segment that starts from a known state may be singular.
-    noisy = yerr is not None or cov._expansion.white > 0
-    assumed = not noisy and (points.component is not None or bool(walk.inputs and found[2]))
+    noisy = yerr is not None or (
+        points.component is None and any(leaf._white for leaf in walk.leaves)
+    )
+    assumed = not noisy and (points.component is not None or found[2])
     inputs = None
     if walk.inputs:
         inputs = (

@@ -178,6 +178,6 @@ class Banded(Stored):
     def _scaled(self, factor: float) -> Covariance:
         return Banded(self.ab * factor, self.lower)
 
-    def matrix(self, t: Any = None) -> Array:
+    def matrix(self, t: Any = None, *, covariates: Any = None) -> Array:
         """The dense K^m. Only the length of `t` matters."""
         return super().matrix(np.arange(self._size if t is None else len(t)))

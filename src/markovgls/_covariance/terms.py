@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._runtime.errors import TooLargeError
+from .._runtime.errors import TooLargeError, warn
 from .._runtime.types import Array
 from .points import Points
 
@@ -199,7 +199,7 @@ def check_points(expansion: Expansion, points: Points) -> None:
     """Lattice atoms need times on their lattice, and Brownian motion times after its start."""
     for atom in expansion.atoms:
         if atom.kind == Kind.LATTICE and max(atom.scales) > 0:
-            _check_lattice(points, atom.axis, max(atom.scales))
+            check_lattice(points, atom.axis, max(atom.scales))
         elif atom.kind == Kind.BROWNIAN:
             early = points.times < atom.parameters[0]
             if early.any():
@@ -209,7 +209,7 @@ def check_points(expansion: Expansion, points: Points) -> None:
                 )
 
 
-def _check_lattice(points: Points, axis: int, scale: float) -> None:
+def check_lattice(points: Points, axis: int, scale: float) -> None:
     grid = points.grid
     if grid and grid.complete and abs(grid.step * scale - 1) * points.n < 1e-6:
         return
@@ -223,10 +223,40 @@ def _check_lattice(points: Points, axis: int, scale: float) -> None:
     ):
         rounding *= 2**28  # the times were single precision
     off = distance > min(1e-6 + rounding, 1e-2)
+    if off.any() and not points.dated:
+        off &= distance > _decimal_rounding(points.times.reshape(points.n, -1)[:, axis], scale)
     if off.any():
         first = int(np.flatnonzero(off)[points.row_numbers[off].argmin()])
         raise ValueError(
             f"t in row {points.caller_row(first)} is off the covariance's lattice: it lies "
-            f"{steps[first]:.12g} steps from the first time; set `step` to the sampling interval, "
-            "or use a covariance in continuous time such as Exponential"
+            f"{steps[first]:.12g} steps from the first time; set `step` to the sampling interval"
+            + " (numpy.timedelta64(1, 'M') for calendar months)" * (points.dated == "M")
+            + " (if the times were rounded, pass numpy.round((t - t.min()) / step) as t, and step=1)"
+            * (not points.dated)
+            + ", or use a covariance in continuous time such as Exponential"
         )
+
+
+def _decimal_rounding(times: Array, scale: float) -> float:
+    """In steps: how far rounding to a few decimals, as in a file, may move two times apart."""
+    for unit in 10.0 ** -np.arange(9):
+        if np.abs(times / unit - np.rint(times / unit)).max() < 1e-4:
+            exact = abs(1 / (scale * unit) - round(1 / (scale * unit))) < 1e-6
+            return 0.0 if exact or unit * scale > 0.05 else 1.01 * unit * scale
+    return 0.0
+
+
+def warn_of_short_steps(expansion: Expansion, points: Points) -> None:
+    """A step far below the spacing of the rows leaves white noise."""
+    for atom in expansion.atoms:
+        if atom.kind != Kind.LATTICE or points.dim > 1 or points.n < 8 or not atom.scales[0]:
+            continue
+        if 1.5 < (gap := points.least_step * atom.scales[0]) < math.inf:
+            table = np.abs(atom.function(int(min(3 * gap, atom.reach, 1e5)) + 1))
+            if table[round(gap) :].max(initial=0) < 0.01 * table[0].max():
+                warn(
+                    f"the rows are at least {gap:.0f} steps apart, where the covariance has died "
+                    "out, so it acts as white noise; set `step` to the sampling interval, such as "
+                    "numpy.timedelta64(1, 'M') for monthly dates",
+                    UserWarning,
+                )

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .._convert.arrays import as_finite, check_symmetric
+from .._runtime.cached import cached_property
+from .._runtime.errors import guarded
 from .._runtime.types import Array
 from .._state import blocks
 from .._state.autoregression import companion, var_state
@@ -19,7 +21,7 @@ from .stored import frozen
 from .terms import Atom, Kind, Terms, single
 
 
-def _check_matrix(value: Any, name: str) -> Array:
+def check_matrix(value: Any, name: str) -> Array:
     matrix = as_finite(value, name)
     if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or not matrix.size:
         raise ValueError(f"{name} must be a square matrix, not of shape {matrix.shape}")
@@ -93,7 +95,40 @@ class _Vector(Leaf):
         return self._numbers({key: value + 1j * COMPLEX_STEP * size}), 1 / size
 
 
-class Coupling(_Vector):
+class MatrixLeaf(_Vector):
+    """One whose parameters are the variances and correlations of its `_matrix`."""
+
+    _matrix: Array
+
+    def _with_matrix(self, matrix: Array) -> Self:
+        raise NotImplementedError
+
+    def _terms_of(self, matrix: Array) -> Terms:
+        raise NotImplementedError
+
+    def _values(self) -> dict[str, tuple[Any, str]]:
+        return self._entries
+
+    @cached_property
+    def _entries(self) -> dict[str, tuple[Any, str]]:
+        return _matrix_values(self._matrix)
+
+    def _changed(self, changes: dict[str, Any]) -> Self:
+        return self._with_matrix(_matrix_from(self._numbers(changes), len(self._matrix)))
+
+    def _terms(self) -> Terms:
+        return self._terms_of(self._matrix)
+
+    def _derivative(self, leaf: int, key: str) -> Terms:
+        values, factor = self._stepped(key)
+        return self._terms_of(_matrix_from(values, len(self._matrix)).imag / COMPLEX_STEP * factor)
+
+    def _scaled(self, factor: float) -> Covariance:
+        return self._with_matrix(self._matrix * factor)
+
+
+@guarded
+class Coupling(MatrixLeaf):
     """A d × d covariance between components, the same for any two times.
 
     ``Coupling(B) * cov`` is a vector field with covariance ``B[a, b] * cov(s, t)``, and such
@@ -105,32 +140,19 @@ class Coupling(_Vector):
     B: Array
 
     def __init__(self, B: Any) -> None:
-        self._set(B=_check_matrix(B, "B"))
+        self._set(B=(matrix := check_matrix(B, "B")), _matrix=matrix)
 
     @property
     def _components(self) -> int:
         return len(self.B)
 
-    def _values(self) -> dict[str, tuple[Any, str]]:
-        return _matrix_values(self.B)
+    def _with_matrix(self, matrix: Array) -> Coupling:
+        return Coupling(matrix)
 
-    def _changed(self, changes: dict[str, Any]) -> Coupling:
-        return Coupling(_matrix_from(self._numbers(changes), len(self.B)))
-
-    def _constant(self, matrix: Array) -> Terms:
+    def _terms_of(self, matrix: Array) -> Terms:
         d = len(matrix)
         table = matrix[None] if d > 1 else matrix[0]
         return single(1.0, Atom(Kind.LATTICE, (0.0,), function=lambda _: table, components=d))
-
-    def _terms(self) -> Terms:
-        return self._constant(self.B)
-
-    def _derivative(self, leaf: int, key: str) -> Terms:
-        values, factor = self._stepped(key)
-        return self._constant(_matrix_from(values, len(self.B)).imag / COMPLEX_STEP * factor)
-
-    def _scaled(self, factor: float) -> Covariance:
-        return Coupling(self.B * factor)
 
     def _recipe(self, values: Array, request: Request) -> Recipe:
         inputs: Any = (request.points.component,)
@@ -154,6 +176,7 @@ def _var_autocovariance(coefs: Array, sigma: Array, count: int) -> Array:
     return lags[:count, :d] if d > 1 else lags[:count, 0, 0]
 
 
+@guarded
 class VAR(_Vector):
     """A stationary vector autoregression ``x_t = Σ coefs[j] x_{t-1-j} + e_t``, every `step`.
 
@@ -172,7 +195,7 @@ class VAR(_Vector):
     step: Any
 
     def __init__(self, coefs: Any, sigma: Any, step: Any = 1.0) -> None:
-        self._set(sigma=_check_matrix(sigma, "sigma"), step=check_span(step, "step"))
+        self._set(sigma=check_matrix(sigma, "sigma"), step=check_span(step, "step"))
         matrices = as_finite(coefs, "coefs")
         if matrices.ndim > 3 or matrices.shape[-2:] != self.sigma.shape or not matrices.size:
             raise ValueError(

@@ -45,6 +45,7 @@ def usual_size(variance: Array, yerr_squared: Any) -> Array:
 class _Estimation:
     def __init__(self, problem: Problem, space: Space, reml: bool) -> None:
         self.problem, self.space, self.reml = problem, space, reml
+        self.is_near = False
         self.report: Callable[[Array, float], None] | None = None
         threads, yerr = problem.points.threads, problem.noise.yerr
         reduced = solve_problem(reduce_plainly(problem.X, problem.y, threads), problem)
@@ -93,6 +94,9 @@ class _Estimation:
         """The search from many starts runs once, and on a part of a long series."""
         problem, owner = self.problem, np.zeros(1, dtype=int)
         n, search = problem.points.n, self.search(problem, route, engine)
+        if self.is_near:
+            start = self.space.coordinates(self.space.start[None], search.offsets(owner))
+            return search, search.climb(start, owner)
         rows = int(max(n * _PILOT_SECONDS / engine.seconds, n / 16, _PILOT_ROWS))
         if rows >= n:
             return search, search.revive(search.explore(owner).best())
@@ -190,7 +194,9 @@ def estimate_noise(
     bounds: Mapping[str, Any],
     callback: Callable[[Covariance, float], Any] | None,
     progress: bool,
+    again: bool = False,
 ) -> Estimated:
+    """`again` says that the covariance is near its peak already, and that warnings were given."""
     refuse_without_parameters(problem)
     problem = problem.copy()  # the errors of the parameters are found later
     space = Space(problem, fixed, bounds)
@@ -208,6 +214,7 @@ def estimate_noise(
                 callback(estimation.at(problem, values).given, float(llf))
         last[0] = llf
 
+    estimation.is_near = again
     estimation.report = report if progress or callback else None
     display = optional_module("tqdm", "progress").tqdm if progress else None
     with (
@@ -223,6 +230,7 @@ def estimate_noise(
             )
         peak = search.snap(peak)
         values = estimation.values(peak)
-        _warn_about(search, peak, values, isinstance(m, int))
+        if not again:
+            _warn_about(search, peak, values, isinstance(m, int))
     curvature = Curvature(replace(search, report=None), peak)
     return Estimated(estimation.at(problem, values), curvature, search.objective.engine.m)

@@ -17,8 +17,8 @@ from .._engines.base import INVALID
 from .._inputs.labels import read_only
 from .._inputs.problem import Problem, prepare
 from .._linalg.sweep import reduce_plainly
-from .._runtime.errors import TooLargeError
-from .._runtime.types import Array
+from .._runtime.errors import TooLargeError, guarded
+from .._runtime.types import Array, Columnar
 from .._solve.reduced import solve_problem
 from .._solve.route import engine_for, exact_engine, require_exact
 from .objective import LOG_TURN, Objective
@@ -32,6 +32,7 @@ def refuse_without_parameters(problem: Problem) -> None:
         )
 
 
+@guarded
 class Likelihood:
     """The log-likelihood of the noise parameters, for your own sampler or optimiser.
 
@@ -73,8 +74,11 @@ class Likelihood:
         missing: str = "raise",
         threads: int | None = None,
         ordering: str = "maxmin",
+        covariates: Columnar | None = None,
     ) -> None:
-        problem = prepare(y, X, cov, t, yerr, groups, missing, threads, ordering).copy()
+        problem = prepare(
+            y, X, cov, t, yerr, groups, missing, threads, ordering, covariates=covariates
+        ).copy()
         self._set_up(
             problem,
             check_m(m),

@@ -110,7 +110,7 @@ class Space:
         self.amplitudes = np.array([name in amplitudes for name in self.names], dtype=bool)
         self.can_profile = bool(amplitudes) and problem.noise.yerr is None
         self.bounded = np.array([name in bounds for name in self.names], dtype=bool)
-        self.leaf = np.array([parameter.leaf for parameter in self.parameters])
+        self.leaf = np.array([parameter.leaf for parameter in self.parameters], dtype=int)
         domains = np.array([parameter.domain for parameter in self.parameters], dtype=str)
         self.variances, self.fractions = domains == "variance", domains == "fraction"
         self.logs, self.tanhs = self.variances | (domains == "positive"), domains == "correlation"
@@ -121,6 +121,8 @@ class Space:
         self.lowest, self.highest = np.array(ranges).reshape(-1, 2).T
         self.start = cov._vector[0, self.free]
         self.units = self._units(problem)
+        spreads = np.array([leaf._spread(problem.points) for leaf in cov._leaves()])
+        self.spreads = np.where(domains == "real", spreads[self.leaf], 1)
 
     def _blocks(self) -> Iterator[tuple[str, list[int]]]:
         loose = {p[:2]: i for i, p in enumerate(self.parameters) if not self.bounded[i]}
@@ -170,7 +172,7 @@ class Space:
         """From the free parameters."""
         from scipy import special
 
-        x = values + offsets
+        x = (values + offsets) * self.spreads
         for kind, columns in self.blocks if blocks else ():
             x[:, columns] = _BLOCKS[kind][1](x[:, columns])
         x[:, self.logs] = np.log(x[:, self.logs])
@@ -188,7 +190,7 @@ class Space:
 
     def natural(self, x: Array, offsets: Array) -> Array:
         """The free parameters. It lets a complex step through."""
-        values = np.where(self.logs, np.exp(x * self.logs) - offsets, x)
+        values = np.where(self.logs, np.exp(x * self.logs) - offsets, x / self.spreads)
         values -= values.real * (self.variances & (values.real < 1e-9 * offsets))
         if self.fractions.any():
             values[:, self.fractions] = 1 / (1 + np.exp(-x[:, self.fractions]))

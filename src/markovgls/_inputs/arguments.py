@@ -6,15 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from .._convert.arrays import as_floats, check_symmetric
+from .._convert.arrays import as_floats, check_symmetric, in_units, units_of
+from .._convert.times import Times, as_times
 from .._covariance.base import Covariance
 from .._covariance.continuous import White
+from .._covariance.covariates import Columns, Need, read_covariates
 from .._covariance.points import Points
 from .._covariance.stored import Dense, frozen
+from .._runtime.errors import TooLargeError
 from .._runtime.types import Array
 from . import rows
 
 _NO_TERMS = White(0.0)
+_MOST_STARTS = 1000  # each is a column of the design, and a pass costs their square a row
 
 
 def as_covariance(cov: Any) -> tuple[Any, Covariance, Array | None]:
@@ -55,14 +59,16 @@ def as_response(y: Any, components: int | None) -> Array:
 
 
 def as_design(X: Any, name: str, components: int | None) -> Array:
-    array = as_floats(X, name)
+    array = np.atleast_1d(as_floats(X, name))
     if array.ndim == 1:
         array = array[:, None]
     if not (array.ndim == 2 or (array.ndim == 3 and array.shape[1] == components)):
         shared = f", or (n, {components}, p) for shared coefficients" if components else ""
         raise ValueError(f"{name} must have shape (n, p) or (n,){shared}, not {array.shape}")
     if array.shape[-1] == 0:
-        raise ValueError(f"{name} has no columns; for a constant mean pass a column of ones")
+        raise ValueError(
+            f"{name} has no columns; pass None for a zero mean, or ones for a constant"
+        )
     return array
 
 
@@ -101,3 +107,51 @@ def errors_in_order(columns: dict[str, Array], points: Points) -> Array | None:
     if yerr is None or points.rows is None:
         return yerr
     return yerr[points.rows] if yerr.ndim == 1 else yerr[points.rows, points.component]
+
+
+def read_times(t: Any, name: str, clock: str, units: dict[Any, Any], later: bool) -> Times:
+    """`later` times take the unit and the clock of the first; those record their unit."""
+    times = as_times(t, name, clock)
+    if type(t) is np.ndarray:
+        return times
+    if not times.dated and not later and (found := units_of(t)) is not None:
+        units["t"] = found
+    if not times.dated:
+        times = times._replace(high=in_units(times.high, t, units.get("t"), name))
+    return times
+
+
+def later_clock(points: Points) -> str:
+    """The clock with which to read times that join these."""
+    return points.clock or {"": "", "m": "durations", "M": "UTC"}[points.dated]
+
+
+def converted_covariates(
+    needs: list[Need], named: dict[Any, Any], units: dict[Any, Any], later: bool
+) -> Columns:
+    columns = read_covariates(needs, named)
+    for (name, labelled), (values, _) in columns.items():
+        if not labelled:
+            if not later and (found := units_of(named[name])) is not None:
+                units[f"covariate {name}"] = found
+            values = in_units(values, named[name], units.get(f"covariate {name}"), repr(name))
+            columns[name, labelled] = values, None
+    return columns
+
+
+def start_columns(cov: Covariance, points: Points, fitted: Points) -> Array:
+    """The unknown starting values of an ARIMA with differences, as columns for each group."""
+    leaf = next((leaf for leaf in cov._leaves() if leaf._hidden), None)
+    if leaf is None:
+        return np.empty((points.n, 0))
+    columns = leaf._start_columns(points)
+    if points.group is None or fitted.group is None:
+        return columns
+    codes = np.unique(fitted.group)
+    if len(codes) * leaf._hidden > _MOST_STARTS:
+        raise TooLargeError(
+            f"{len(codes):,} groups have {len(codes) * leaf._hidden:,} unknown starting values, "
+            f"beyond the limit of {_MOST_STARTS}; difference y and X within each group yourself, "
+            "or use Brownian plus Constant"
+        )
+    return ((points.group[:, None] == codes)[:, :, None] * columns[:, None]).reshape(points.n, -1)

@@ -35,6 +35,14 @@ class Labels(NamedTuple):
     y_names: list[Any] | None = None
     groups: Array | None = None  # the label of each group code
     hidden: int = 0  # leading columns of the internal design that stand for a diffuse start
+    t_names: list[Any] | None = None
+    units: dict[Any, Any] | None = None  # of y, X, t and covariates, where they came with any
+    seen: dict[Any, list[Any]] | None = None  # the label of each code, for labelled covariates
+    coordinate: Any = None  # along the rows of a design that is an xarray
+
+    @property
+    def column_names(self) -> dict[str, list[Any] | None]:
+        return {"y": self.y_names, "X": self.x_names, "t": self.t_names}
 
     def coefficient_names(self, count: int) -> list[Any]:
         """One name for each column of the internal design."""

@@ -2,19 +2,31 @@
 
 from __future__ import annotations
 
+import numbers
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._convert.arrays import as_finite, as_labels, column_names, is_pandas, shared_index
-from .._convert.times import as_times
+from .._convert.arrays import as_finite, as_labels, in_units, label_key
+from .._convert.containers import in_order, is_pandas, shared_index, table_names
+from .._convert.times import Times
+from .._covariance.covariates import FITTED, attach, named_columns
 from .._covariance.points import Points
 from .._runtime.types import Array
 from . import rows
-from .arguments import as_design, design_rows
+from .arguments import (
+    as_design,
+    converted_covariates,
+    design_rows,
+    later_clock,
+    read_times,
+    start_columns,
+)
+from .formulas import Transform, pick
 from .labels import Labels
 from .problem import Problem
+from .tables import as_table
 
 _KINDS = {"": "plain numbers", "M": "dates", "m": "timedeltas"}
 
@@ -32,62 +44,130 @@ def _group_codes(groups: Any, known: Array | None) -> Array | None:
         return None
     if groups is None:
         raise ValueError("the fit had groups; pass groups= to say which each new row belongs to")
-    codes, labels = as_labels(groups, "groups")
+    codes, found = as_labels(groups, "groups")
     rows.refuse_bad_values({"groups": codes})
-    number = {label: code for code, label in enumerate(known)}
+    number = {label_key(label): code for code, label in enumerate(known)}
+    labels = [label_key(label) for label in found]
+    kinds = [
+        {float if isinstance(x, numbers.Real) else type(x) for x in some}
+        for some in (number, labels)
+    ]
+    spelled_alike = {str(x) for x in labels} & {str(x) for x in number}
+    if not kinds[0] & kinds[1] and (spelled_alike or np.datetime64 in kinds[0] | kinds[1]):
+        raise TypeError(
+            f"groups holds labels like {labels[0]!r}, but the fit had {known[0]!r}; use one kind"
+        )
     return np.array([number.setdefault(x, len(number)) for x in labels], float)[codes.astype(int)]
 
 
-def check_same_kind(points: Points, dated: str, name: str) -> None:
-    if dated != points.dated:
+def check_same_kind(points: Points, other: Any, name: str) -> None:
+    if other.dated != points.dated:
         raise TypeError(
-            f"{name} holds {_KINDS[dated]}, but the earlier times are {_KINDS[points.dated]}; "
-            "use one kind"
+            f"{name} holds {_KINDS[other.dated]}, but the earlier times are "
+            f"{_KINDS[points.dated]}; use one kind"
+        )
+    if other.clock != points.clock:
+        raise TypeError(
+            f"{name} counts dates in {other.clock or 'UTC'}, but the earlier times in "
+            f"{points.clock or 'UTC'}; use one kind"
         )
 
 
-def in_fitted_order(X: Any, fitted: list[Any] | None, name: str) -> Any:
-    """A table's columns are matched by name."""
-    names = column_names(X) if hasattr(X, "columns") else None
-    if names is None or fitted is None or names == fitted:
-        return X
-    if set(names) != set(fitted):
-        raise ValueError(f"{name} has the columns {names}, but the fit has {fitted}; rename them")
-    return X[fitted]
+def _from_table(
+    transform: Transform, labels: Labels, table: Any, t: Any, groups: Any, covariates: Any
+) -> tuple[Any, ...]:
+    """X, t, groups and covariates after a formula. A table that is the design itself is kept."""
+    if is_pandas(table, "Series") and not is_pandas(table.index, "RangeIndex"):
+        table = table.to_frame().T.infer_objects()
+    if table_names(table) is None:
+        return table, t, groups, covariates
+    columns, index = as_table(table)
+    t = pick(columns, transform.t if t is None else t, "t_new")
+    groups = pick(columns, transform.groups if groups is None else groups, "groups")
+    is_design = table_names(table) == labels.x_names and not set(transform.units) <= set(columns)
+    X = table if is_design else transform.design(columns, index)
+    return X if labels.x_names else None, t, groups, columns if covariates is None else covariates
 
 
-def prepare_new(problem: Problem, X: Any, t: Any, groups: Any, transform: Any) -> NewRows:
-    old, labels = problem.points, problem.labels
-    if transform is not None and (hasattr(X, "columns") or isinstance(X, dict)):
-        t, groups = (X[v] if isinstance(v, str) else v for v in (t, groups))
-        if column_names(X) != labels.x_names:
-            X = transform.get_model_matrix(X)
-    if t is None:
-        raise TypeError("t_new is None; pass the new times, or row numbers if the fit had t=None")
-    times = as_times(t, "t_new")
-    check_same_kind(old, times.dated, "t_new")
-    if old.dim > 1 and times.high.shape == (old.dim,):
-        times = times._replace(high=times.high[None].astype(float))
-    design = as_design(in_fitted_order(X, labels.x_names, "X_new"), "X_new", labels.components)
-    p = problem.X.shape[1] // (labels.components or 1 if labels.own else 1)
-    if len(times.high) == 1 and design.shape == (p, 1):
+def _new_design(problem: Problem, X: Any, count: int) -> Array:
+    labels = problem.labels
+    p = (problem.X.shape[1] - labels.hidden) // (labels.components or 1 if labels.own else 1)
+    if X is None and not p:
+        return np.empty((count, labels.components, 0) if labels.components else (count, 0))
+    design = as_design(X, "X_new", labels.components)
+    if count == 1 and design.shape == (p, 1):
         design = design.T
     if design.shape[-1] != p or (design.ndim == 3) != bool(labels.components and not labels.own):
         raise ValueError(f"X_new has shape {design.shape}; give it the {p} columns and axes of X")
+    return in_units(design, X, (labels.units or {}).get("X"), "X_new")
+
+
+def prepare_new(
+    problem: Problem,
+    X: Any,
+    t: Any,
+    groups: Any,
+    covariates: Any,
+    transform: Transform | None,
+    params: Array,
+) -> NewRows:
+    old, labels, needs = problem.points, problem.labels, problem.cov._needs
+    if transform is not None:
+        X, t, groups, covariates = _from_table(transform, labels, X, t, groups, covariates)
+    timeless = all(leaf._is_timeless for leaf in problem.cov._leaves())
+    if t is None and not (timeless and X is not None):
+        raise TypeError("t_new is None; pass the new times, or row numbers if the fit had t=None")
+    X = in_order(X, labels.x_names, "X_new")
+    if old.dim > 1 and all(
+        isinstance(x, str) for x in [*(labels.t_names or [0]), *(table_names(t) or ())]
+    ):
+        t = in_order(t, labels.t_names, "t_new")
+    units = labels.units or {}
+    if t is None:
+        last = old.times[-1:]
+        times = Times(
+            np.repeat(last, len(as_design(X, "X_new", labels.components)), axis=0),
+            None,
+            old.dated,
+            old.clock,
+        )
+    else:
+        times = read_times(t, "t_new", later_clock(old), units, True)
+    check_same_kind(old, times, "t_new")
+    if old.dim > 1 and times.high.shape == (old.dim,):
+        times = times._replace(high=times.high[None].astype(float))
+    design = _new_design(problem, X, len(times.high))
+    named = named_columns(needs, covariates)
+    extra = converted_covariates(needs, named, units, True)
     columns = {"X_new": design, "t_new": times.high}
+    columns |= {f"the column {name!r}": values for (name, _), (values, _) in extra.items()}
     group = _group_codes(groups, labels.groups)
     n = rows.common_length(columns | ({} if group is None else {"groups": group}), None)
     for name, column in columns.items():
         as_finite(column, name)
     points = replace(
-        old, n=n, t=times.high, low=times.low, group=group, component=None, site=None, rows=None
+        old,
+        n=n,
+        t=times.high,
+        low=times.low,
+        group=group,
+        component=None,
+        site=None,
+        rows=None,
+        covariates=None,
     )
     if points.dim != old.dim:
         raise ValueError(f"t_new has {points.dim} columns, but t had {old.dim}; give the same")
     if labels.components:
         points = points.with_components(np.ones((n, labels.components), dtype=bool))
-    index = shared_index(X_new=X, t_new=t)
+    design = design_rows(design, points, labels.components)
+    if needs:
+        points = attach(needs, points, extra, old, labels.seen)
+        if FITTED in needs and points.covariates:
+            points.covariates[FITTED] = design @ params[labels.hidden :, 0]
+        design = np.hstack([start_columns(problem.cov, points, old), design])
+    index = shared_index(X_new=X, t_new=t, groups=groups, covariates=named)
     if index is None and is_pandas(t, "Index"):
         index = t
-    new_labels = labels._replace(total=n, index=index, pandas=is_pandas(X, "Series", "DataFrame"))
-    return NewRows(points, design_rows(design, points, labels.components), new_labels)
+    pandas = is_pandas(X, "Series", "DataFrame") or (X is None and labels.pandas)
+    return NewRows(points, design, labels._replace(total=n, index=index, pandas=pandas))

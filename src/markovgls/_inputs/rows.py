@@ -30,11 +30,16 @@ def common_length(columns: dict[str, Array], fallback: int | None) -> int:
 
 
 def refuse_bad_values(
-    columns: dict[str, Array], rows: Array | None = None, drop: bool = False
+    columns: dict[str, Array],
+    rows: Array | None = None,
+    drop: bool = False,
+    names: dict[str, Any] | None = None,
 ) -> None:
     """Raise for the caller's first row with an infinity or, unless they are dropped, a NaN."""
     found = []
     for name, column in columns.items():
+        if not column.size:
+            continue
         bad: Any = (
             (np.isinf(column) if drop else ~np.isfinite(column))
             .reshape(len(column), -1)
@@ -46,10 +51,14 @@ def refuse_bad_values(
     if not found:
         return
     row, name, values = min(found, key=lambda item: item[0])
+    own, where = (names or {}).get(name), f"row {row}"
+    if own and len(own) == np.size(values):
+        wrong = np.isinf(values) if np.isinf(values).any() else np.isnan(values)
+        where = f"column {own[int(np.argmax(wrong))]!r}, {where}"
     if np.isinf(values).any():
-        raise ValueError(f"{name} is infinite in row {row}; remove that row or correct the value")
+        raise ValueError(f"{name} is infinite in {where}; remove that row or correct the value")
     raise ValueError(
-        f"{name} has a missing value (NaN) in row {row}; remove that row, or pass missing='drop'"
+        f"{name} has a missing value (NaN) in {where}; remove that row, or pass missing='drop'"
     )
 
 
@@ -70,7 +79,9 @@ def complete_rows(columns: dict[str, Array], dimensions: int) -> Array:
     """Which rows (one dimension), or components of rows (two), have no NaN in any column."""
     complete: Any = True
     for name, column in columns.items():
-        leading = 1 if name in ("t", "groups") else min(dimensions, column.ndim)
+        if not column.size:
+            continue
+        leading = 1 if name not in ("y", "X", "yerr") else min(dimensions, column.ndim)
         present = ~np.isnan(column).reshape(*column.shape[:leading], -1).any(axis=-1)
         complete = complete & present.reshape(present.shape + (1,) * (dimensions - leading))
     if not complete.any():

@@ -37,6 +37,8 @@ def grams(pairs: list[tuple[Array, Array]], threads: int | None) -> list[Array]:
 
 def gram(a: Array, b: Array, threads: int | None) -> Array:
     """aᵀ b."""
+    if not (a.size and b.size):
+        return np.zeros((a.shape[1], b.shape[1]))
     if a.shape[1] > b.shape[1] and b.shape[1] < 4:
         return gram(b, a, threads).T
     return grams([(a, b)], threads)[0]

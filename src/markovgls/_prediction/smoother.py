@@ -10,7 +10,6 @@ import numpy as np
 from .._covariance.noise import Noise
 from .._covariance.points import Points
 from .._covariance.state_model import StateModel, peaks
-from .._covariance.terms import check_points
 from .._engines.state import StateRoot, rows_of
 from .._linalg.kalman import Pass
 from .._runtime.dispatch import scalar
@@ -45,7 +44,7 @@ def _merged(target: Target) -> tuple[Points, Array]:
         old.threads,
     )
     points = replace(old, n=len(times), t=times, rows=None)
-    check_points(target.problem.noise.original, points)
+    target.check(points)
     return points, sources
 
 

@@ -110,8 +110,15 @@ class Target:
     def points(self) -> Points:
         """In that order."""
         points = self.joint.points.take(self.order)
-        check_points(self.problem.noise.original, points)
+        self.check(points)
         return points
+
+    def check(self, points: Points) -> None:
+        """The joint points, against the covariance."""
+        expansion = self.problem.noise.original
+        check_points(expansion, points)
+        for leaf in () if expansion.compiled else self.problem.cov._leaves():
+            leaf._check_rows(points, points.n)
 
     @cached_property
     def prior(self) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._covariance.noise import Noise
 from .._covariance.points import Points
+from .._covariance.survey import MOST_ROWS
 from .._runtime.dispatch import kernels
 from .._runtime.errors import TooLargeError
 from .._runtime.threads import run
@@ -17,7 +18,7 @@ from .._runtime.types import Array
 BLOCK = 32  # as in the kernels
 # Covariances that one product may evaluate: all pairs of 150,000 points if they are built in, of
 # 30,000 if Python evaluates them, and for any n a fixed number a row.
-MOST_PAIRS = {True: 150_016**2, False: 30_016**2}
+MOST_PAIRS = {True: 150_016**2, False: MOST_ROWS**2}
 PAIRS_A_ROW = {True: 10_000, False: 2_000}
 # Blocks are kept between products only while they fit in these many bytes.
 KEPT_BYTES = {True: 2**26, False: 2**30}

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._covariance.noise import Noise
 from .._covariance.points import Points
-from .._covariance.terms import Expansion, Kind, Term
+from .._covariance.terms import Expansion, Term
 from .._runtime.dispatch import kernels
 from .._runtime.threads import run, split
 from .._runtime.types import Array
@@ -91,7 +91,7 @@ def _interactions(boxes: _Boxes, noise: Noise) -> Array | None:
         a, b, gap = a[needed], b[needed], gap[needed]
         width = boxes.width[a] + boxes.width[b]
         exact = (a < boxes.leaves) & (b < boxes.leaves)
-        far = ~exact & (width <= 3 * gap)
+        far = ~exact & (width <= 3 * gap) & (gap >= noise.smooth_from)
         for shape in shapes:
             far[far] = _is_smooth(shape, gap[far], width[far])
         done = exact | far
@@ -139,23 +139,7 @@ class TreeProduct:
     def attempt(cls, noise: Noise) -> TreeProduct | None:
         boxes = _Boxes(padded(noise.points))
         pairs = _interactions(boxes, noise)
-        tree = None if pairs is None else cls(noise, boxes, pairs)
-        if tree and Kind.LAG_FUNCTION in noise.expansion.kinds and not tree._matches_rows(noise):
-            return None
-        return tree
-
-    def _matches_rows(self, noise: Noise) -> bool:
-        """A user's function may have a narrow feature between the nodes; whole rows reveal it."""
-        n = noise.points.n
-        values, product = np.random.default_rng(0).standard_normal((n, 1)), np.zeros((n, 1))
-        self.add(values, product)
-        for row in np.linspace(0, n - 1, 12, dtype=int):
-            exact = noise.pairs(np.arange(n), np.array([row]))
-            if not abs((exact * values[:, 0]).sum() - product[row, 0]) <= 1e-11 * np.sqrt(
-                (exact**2).sum()
-            ):
-                return False
-        return True
+        return None if pairs is None else cls(noise, boxes, pairs)
 
     def _interpolate(self, values: Array, upward: bool) -> None:
         for cuts, links, positions in self.levels if upward else self.levels[::-1]:

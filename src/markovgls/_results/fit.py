@@ -11,6 +11,7 @@ import numpy as np
 from .._convert.options import check_number, check_version
 from .._covariance.base import like
 from .._estimation.uncertainty import Curvature
+from .._inputs.formulas import Transform
 from .._inputs.labels import Labels, read_only
 from .._inputs.problem import Problem
 from .._linalg.tall import substitute
@@ -35,8 +36,9 @@ class Fit:
     known_reduced: Reduced | None
     held: Held | None
     curvature: Curvature | None = None  # after ML or REML
-    transform: Any = None  # turns a table into a design, for a fit from a formula
+    transform: Transform | None = None  # turns a table into a design, for a fit from a formula
     start: Any = None  # the covariance that ML or REML started from
+    df_method: str = "satterthwaite"
 
     def state(self) -> dict[str, Any]:
         """For pickles: plain values under names that later releases must keep reading."""
@@ -52,7 +54,8 @@ class Fit:
             "markov_fit": self.reduced._asdict(),
             "data": self.held and self.held.problem.state(),
             "covariance_bse": dict(self.covariance_bse),
-            "transform": self.transform,
+            "transform": self.transform and self.transform.state(),
+            "start": self.start,
         }
 
     @staticmethod
@@ -71,7 +74,8 @@ class Fit:
             Reduced(**state["markov_fit"]),
             held,
             None,
-            state["transform"],
+            None if state["transform"] is None else Transform.from_state(state["transform"]),
+            state.get("start"),
         )
         vars(fit)["covariance_bse"] = state["covariance_bse"]
         return fit
@@ -96,6 +100,10 @@ class Fit:
         return self.params[self.labels.hidden :]
 
     @property
+    def mean(self) -> Array:
+        return self.data.problem.X[:, self.labels.hidden :] @ self.coefficients
+
+    @property
     def root(self) -> Array:
         """Of their dispersion at unit scale."""
         return self.outcome.root[self.labels.hidden :]
@@ -116,7 +124,7 @@ class Fit:
 
     @property
     def errors(self) -> Array:
-        return norms(self.outcome.root)[:, None] * self.sigmas
+        return norms(self.root)[:, None] * self.sigmas
 
     @property
     def df(self) -> float:
@@ -126,13 +134,13 @@ class Fit:
     @property
     def ratios(self) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self.params / self.errors
+            return self.coefficients / self.errors
 
     def interval(self, alpha: float) -> Array:
         if not 0 < check_number(alpha, "alpha") < 1:
             raise ValueError(f"alpha must be between 0 and 1, such as 0.05, not {alpha}")
         half = hypothesis.critical_value(alpha, self.df) * self.errors
-        return np.stack([(self.params - half).T, (self.params + half).T], axis=-1)
+        return np.stack([(self.coefficients - half).T, (self.coefficients + half).T], axis=-1)
 
     @cached_property
     def reduced(self) -> Reduced:
@@ -143,7 +151,7 @@ class Fit:
         reduced = self.reduced
         if self.estimate != "scale":
             return reduced.loglikelihood(self.estimate == "reml")
-        sigma = reduced.residual_norms / math.sqrt(self.nobs)
+        sigma = reduced.residual_norms / math.sqrt(reduced.count(False))
         return np.where(sigma > 0, reduced.loglikelihood(False, sigma + (sigma == 0)), np.inf)
 
     @property
@@ -168,9 +176,9 @@ class Fit:
 
     @property
     def aic(self) -> Array:
-        return -2 * self.llf + 2 * (len(self.params) + self.estimated)
+        return -2 * self.llf + 2 * (len(self.coefficients) + self.estimated)
 
     @property
     def bic(self) -> Array:
-        rows = self.nobs - (self.estimate == "reml") * len(self.params)
-        return -2 * self.llf + math.log(rows) * (len(self.params) + self.estimated)
+        rows = self.reduced.count(self.estimate == "reml")
+        return -2 * self.llf + math.log(rows) * (len(self.coefficients) + self.estimated)

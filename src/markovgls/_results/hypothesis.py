@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._convert.arrays import as_finite
+from .._convert.containers import column_names, in_order, is_pandas, table_names
 from .._inputs.labels import Labels
 from .._runtime.types import Array
 from .._solve.reduced import norms
@@ -42,6 +43,16 @@ def _restrictions(R: Any, names: list[Any]) -> Array:
         if unknown := [item for item in listed if item not in names]:
             raise ValueError(f"there is no coefficient {unknown[0]!r}; choose from {names}")
         return np.eye(len(names))[[names.index(item) for item in listed]]
+    if is_pandas(R, "Series") and not is_pandas(R.index, "RangeIndex"):
+        R = R.to_frame().T
+    labels = column_names(R) if table_names(R) is not None or np.ndim(R) == 2 else None
+    if labels and (labels != list(range(len(labels))) or set(labels) == set(names)):
+        if unknown := [label for label in labels if label not in names]:
+            raise ValueError(f"there is no coefficient {unknown[0]!r}; choose from {names}")
+        return (
+            as_finite(R, "R").reshape(-1, len(labels))
+            @ np.eye(len(names))[[names.index(x) for x in labels]]
+        )
     matrix = np.atleast_2d(as_finite(R, "R"))
     if matrix.ndim != 2 or matrix.shape[1] != len(names) or not len(matrix):
         raise ValueError(f"R must have shape (q, {len(names)}), not {matrix.shape}")
@@ -54,6 +65,15 @@ def wald_test(
     from scipy import special
 
     matrix = _restrictions(R, labels.coefficient_names(len(params)))
+    rows = (
+        list(R.index)
+        if is_pandas(R, "DataFrame")
+        else R
+        if isinstance(R, list) and isinstance(R[0], str)
+        else None
+    )
+    if rows and is_pandas(value, "Series") and not is_pandas(value.index, "RangeIndex"):
+        value = in_order(value.to_frame().T, rows, "value")
     q, target = len(matrix), as_finite(value, "value").reshape(-1, 1)
     if len(target) not in (1, q):
         raise ValueError(f"value must be one number or {q}, one for each row of R")

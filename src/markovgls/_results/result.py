@@ -14,6 +14,7 @@ from .._inputs.labels import Labels
 from .._inputs.new_points import NewRows, prepare_new
 from .._prediction.kriging import Kriging
 from .._prediction.target import Target, chosen_leaves
+from .._runtime.errors import guarded
 from .._runtime.types import Array
 from .._solve.route import engine_for
 from . import hypothesis, plots
@@ -29,6 +30,7 @@ class Filtered(NamedTuple):
     std: Any
 
 
+@guarded
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """Coefficients, their errors, and what follows from them. Immutable and picklable.
@@ -99,7 +101,7 @@ class Result:
     @property
     def params(self) -> Any:
         """The coefficients."""
-        return self._fit.labels.by_coefficient(self._fit.params)
+        return self._fit.labels.by_coefficient(self._fit.coefficients)
 
     @property
     def bse(self) -> Any:
@@ -126,7 +128,7 @@ class Result:
 
         For a vector field it is that of ``params.ravel()``.
         """
-        roots = self._fit.sigmas[:, None, None] * self._fit.outcome.root
+        roots = self._fit.sigmas[:, None, None] * self._fit.root
         return self._fit.labels.by_coefficient_rows(roots @ roots.transpose(0, 2, 1))
 
     def conf_int(self, alpha: float = 0.05) -> Any:
@@ -141,8 +143,8 @@ class Result:
         return hypothesis.wald_test(
             R,
             value,
-            self._fit.params,
-            self._fit.outcome.root,
+            self._fit.coefficients,
+            self._fit.root,
             self._fit.sigmas,
             self._fit.df,
             self._fit.labels,
@@ -178,7 +180,11 @@ class Result:
     @property
     def resid(self) -> Any:
         """``y - X @ params``."""
-        return self._by_row(self._fit.residuals)
+        return self._by_row(
+            self._fit.data.problem.y - self._fit.mean
+            if self._fit.labels.hidden
+            else self._fit.residuals
+        )
 
     @property
     def wresid(self) -> Any:
@@ -188,7 +194,7 @@ class Result:
     @property
     def fittedvalues(self) -> Any:
         """``X @ params``."""
-        return self._by_row(self._fit.data.problem.X @ self._fit.params)
+        return self._by_row(self._fit.mean)
 
     def _predicted(
         self, points: Points, X: Array, labels: Labels, return_std: bool, white: bool, part: Any
@@ -228,7 +234,9 @@ class Result:
         )
 
     def _new_rows(self, X: Any, t: Any, groups: Any, covariates: Any) -> NewRows:
-        return prepare_new(self._fit.data.problem, X, t, groups, self._fit.transform)
+        return prepare_new(
+            self._fit.data.problem, X, t, groups, covariates, self._fit.transform, self._fit.params
+        )
 
     def smooth(self, return_std: bool = False, *, white: bool = False, part: Any = None) -> Any:
         """`predict` at the observed rows: the data with their white noise removed."""

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
 import os
 import sys
 import warnings
-from types import FrameType, ModuleType
+from types import FrameType, FunctionType, ModuleType
+from typing import Any, TypeVar
 
 import numpy as np
 
+T = TypeVar("T")
 PACKAGE = os.path.dirname(os.path.dirname(__file__))
 MAX_BYTES = 16 * 2**30  # of one array that the library would allocate
 MAX_OPERATIONS = 2e13  # multiply-adds in one factorisation: the better part of an hour
@@ -69,6 +72,34 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def guarded(target: T) -> T:
+    """Run a function, or a class's public methods, under NumPy's usual handling of float errors.
+
+    Underflow is part of ordinary work here, so a caller's ``errstate(all="raise")`` must not apply.
+    """
+    if isinstance(target, type):
+        for name, member in list(vars(target).items()):
+            if not name.startswith("_") or name in (
+                "__init__",
+                "__call__",
+                "__getstate__",
+                "__setstate__",
+            ):
+                if isinstance(member, property):
+                    setattr(target, name, property(guarded(member.fget)))
+                elif isinstance(member, FunctionType):
+                    setattr(target, name, guarded(member))
+        return target  # type: ignore[return-value]
+    function: Any = target
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        with np.errstate(all="warn", under="ignore"):
+            return function(*arguments, **options)
+
+    return call  # type: ignore[return-value]
 
 
 def optional_module(name: str, extra: str) -> ModuleType:

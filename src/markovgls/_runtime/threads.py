@@ -10,6 +10,7 @@ import functools
 import itertools
 import math
 import os
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from queue import SimpleQueue
@@ -33,9 +34,10 @@ def _cgroup_quota(root: str, membership: str) -> float:
             continue
         names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
         folders = path.split("/")
-        for depth in range(len(folders) + 1):
+        mounts = {controllers, "cpu,cpuacct", "cpuacct,cpu", "cpu"} if controllers else {""}
+        for mount, depth in itertools.product(mounts, range(len(folders) + 1)):
             try:
-                text = " ".join(_read(root, controllers, *folders[:depth], n) for n in names)
+                text = " ".join(_read(root, mount, *folders[:depth], n) for n in names)
                 allowed, period = map(int, text.split())
             except (OSError, ValueError):  # no such file, or "max"
                 continue
@@ -113,7 +115,8 @@ def run(
     and on an interrupt sets ``cancelled[0]``, which the kernels watch.
     """
     workers = 1 if len(ranges) < 2 else min(threads or default_threads(), len(ranges))
-    if workers == 1 and not slow:
+    # Once the interpreter has begun to shut down, threads do not start, or never run again.
+    if (workers == 1 and not slow) or sys.is_finalizing() or not threading.main_thread().is_alive():
         return [task(*arguments) for arguments in ranges]
 
     stop = bytearray(1) if cancelled is None else cancelled

@@ -109,6 +109,13 @@ def _product_for(problem: Problem, m: int | str, cov_type: str) -> Product | Non
     return None
 
 
+def refuse_without_product(noise: Noise, m: int | str) -> None:
+    """Before a long search, whose result would need a product with K that cannot be had."""
+    cheap = noise.expansion.compiled and noise.expansion.stationary
+    if not cheap and not (isinstance(m, str) and exact_engine(noise, m)):
+        Product(noise)
+
+
 def _refuse_pure_waves(problem: Problem) -> None:
     """Undamped waves make K singular, which a window shorter than their number does not see."""
     noise = problem.noise
@@ -190,6 +197,18 @@ def design_for(
     noise = problem.noise
     refuse_too_few(*problem.X.shape)
     engine = exact_engine(noise, m) if isinstance(m, str) else None
+    if not problem.X.shape[1]:  # there are no coefficients to solve for
+        first = m if isinstance(m, int) else max(starting_m(noise, False), least_m)
+        engine, reduced, _ = _first_pass(problem, engine or engine_for(noise, first), False)
+        method, error = (
+            "markov" if isinstance(m, int) else m,
+            0.0 if engine.error is None and is_exact(noise, engine.m) else engine.error,
+        )
+        return Design(
+            Outcome(reduced.root, engine.m, method, cov_type, 1.0, 0, engine.name, error),
+            engine,
+            reduced,
+        )
     product = None
     if engine is not None:
         engine, reduced, markov = _first_pass(problem, engine, reusable)

@@ -60,17 +60,30 @@ def norms(rows: Array) -> Array:
 
 
 def _dependence(reduced: Reduced, column: int, labels: Labels) -> RankDeficientError:
-    names = labels.coefficient_names(len(reduced.params))
+    hidden = labels.hidden
+    names = labels.coefficient_names(len(reduced.params) - hidden)
     named = labels.x_names is not None or labels.own
 
     def title(i: Any) -> str:
-        return repr(names[i]) if named else str(i)
+        return repr(names[i - hidden]) if named else str(i - hidden)
 
+    if column < hidden:
+        return RankDeficientError(
+            "the rows do not determine the start of the ARIMA: a group is too short for its "
+            "differences, or a season is never observed; add rows, or take fewer differences"
+        )
     sizes = norms(reduced.r.T)
     if sizes[column] == 0:
         return RankDeficientError(f"column {title(column)} of X is zero in every row; remove it")
     shares = np.abs(reduced.root[:column, :column] @ reduced.r[:column, column]) * sizes[:column]
-    others = ", ".join(map(title, np.flatnonzero(shares > 1e-7 * sizes[column])))
+    involved = np.flatnonzero(shares > 1e-7 * sizes[column])
+    others = ", ".join(map(title, involved[involved >= hidden]))
+    if (involved < hidden).any():
+        return RankDeficientError(
+            f"column {title(column)} of X{f', together with {others},' if others else ''} vanishes "
+            "under the differences of the ARIMA, so it cannot be estimated; remove it (an "
+            "intercept by '0 +' in a formula), or pass X=None if it is the only one"
+        )
     return RankDeficientError(
         f"X is rank deficient: column {title(column)} is collinear with column(s) {others}, to "
         "within rounding; remove one of them, or centre t before taking its powers"

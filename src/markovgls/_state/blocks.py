@@ -243,6 +243,27 @@ def coupled(source: Source, size: int) -> list[Part]:
     return [constant(symmetric(lower, size), indicators(source, size))]
 
 
+def sloped(source: Source, size: int) -> list[Part]:
+    """The same between an intercept and the slopes on the inputs."""
+    lower = [source(i) for i in range(size * (size + 1) // 2)]
+    return [constant(symmetric(lower, size), [1.0, *source.inputs])]
+
+
+def level(source: Source, count: int) -> list[Part]:
+    """Independent levels, of which the input chooses one."""
+    return [constant(matrix(np.eye(count)), indicators(source, count) if count > 1 else [1.0])]
+
+
+def looked_up(source: Source) -> list[Part]:
+    """A factor on the row, from a table by its input."""
+    return [constant(matrix(1.0), [*source.writer.table(source.inputs[0], source.first, 1)])]
+
+
+def grown(source: Source) -> list[Part]:
+    """The factor exp(parameter × input) on the row."""
+    return [constant(matrix(1.0), [source.writer.apply(Code.FADE, source.inputs[0] * -source(0))])]
+
+
 def complex_step(function: Callable[[Array], Array], values: Array) -> Callable[[Array], Array]:
     """The jacobian of an analytic function of (sets, parameters), exact to rounding."""
 

@@ -191,12 +191,17 @@ def _filters(source: Source, count: int, step: float, start: float) -> list[Part
 
 
 def started(
-    values: Array, phi: float | None, step: float, start: float, times: Array, tolerance: float
+    values: Array,
+    phi: float | None,
+    step: float,
+    start: float,
+    times: Array,
+    span: float,
+    tolerance: float,
 ) -> Recipe | None:
     """The same for noise whose first innovation is at `start`."""
     if not _in_range(values) or not ((values[:, 1:] > 1e-6).all() and phi != 0):
         return None
-    span = float(times.max() - start) / step
     width = math.log(128 * (span + 2))
 
     def terms(row: list[float], count: int) -> tuple[Array, float]:

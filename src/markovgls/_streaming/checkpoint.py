@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import json
 import operator
 import os
 import re
+import stat
 import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._covariance import continuous, lattice
+from .._covariance import arima, continuous, panels, power_law, scales
 from .._covariance.base import Covariance, Leaf, Product, Sum
 
 VERSION = 1
 _HEADER = re.compile(rb"markovgls stream (\d+)\n([0-9a-f]{64})?\n?")
 _CLASSES: dict[str, Any] = {
     name: value
-    for module in (continuous, lattice)
+    for module in (arima, continuous, panels, power_law, scales)
     for name, value in vars(module).items()
     if isinstance(value, type) and issubclass(value, Leaf) and hasattr(value, "_fields")
 }
@@ -72,13 +74,23 @@ def _decode(value: Any) -> Any:
 def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
     body = json.dumps(_encode({**state, "threads": None})).encode()
     header = f"markovgls stream {VERSION}\n{hashlib.sha256(body).hexdigest()}\n".encode()
-    target = Path(path)
+    target = Path(os.path.realpath(path))
     with tempfile.TemporaryDirectory(prefix=f".{target.name}.", dir=target.parent) as folder:
         with open(Path(folder, "new"), "wb") as file:
             file.write(header + body)
             file.flush()
             os.fsync(file.fileno())
+        with contextlib.suppress(FileNotFoundError):
+            old = target.stat()
+            with contextlib.suppress(PermissionError):
+                os.chown(file.name, old.st_uid, old.st_gid)
+            os.chmod(file.name, stat.S_IMODE(old.st_mode))
         os.replace(file.name, target)
+    descriptor = os.open(target.parent, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)  # or the new name may not survive a crash
+    finally:
+        os.close(descriptor)
 
 
 def read(path: str | os.PathLike[str], cov: Covariance | None) -> dict[str, Any]:

@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
+import copy
 import math
-import operator
+import re
+import uuid
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._convert.options import check_choice, check_count
-from .._convert.times import Times
 from .._covariance.base import Covariance
-from .._covariance.noise import sampled_reach
+from .._covariance.covariates import named_columns
+from .._covariance.points import Points
+from .._covariance.survey import MOST_ROWS, survey
 from .._covariance.terms import Kind
-from .._inputs.problem import ABSENT, prepare
+from .._inputs.problem import prepare
 from .._linalg.tall import gram, substitute
 from .._products import Product
 from .._results.result import Result
-from .._runtime.errors import optional_module
-from .._runtime.types import Array
+from .._runtime.errors import NotPositiveDefiniteError, guarded, optional_module
+from .._runtime.types import Array, Columnar
 from .._solve.gls import sandwich_root
 from .._solve.route import engine_for
 from .stream import Stream
@@ -33,60 +37,159 @@ class _Extent(NamedTuple):
     last: float
 
 
-def _partitions(collections: dict[str, Any]) -> list[dict[str, Any]]:
-    """Delayed pieces of each collection, cut at the same rows."""
+class _Failure(NamedTuple):
+    """An error whose rows count from the start of a partition."""
+
+    partition: int
+    error: Exception
+
+
+def _bundle(names: list[str], *pieces: Any) -> Any:
+    """A frame of one cell, which holds the pieces of one partition by name."""
+    return optional_module("pandas", "dask").Series(
+        [dict(zip(names, pieces, strict=True))], dtype=object
+    )
+
+
+def _gathered(names: list[str | None], *pieces: Any) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, piece in zip(names, pieces, strict=True):
+        found |= piece.iloc[0] if name is None else {name: piece}
+    columns = {key[1:]: found.pop(key) for key in list(found) if key.startswith(":")}
+    return {"X": None, **found} | ({"covariates": columns} if columns else {})
+
+
+def _refuse_separate_shuffles(graphs: list[Any]) -> None:
+    """Two shuffles of one table order tied rows differently, which nothing later would show."""
+    shuffles = [
+        {key[0] for key in graph if isinstance(key, tuple) and "shuffle" in str(key[0])}
+        for graph in graphs
+    ]
+    if len({frozenset(found) for found in shuffles if found}) > 1:
+        raise ValueError(
+            "these collections were made from a table that is sorted lazily, and would each sort it "
+            "on their own; pass its columns themselves, or persist the table first"
+        )
+
+
+def _partitions(collections: dict[str, Any], token: str) -> tuple[dict[Any, Any], list[Any]]:
+    """A graph, and its keys for the pieces of each partition.
+
+    The columns of tables become one collection, so that they are read, and shuffled, together.
+    """
     for name, value in collections.items():
         if not hasattr(value, "to_delayed"):
             raise TypeError(f"{name} must be a Dask array, Series or DataFrame; else use fit")
-    arrays = [value for value in collections.values() if hasattr(value, "chunks")]
-    pieces = {}
-    for name, value in collections.items():
-        if hasattr(value, "chunks"):
-            known = not any(math.isnan(sum(array.chunks[0])) for array in arrays)
-            if known and len(value) != len(arrays[0]):
-                raise ValueError(
-                    f"{name} has {len(value)} rows, not {len(arrays[0])}; they must match"
-                )
-            chunks = {0: arrays[0].chunks[0]} if known else {}
-            value = value.rechunk(chunks | ({1: -1} if value.ndim == 2 else {}))
-        pieces[name] = list(
-            np.ravel(value.to_delayed()) if hasattr(value, "chunks") else value.to_delayed()
+    arrays = {name: value for name, value in collections.items() if hasattr(value, "chunks")}
+    tables = {name: value for name, value in collections.items() if name not in arrays}
+    graphs, keys = [], dict[Any, list[Any]]()
+    first: Any = next(iter(arrays.values()), None)
+    known = not any(math.isnan(sum(array.chunks[0])) for array in arrays.values())
+    for name, value in arrays.items():
+        if known and len(value) != len(first):
+            raise ValueError(f"{name} has {len(value)} rows, not {len(first)}; they must match")
+        value = value.rechunk(
+            ({0: first.chunks[0]} if known else {}) | ({1: -1} if value.ndim == 2 else {})
         )
-    if len({len(parts) for parts in pieces.values()}) > 1:
-        raise ValueError(f"{', '.join(pieces)} have different partitions; repartition them alike")
-    return [dict(zip(pieces, parts, strict=True)) for parts in zip(*pieces.values(), strict=True)]
+        graphs.append(dict(value.__dask_graph__()))
+        keys[name] = [key[0] if isinstance(key, list) else key for key in value.__dask_keys__()]
+    if tables and len({value.npartitions for value in tables.values()}) == 1:
+        frames = optional_module("dask.dataframe", "dask")
+        options = {"meta": (None, object), "enforce_metadata": False, "align_dataframes": False}
+        bundles = frames.map_partitions(partial(_bundle, list(tables)), *tables.values(), **options)
+        pieces = bundles.to_delayed(optimize_graph=not arrays)
+        graphs.append(dict(pieces[0].__dask_graph__()))
+        keys[None] = [piece.key for piece in pieces]
+    if len({len(own) for own in keys.values()}) != 1 or (tables and None not in keys):
+        raise ValueError(
+            f"{', '.join(collections)} have different partitions; repartition them alike"
+        )
+    _refuse_separate_shuffles(graphs)
+    graph = {key: task for own in graphs for key, task in own.items()}
+    for i, own in enumerate(zip(*keys.values(), strict=True)):
+        graph[f"piece-{token}", i] = (partial(_gathered, list(keys)), *own)
+    return graph, [(f"piece-{token}", i) for i in range(len(next(iter(keys.values()))))]
 
 
-def _tree(combine: Callable[[Any, Any], Any], items: list[Any]) -> Any:
-    while len(items) > 1:
-        pairs = [combine(a, b) for a, b in zip(items[::2], items[1::2], strict=False)]
-        items = pairs + items[2 * len(pairs) :]
-    return items[0]
+def _tree(graph: dict[Any, Any], name: str, combine: Callable[..., Any], keys: list[Any]) -> Any:
+    """Add tasks that combine neighbours, told where the first began; return the last one's key."""
+    level = list(enumerate(keys))
+    while len(level) > 1:
+        for i in range(0, len(level) - 1, 2):
+            key = (name, len(graph))
+            graph[key] = (partial(combine, level[i][0]), level[i][1], level[i + 1][1])
+            level[i] = level[i][0], key
+        level = level[::2]
+    return level[0][1]
 
 
-def _stream_of(empty: Stream, piece: dict[str, Any]) -> Stream:
-    stream = empty.merge(empty)
-    stream.update(**piece)
+def _compute(graph: dict[Any, Any], name: str, *keys: Any) -> Any:
+    graph = graph | {name: (list, list(keys))}
+    return optional_module("dask.delayed", "dask").Delayed(name, graph).compute()
+
+
+def _stream_of(empty: Stream, number: int, piece: dict[str, Any]) -> Stream | _Failure:
+    stream = copy.copy(empty)
+    try:
+        stream.update(**piece)
+    except (ValueError, TypeError) as error:
+        return _Failure(number, error)
     return stream
 
 
-def _extent(stream: Stream) -> _Extent:
+def _merged(number: int, first: Stream | _Failure, second: Stream | _Failure) -> Stream | _Failure:
+    if isinstance(first, _Failure) or isinstance(second, _Failure):
+        return first if isinstance(first, _Failure) else second
+    try:
+        return first._followed_by(second)
+    except (ValueError, TypeError) as error:
+        return _Failure(number, error)
+
+
+def _added(number: int, first: Array, second: Array) -> Array:
+    return first + second
+
+
+def _in_whole(error: Exception, offset: int) -> Exception:
+    """With its rows counted from the first partition."""
+
+    def shifted(rows: re.Match[str]) -> str:
+        return re.sub(r"\d+", lambda row: str(int(row[0]) + offset), rows[0])
+
+    error.args = (re.sub(r"\brows? \d+((, | and )\d+)*", shifted, str(error)),)
+    if isinstance(error, NotPositiveDefiniteError) and error.row is not None:
+        error.row += offset
+    return error
+
+
+def _extent(stream: Stream | _Failure) -> _Extent:
+    if isinstance(stream, _Failure):
+        return _Extent(0, 0, math.nan, math.nan)
     state = stream._state
     if state is None:
         return _Extent(stream._dropped, 0, math.nan, math.nan)
     return _Extent(state.seen, stream.nobs, state.head[0, 1], state.tail[-1, 1])
 
 
-def _clean_rows(cov: Covariance, piece: dict[str, Any], offset: int, missing: str) -> Array:
-    """[t, its low part, yerr, X...] of the rows that are kept."""
+def _clean_rows(cov: Covariance, offset: int, missing: str, piece: dict[str, Any]) -> Array:
+    """[t, its low part, yerr, X..., covariates...] of the rows that are kept."""
     t = piece.get("t", np.arange(len(piece["y"])) + offset)
-    problem = prepare(piece["y"], piece["X"], cov, t, piece.get("yerr"), None, missing)
+    problem = prepare(
+        piece["y"],
+        piece["X"],
+        cov,
+        t,
+        piece.get("yerr"),
+        None,
+        missing,
+        covariates=piece.get("covariates"),
+    )
     points, zeros = problem.points, np.zeros(problem.points.n)
     extras = [zeros if part is None else part for part in (points.low, problem.noise.yerr)]
-    return np.column_stack([points.times, *extras, problem.X])
+    return np.column_stack([points.times, *extras, problem.X, *(points.covariates or {}).values()])
 
 
-def _edge(rows: Array, count: int, last: bool) -> Array:
+def _edge(count: int, last: bool, rows: Array) -> Array:
     return (rows[-count:] if last else rows[:count]).copy()
 
 
@@ -96,9 +199,9 @@ def _share_of_sandwich(
     r: Array,
     dated: str,
     reach: float,
-    pieces: list[Array],
     own: int,
     ends: tuple[bool, bool],
+    *pieces: Array,
 ) -> Array:
     """One partition's rows of VᵀX and VᵀKV, for the basis X R⁻¹, given the rows around it."""
     rows, start = np.vstack(pieces), sum(map(len, pieces[:own]))
@@ -110,24 +213,23 @@ def _share_of_sandwich(
     if short_before or short_after:
         raise ValueError(
             "the covariance does not decay within the overlap, so true standard errors are out of "
-            "reach; raise `overlap`, or pass cov_type='markov'"
+            "reach; pass m='exact', raise `overlap`, or pass cov_type='markov'"
         )
-    times = Times(t, rows[:, 1] if rows[:, 1].any() else None, dated)
-    noise = prepare(ABSENT, ABSENT, cov, times, rows[:, 2], threads=1).noise
-    basis = substitute(rows[:, 3:], r, None, None, 1)[0]
+    covariates = dict(zip(cov._needs, rows[:, 3 + len(r) :].T, strict=True))
+    low = rows[:, 1] if rows[:, 1].any() else None
+    points = Points(len(t), t, low, dated, threads=1, covariates=covariates)
+    noise = cov._at(points, rows[:, 2], len(t))[1]
+    basis = substitute(rows[:, 3 : 3 + len(r)], r, None, None, 1)[0]
     V = engine_for(noise, m).factor(noise).solve(basis)
     return np.array([gram(V[core], other[core], 1) for other in (basis, Product(noise).dot(V))])
 
 
-def _reach(cov: Covariance, dated: str, span: float) -> float:
+def _reach(cov: Covariance, dated: str, span: float, rows: int) -> float:
     reach = 0.0
     for term in cov._bound(dated, 1)._expansion.terms:
-        sampled = [
-            sampled_reach(a, span, np.linspace(0, span, 2**16))
-            for a in term.atoms
-            if a.kind == Kind.LAG_FUNCTION
-        ]
-        reach = max(reach, min([term.reach, *sampled]))
+        users = [atom.function for atom in term.atoms if atom.kind == Kind.LAG_FUNCTION]
+        surveyed = [survey(function, span, max(rows, MOST_ROWS + 1)).reach for function in users]
+        reach = max(reach, min([term.reach, *surveyed]))
     return reach
 
 
@@ -145,6 +247,7 @@ def _around(
     return wanted, True
 
 
+@guarded
 def fit_dask(
     y: Any,
     X: Any,
@@ -157,6 +260,7 @@ def fit_dask(
     cov_type: str = "sandwich",
     missing: str = "raise",
     overlap: int = 10_000,
+    covariates: Columnar | None = None,
 ) -> Result:
     """The m-connected fit of Dask arrays, or of columns of a Dask DataFrame, in time order.
 
@@ -177,42 +281,46 @@ def fit_dask(
     Result
         Without values a row.
     """
-    dask = optional_module("dask", "dask")
-    delayed = dask.delayed
+    optional_module("dask", "dask")
     check_choice(cov_type, "cov_type", "sandwich", "markov")
-    overlap = check_count(overlap, "overlap")
+    overlap, token = check_count(overlap, "overlap"), uuid.uuid4().hex
     empty = Stream(cov, m, estimate=estimate, missing=missing, threads=1)
     given = {"y": y, "X": X, "t": t, "yerr": yerr}
-    pieces = _partitions({name: value for name, value in given.items() if value is not None})
-    streams = [delayed(_stream_of)(empty, piece) for piece in pieces]
-    whole, extents = dask.compute(
-        _tree(delayed(Stream.merge), streams), [delayed(_extent)(stream) for stream in streams]
+    given |= {f":{name}": column for name, column in named_columns(cov._needs, covariates).items()}
+    source, pieces = _partitions({name: x for name, x in given.items() if x is not None}, token)
+    graph, streams = dict(source), [(f"stream-{token}", i) for i in range(len(pieces))]
+    for i, (stream, piece) in enumerate(zip(streams, pieces, strict=True)):
+        graph[stream] = (partial(_stream_of, empty, i), piece)
+        graph[f"extent-{token}", i] = (_extent, stream)
+    last = _tree(graph, f"merge-{token}", _merged, streams)
+    whole, *extents = _compute(
+        graph, f"fit-{token}", last, *((f"extent-{token}", i) for i in range(len(pieces)))
     )
-    result = whole.result()
-    if cov_type == "markov" or isinstance(m, str):
-        return result
-
-    span = _extent(whole).last - _extent(whole).first
-    dated, reduced = whole._state.dated, result._fit.reduced
-    reach = _reach(cov, dated, span or 1.0)
     offsets = np.cumsum([0, *(extent.seen for extent in extents)]).tolist()
-    rows = [
-        delayed(_clean_rows)(cov, piece, offset, missing)
-        for piece, offset in zip(pieces, offsets, strict=False)
-    ]
-    shares = []
+    if isinstance(whole, _Failure):
+        raise _in_whole(whole.error, offsets[whole.partition])
+    fit = whole.result()._fit
+    if cov_type == "markov" or isinstance(m, str) or X is None:
+        return Result(fit)
+
+    m, dated, span = whole._m, whole._state.dated, _extent(whole).last - _extent(whole).first
+    shared = cov, m, fit.reduced.r, dated, _reach(cov, dated, span or 1.0, fit.nobs)
+    graph, shares, rows = source, [], f"rows-{token}"
     for own in (i for i, extent in enumerate(extents) if extent.kept):
+        graph[rows, own] = (partial(_clean_rows, cov, offsets[own], missing), pieces[own])
         before, at_start = _around(extents, own, -1, overlap + m + 1)
         after, at_end = _around(extents, own, 1, overlap + m + 1)
-        parts = [delayed(_edge)(rows[i], count, True) for i, count in reversed(before)]
-        parts += [rows[own], *(delayed(_edge)(rows[i], count, False) for i, count in after)]
-        shares.append(
-            delayed(_share_of_sandwich)(
-                cov, m, reduced.r, dated, reach, parts, len(before), (at_start, at_end)
-            )
+        parts = []
+        for i, count in [*reversed(before), (own, extents[own].kept), *after]:
+            parts.append((rows, i) if count == extents[i].kept else (f"edge-{token}", own, i))
+            if count < extents[i].kept:
+                graph[parts[-1]] = (partial(_edge, count, i < own), (rows, i))
+        shares.append((f"share-{token}", own))
+        graph[shares[-1]] = (
+            partial(_share_of_sandwich, *shared, len(before), (at_start, at_end)),
+            *parts,
         )
-    cross, meat = _tree(delayed(operator.add), shares).compute()
-    root = sandwich_root(reduced.root, cross, (meat + meat.T) / 2)
-    return Result(
-        replace(result._fit, outcome=result._fit.outcome._replace(root=root, cov_type="sandwich"))
-    )
+    last = _tree(graph, f"sum-{token}", _added, shares)
+    cross, meat = _compute(graph, f"sandwich-{token}", last)[0]
+    root = sandwich_root(fit.reduced.root, cross, (meat + meat.T) / 2)
+    return Result(replace(fit, outcome=fit.outcome._replace(root=root, cov_type="sandwich")))

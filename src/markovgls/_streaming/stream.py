@@ -9,24 +9,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._convert.containers import in_order, is_pandas
 from .._convert.options import check_choice, check_count, check_threads, check_version
 from .._covariance.base import Covariance
 from .._covariance.noise import Noise
 from .._covariance.points import Points
 from .._covariance.stored import Stored
 from .._fit import scale_root
+from .._inputs.arguments import later_clock
 from .._inputs.labels import Labels
-from .._inputs.new_points import check_same_kind, in_fitted_order
+from .._inputs.new_points import check_same_kind
 from .._inputs.problem import Problem, prepare
 from .._linalg.sweep import empty_partial
 from .._results.fit import Fit
 from .._results.result import Result
-from .._runtime.errors import NoRowsError, warn
-from .._runtime.types import Array
+from .._runtime.errors import NoRowsError, guarded, warn
+from .._runtime.types import Array, Columnar
 from .._solve.gls import Outcome
 from .._solve.reduced import solve_partial
 from . import checkpoint
 from .pieces import MarkovPieces, StatePieces
+from .sameness import is_same
 
 
 class _State(NamedTuple):
@@ -43,10 +46,12 @@ class _State(NamedTuple):
     dated: str
     numbered: bool  # t is the row number
     labels: Labels
+    clock: str = ""
+    needs: int = 0  # covariates, which end a raw row
 
     @property
     def k(self) -> int:
-        return self.head.shape[1] - 4 - self.p
+        return self.head.shape[1] - 4 - self.p - self.needs
 
     def shifted(self, offset: int) -> _State:
         shift = np.zeros(self.head.shape[1])
@@ -60,9 +65,17 @@ def _raw_rows(problem: Problem, rows: slice) -> Array:
     numbers = span if points.rows is None else points.rows[rows]
     columns = [numbers, span if points.t is None else points.t[rows]]
     columns += [np.zeros(len(span)) if part is None else part[rows] for part in (points.low, yerr)]
-    return np.column_stack([*columns, problem.X[rows], problem.y[rows]])
+    return np.column_stack(
+        [
+            *columns,
+            problem.X[rows],
+            problem.y[rows],
+            *(x[rows] for x in (points.covariates or {}).values()),
+        ]
+    )
 
 
+@guarded
 class Stream:
     """The m-connected fit of rows that arrive in time order, in chunks of any size.
 
@@ -104,6 +117,11 @@ class Stream:
             )
         if cov._components is not None:
             raise ValueError("a stream takes a scalar series; use fit for a vector field")
+        if any(need[0] != "number" and (need[0] != "levels" or not need[2]) for need in cov._needs):
+            raise ValueError(
+                "a stream cannot know levels, a fitted mean or an unknown start in advance; give "
+                "ScaleBy its factors and Unstructured its levels, or use fit"
+            )
         self._cov, self._m = cov, m if isinstance(m, str) and m == "exact" else check_count(m, "m")
         self._pieces: Any = StatePieces() if isinstance(self._m, str) else MarkovPieces(self._m)
         self._estimate = check_choice(estimate, "estimate", None, "scale")
@@ -125,13 +143,36 @@ class Stream:
     def _unpacked(self, state: _State, rows: Array) -> tuple[Noise, Array, Array]:
         low = rows[:, 2] if rows[:, 2].any() else None
         points = Points(
-            len(rows), rows[:, 1], low, state.dated, rows=rows[:, 0].astype(np.int64), threads=1
+            len(rows),
+            rows[:, 1],
+            low,
+            state.dated,
+            rows=rows[:, 0].astype(np.int64),
+            threads=1,
+            covariates=dict(zip(self._cov._needs, rows[:, 4 + state.p + state.k :].T, strict=True)),
         )
         noise = self._cov._at(points, rows[:, 3], len(rows))[1]
-        return noise, rows[:, 4 : 4 + state.p], rows[:, 4 + state.p :]
+        return noise, rows[:, 4 : 4 + state.p], rows[:, 4 + state.p :][:, : state.k]
 
     def _check_adjacent(self, first: _State, second: _State) -> None:
-        check_same_kind(Points(0, dated=first.dated), second.dated, "t")
+        check_same_kind(Points(0, dated=first.dated, clock=first.clock), second, "t")
+        ours, theirs = first.labels, second.labels
+        for name, a, b in (
+            ("X", ours.x_names, theirs.x_names),
+            ("y", ours.y_names, theirs.y_names),
+        ):
+            if a and b and a != b and max(len(a), len(b)) > 1:
+                raise ValueError(
+                    f"{name} has the columns {b}, but earlier rows had {a}; give every piece the same, in one order"
+                )
+        if (
+            ours.units
+            and theirs.units
+            and any(theirs.units.get(k, x) != x for k, x in ours.units.items())
+        ):
+            raise ValueError(
+                f"these rows are in {theirs.units}, but earlier ones in {ours.units}; convert them"
+            )
         if first.numbered != second.numbered:
             raise ValueError(
                 "t is given for some rows and None for others; give it for all or none"
@@ -186,23 +227,45 @@ class Stream:
             else:
                 self._dropped += seen
 
-    def update(self, y: Any, X: Any, t: Any = None, *, yerr: Any = None) -> None:
+    def update(
+        self, y: Any, X: Any, t: Any = None, *, yerr: Any = None, covariates: Columnar | None = None
+    ) -> None:
         """Take the next rows, which are no earlier than those before.
 
         With ``t=None`` the row numbers run on from the last chunk. A chunk that is rejected
         leaves the stream as it was. A single row may be given as a number y and a 1-D X.
         """
-        if np.ndim(y) == 0:
-            y, X = np.reshape(y, 1), np.reshape(X, (1, -1))
-        if len(y) == 0 == len(X):
+        state, earlier = self._state, None
+        if state is not None:
+            X = in_order(X, state.labels.x_names, "X")
+            y = in_order(y, state.labels.y_names if state.k > 1 else None, "y")
+            earlier = state.labels, later_clock(Points(0, dated=state.dated, clock=state.clock))
+        if not hasattr(y, "__len__") or getattr(y, "ndim", 1) == 0:
+            y = y.reshape(1) if hasattr(y, "reshape") else [y]
+            if is_pandas(X, "Series"):
+                X = X.to_frame().T
+            X = X if X is None or hasattr(X, "columns") else np.reshape(X, (1, -1))
+        if len(y) == 0 and (X is None or len(X) == 0):
             return
-        if self._state is not None:
-            X = in_fitted_order(X, self._state.labels.x_names, "X")
         numbered = t is None
-        if numbered and not self._cov._bound("", 1)._expansion.stationary:
+        if numbered and not all(
+            leaf._is_timeless or leaf._expansion.stationary
+            for leaf in self._cov._bound("", 1)._leaves()
+        ):
             raise ValueError("this covariance depends on the time itself; pass t to the stream")
         try:
-            problem = prepare(y, X, self._cov, t, yerr, None, self._missing, self._threads)
+            problem = prepare(
+                y,
+                X,
+                self._cov,
+                t,
+                yerr,
+                None,
+                self._missing,
+                self._threads,
+                covariates=covariates,
+                earlier=earlier,
+            )
         except NoRowsError:
             self._extend(None, len(y))
             return
@@ -217,7 +280,18 @@ class Stream:
         labels = problem.labels._replace(index=None, total=0)
         seen = problem.labels.total
         self._extend(
-            _State(head, tail, partial, seen, p, problem.points.dated, numbered, labels),
+            _State(
+                head,
+                tail,
+                partial,
+                seen,
+                p,
+                problem.points.dated,
+                numbered,
+                labels,
+                problem.points.clock,
+                len(self._cov._needs),
+            ),
             seen,
             pieces,
             problem,
@@ -230,10 +304,13 @@ class Stream:
         """
         if not isinstance(later, Stream):
             raise TypeError(f"later must be a Stream, not {type(later).__name__}")
-        if (later._m, later._estimate) != (self._m, self._estimate) or not _same(
+        if (later._m, later._estimate) != (self._m, self._estimate) or not is_same(
             later._cov, self._cov
         ):
             raise ValueError("streams can be merged only if cov, m and estimate are the same")
+        return self._followed_by(later)
+
+    def _followed_by(self, later: Stream) -> Stream:
         merged = copy.copy(self)
         merged._extend(later._state, later._dropped, later._pieces)
         return merged
@@ -284,7 +361,7 @@ class Stream:
             state, dropped, pieces = self._state, self._dropped, self._pieces
         rows = state and {**state._asdict(), "labels": state.labels._asdict()}
         return {
-            "version": 2 if pieces.state() else 1,
+            "version": 2,
             "pieces": pieces.state(),
             "cov": self._cov,
             "m": self._m,
@@ -318,8 +395,3 @@ class Stream:
         stream = cls.__new__(cls)
         stream.__setstate__(checkpoint.read(path, cov))
         return stream
-
-
-def _same(a: Covariance, b: Covariance) -> bool:
-    """A function that came through a pickle is a new object, so functions go by name."""
-    return a == b or repr(a) == repr(b)

@@ -1,0 +1,299 @@
+"""Autoregressions and moving averages, seasonal and integrated ones too."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._convert.arrays import as_finite
+from .._convert.options import check_count
+from .._runtime.errors import TooLargeError
+from .._runtime.types import Array, Span
+from .._state.autoregression import (
+    across_gaps,
+    arima_state,
+    convolve,
+    polynomial,
+    transposed,
+)
+from .._state.blocks import Recipe
+from .base import Leaf, Request, check_span, split_key
+from .continuous import check_variance
+from .covariates import Need, read
+from .lattice import COMPLEX_STEP, lattice_recipe, lattice_terms, reach_of
+from .points import Points
+from .terms import LONGEST_TABLE, Atom, Kind, Terms, check_lattice, single
+
+
+def _coefficients(values: Any, name: str) -> tuple[float, ...]:
+    array = np.atleast_1d(as_finite(values, name))
+    if array.ndim != 1:
+        raise ValueError(f"{name} must be a sequence of numbers, not of shape {array.shape}")
+    return tuple(array.tolist())
+
+
+def root_radius(coefficients: Sequence[float]) -> float:
+    """Below 1 if x_t = Σ c_j x_{t-j} dies out."""
+    return float(np.abs(np.roots(np.r_[1.0, -np.array(coefficients)])).max(initial=0))
+
+
+def _arma_autocovariance(ar: Array, ma: Array, count: int) -> Array:
+    from scipy.signal import lfilter
+
+    p, q = len(ar), len(ma)
+    phi, theta = np.r_[1, -ar], np.r_[1, ma]
+    impulse = lfilter(theta, phi, np.eye(q + 1)[0])
+    # Σ_j φ_j γ_|k-j| = Σ_j θ_{j+k} ψ_j fixes γ_0 ... γ_p, and then every later lag.
+    forcing = np.zeros(max(count, p + 1, q + 1), dtype=impulse.dtype)
+    forcing[: q + 1] = [theta[k:] @ impulse[: q + 1 - k] for k in range(q + 1)]
+    system = np.zeros((p + 1, p + 1), dtype=phi.dtype)
+    lags = np.arange(p + 1)
+    np.add.at(system, (lags[:, None], np.abs(lags[:, None] - lags)), phi)
+    forcing[: p + 1] = np.convolve(phi, np.linalg.solve(system, forcing[: p + 1]))[: p + 1]
+    return lfilter([1.0], phi, forcing)[:count]
+
+
+class _Autoregressive(Leaf):
+    _spans = ("step",)
+    _most_axes = 1
+    step: Any
+
+    def _polynomials(self, values: Array) -> tuple[Array, Array]:
+        """φ(B) and θ(B), for sets of coefficients."""
+        raise NotImplementedError
+
+    def _refuse_unless_stationary(self, field: str, remedy: str) -> None:
+        if (radius := root_radius(getattr(self, field))) >= 1 - 1e-12:
+            raise ValueError(
+                f"{field}={getattr(self, field)} is not stationary: it has a root of modulus "
+                f"{1 / radius:.6g}, and all must exceed 1; {remedy}"
+            )
+
+    def _stepped(self, key: str) -> Array:
+        """The coefficients as one set, after a complex step in the one that is named."""
+        values = self._vector[:, :-1]
+        return (
+            values + 1j * COMPLEX_STEP * (np.array(list(self._values())[:-1]) == key)
+            if key
+            else values
+        )
+
+    def _shape_derivative(self, key: str) -> Terms:
+        phi, theta = (part[0, 1:] for part in self._polynomials(self._stepped(key)))
+        reach = 2 * len(phi) + len(theta)
+        reach += int(reach_of(root_radius(-phi.real), len(phi))) if len(phi) else 0
+        return lattice_terms(
+            self.step, lambda n: _arma_autocovariance(-phi, theta, n), reach, bool(key)
+        )
+
+    def _shape(self) -> Terms:
+        return self._shape_derivative("")
+
+    @property
+    def _difference(self) -> Array:
+        return np.ones(1)
+
+    def _blocks(self) -> list[tuple[str, list[str]]]:
+        keys = list(self._values())
+        fields = [field for field, domain in self._domains.items() if domain == "real"]
+        return [(field[-2:], [k for k in keys if split_key(k)[0] == field]) for field in fields]
+
+    def _standard(self) -> Leaf:
+        """With an invertible MA part: a root inside the unit circle is mirrored in it."""
+        changes, variance = {}, self.variance
+        for field in (field for field in self._domains if field.endswith("ma")):
+            roots = np.roots([1, *getattr(self, field)])
+            if (outside := np.abs(roots) > 1).any():
+                variance *= float(np.abs(roots[outside]).prod() ** 2)
+                roots[outside] = 1 / roots[outside].conj()
+                changes[field] = np.poly(roots).real[1:]
+        return self._replaced(**changes, variance=variance) if changes else self
+
+    def _state(self, values: Array) -> tuple[Array, Array, Array]:
+        return arima_state(*self._polynomials(values), self._difference)
+
+    def _recipe(self, values: Array, request: Request) -> Recipe | None:
+        phi, theta = self._polynomials(values[:1])
+        size = max(phi.shape[1] + self._hidden - 1, theta.shape[1])
+        return lattice_recipe(self._state, values, size, self.step, request.points)
+
+    def _peak(self, points: Points, values: Array) -> Array:
+        return self._state(values)[2][:, 0, 0]
+
+    def _least(self, points: Points, values: Array) -> float:
+        return 1.0
+
+    def _floor(self, points: Points, values: Array) -> Any:
+        """The spectrum is at least this, and gaps only leave rows out."""
+        phi, theta = (np.abs(part).sum(axis=1) for part in self._polynomials(values))
+        least = np.maximum(2 - theta, 0) / (phi * np.abs(self._difference).sum())
+        return least**2 * (points.step_range[0] > self.step / 2)
+
+
+class ARMA(_Autoregressive):
+    """``x_t = Σ ar[j] x_{t-1-j} + e_t + Σ ma[j] e_{t-1-j}``, sampled every `step`.
+
+    Parameters
+    ----------
+    ar, ma : float or sequence of floats
+        The AR part must be stationary.
+    variance : float
+        That of the innovations e.
+    step : float or timedelta
+        The sampling interval, which may be calendar months or years. Gaps are allowed.
+    """
+
+    _fields = ("ar", "ma", "variance", "step")
+    _domains: ClassVar = {"ar": "real", "ma": "real", "variance": "variance"}
+    ar: tuple[float, ...]
+    ma: tuple[float, ...]
+
+    def __init__(
+        self, ar: ArrayLike = (), ma: ArrayLike = (), variance: float = 1.0, step: Span = 1.0
+    ) -> None:
+        self._set(
+            ar=_coefficients(ar, "ar"),
+            ma=_coefficients(ma, "ma"),
+            variance=check_variance(variance),
+            step=check_span(step, "step"),
+        )
+        self._refuse_unless_stationary("ar", "for a random walk use Brownian or ARIMA")
+
+    def _polynomials(self, values: Array) -> tuple[Array, Array]:
+        return polynomial(-values[:, : len(self.ar)]), polynomial(values[:, len(self.ar) :])
+
+
+def _orders(value: Any, name: str, letters: str) -> tuple[int, ...]:
+    if np.shape(value) != (len(letters),):
+        raise ValueError(f"{name} must be ({', '.join(letters)}), not {value!r}")
+    return tuple(check_count(entry, f"each entry of {name}") for entry in value)
+
+
+class ARIMA(_Autoregressive):
+    """Seasonal ARIMA noise: ``φ(B) Φ(B^s) (1 - B)^d (1 - B^s)^D x = θ(B) Θ(B^s) e``.
+
+    With differences the start of each group is unknown. It is integrated out, so the likelihood is
+    that of the differenced series, and X must have no column that differencing removes. `matrix`
+    and `factor` then describe the process that is zero before its first row.
+
+    Parameters
+    ----------
+    order : (p, d, q)
+    seasonal_order : (P, D, Q, s)
+    variance : float
+        That of the innovations e.
+    step : float or timedelta
+        The sampling interval, which may be calendar months or years. Gaps are allowed.
+    ar, ma, seasonal_ar, seasonal_ma : sequences of p, q, P and Q floats, optional
+        Signed as in `ARMA`. They are zero by default.
+    """
+
+    _fields = (
+        "order",
+        "seasonal_order",
+        "variance",
+        "step",
+        "ar",
+        "ma",
+        "seasonal_ar",
+        "seasonal_ma",
+    )
+    _domains: ClassVar = dict.fromkeys(_fields[4:], "real") | {"variance": "variance"}
+    order: tuple[int, ...]
+    seasonal_order: tuple[int, ...]
+    ar: tuple[float, ...]
+    ma: tuple[float, ...]
+    seasonal_ar: tuple[float, ...]
+    seasonal_ma: tuple[float, ...]
+
+    def __init__(
+        self,
+        order: Sequence[int],
+        seasonal_order: Sequence[int] = (0, 0, 0, 0),
+        variance: float = 1.0,
+        step: Span = 1.0,
+        ar: ArrayLike | None = None,
+        ma: ArrayLike | None = None,
+        seasonal_ar: ArrayLike | None = None,
+        seasonal_ma: ArrayLike | None = None,
+    ) -> None:
+        p, d, q = order = _orders(order, "order", "pdq")
+        P, D, Q, s = seasonal_order = _orders(seasonal_order, "seasonal_order", "PDQs")
+        if (P or D or Q) and s < 2:
+            raise ValueError(f"seasonal_order={seasonal_order} needs a period s of at least 2")
+        given = zip(self._fields[4:], (ar, ma, seasonal_ar, seasonal_ma), (p, q, P, Q), strict=True)
+        for field, value, count in given:
+            self._set(**{field: (0.0,) * count if value is None else _coefficients(value, field)})
+            if len(getattr(self, field)) != count:
+                raise ValueError(f"{field} must have {count} coefficients, as the order says")
+        self._set(order=order, seasonal_order=seasonal_order, _hidden=d + D * s)
+        self._set(variance=check_variance(variance), step=check_span(step, "step"))
+        for field in ("ar", "seasonal_ar"):
+            self._refuse_unless_stationary(field, "a unit root belongs among the differences")
+
+    def _in_numbers(self, dated: str, dim: int) -> Leaf:
+        if dim > 1 and self._hidden:
+            raise ValueError("an ARIMA with differences needs times, not positions; use another")
+        return super()._in_numbers(dated, dim)
+
+    def _polynomials(self, values: Array) -> tuple[Array, Array]:
+        ends = np.cumsum([len(self.ar), len(self.ma), len(self.seasonal_ar)])
+        ar, ma, yearly_ar, yearly_ma = np.split(values, ends, axis=1)
+        s = self.seasonal_order[3] or 1
+        return (
+            convolve(polynomial(-ar), polynomial(-yearly_ar, s)),
+            convolve(polynomial(ma), polynomial(yearly_ma, s)),
+        )
+
+    @property
+    def _difference(self) -> Array:
+        found, (_, D, _, s) = np.ones((1, 1)), self.seasonal_order
+        for spacing in [1] * self.order[1] + [s] * D:
+            found = convolve(found, polynomial(-np.ones((1, 1)), spacing))
+        return found[0]
+
+    def _own_needs(self) -> list[Need]:
+        return [("steps", self.step)] if self._hidden else []
+
+    def _start_columns(self, points: Points) -> Array:
+        """(n, differences): what a unit of each unknown starting value adds to each row."""
+        from scipy.signal import lfilter
+
+        steps = read(points, self._own_needs()[0]).astype(np.int64)
+        if steps.max() > LONGEST_TABLE:
+            raise TooLargeError(f"the series spans {steps.max():,} steps; check the step of ARIMA")
+        impulse = np.zeros(steps.max() + 1 + self._hidden)
+        impulse[self._hidden] = 1
+        return lfilter([1.0], self._difference, impulse)[
+            steps[:, None] + np.arange(self._hidden, 0, -1)
+        ]
+
+    def _between(self, key: str, points: Points, i: Array, j: Array) -> Array:
+        """The state's covariance at the earlier row, carried on to the later."""
+        steps, (A, Q, P) = read(points, self._own_needs()[0]), self._state(self._stepped(key))
+        firsts, first = np.unique(np.minimum(steps[i], steps[j]), return_inverse=True)
+        lags, lag = np.unique(np.abs(steps[i] - steps[j]), return_inverse=True)
+        moves, noises = across_gaps(A, Q, firsts)
+        columns = (moves[0] @ P[0] @ transposed(moves[0, :, :1]))[:, :, 0] + noises[0, :, :, 0]
+        found = np.einsum("ij,ij->i", across_gaps(A, Q, lags)[0][0, :, 0][lag], columns[first])
+        return found.imag / COMPLEX_STEP if key else found
+
+    def _shape_derivative(self, key: str) -> Terms:
+        if not self._hidden:
+            return super()._shape_derivative(key)
+        return single(1.0, Atom(Kind.PAIR_FUNCTION, function=functools.partial(self._between, key)))
+
+    def _check_rows(self, points: Points, total: int) -> None:
+        if self._hidden:
+            check_lattice(points, 0, 1 / self.step)
+
+    def _peak(self, points: Points, values: Array) -> Array:
+        if not self._hidden:
+            return super()._peak(points, values)
+        A, Q, P = self._state(values)
+        last = np.array([read(points, self._own_needs()[0]).max()])
+        return P[:, 0, 0] + across_gaps(A, Q, last)[1][:, 0, 0, 0]

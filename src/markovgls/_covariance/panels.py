@@ -1,0 +1,204 @@
+"""Random effects within groups: a level, a line, or a free matrix over visits."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._convert.arrays import label_key
+from .._convert.containers import is_pandas
+from .._runtime.types import Array
+from .._state import blocks
+from .._state.blocks import Recipe
+from .base import Covariance, Leaf, Request
+from .continuous import check_variance
+from .covariates import Need, read
+from .points import Points
+from .terms import Atom, Kind, Terms, single
+from .vector import MatrixLeaf, check_matrix, matrix_recipe
+
+
+def of_pairs(function: Any) -> Terms:
+    return single(1.0, Atom(Kind.PAIR_FUNCTION, function=function))
+
+
+class Constant(Leaf):
+    """A random level that the rows of one group share: a random intercept.
+
+    Parameters
+    ----------
+    variance : float
+    by : column name, optional
+        Only rows that also have the same label in this column of `covariates` share it, as for
+        an effect that is nested within the groups.
+    """
+
+    _fields = ("variance", "by")
+    _domains: ClassVar = {"variance": "variance"}
+    by: Hashable | None
+
+    def __init__(self, variance: float = 1.0, by: Hashable | None = None) -> None:
+        self._set(variance=check_variance(variance), by=by, _still=by is None)
+
+    def _own_needs(self) -> list[Need]:
+        return [] if self.by is None else [("labels", self.by)]
+
+    def _shape(self) -> Terms:
+        if self.by is None:
+            return single(1.0, Atom(Kind.POLYNOMIAL, (0.0,), (1.0,)))
+        need = self._own_needs()[0]
+        return of_pairs(lambda points, i, j: 1.0 * (read(points, need)[i] == read(points, need)[j]))
+
+    def _recipe(self, values: Array, request: Request) -> Recipe | None:
+        """One state serves all the labels if each has one unbroken run of rows in its group."""
+        if self.by is None:
+            return Recipe(blocks.level, (1,))
+        if request.endless:
+            return None
+        points, codes = request.points, read(request.points, self._own_needs()[0])
+        if "_runs" not in (kept := vars(points)) or kept["_runs"][0] is not codes:
+            group = np.repeat(np.arange(len(points.group_edges) - 1), np.diff(points.group_edges))
+            kinds, number = np.unique(group * (codes.max() + 1) + codes, return_inverse=True)
+            place = number - np.searchsorted(kinds, group * (codes.max() + 1))
+            kept["_runs"] = codes, np.diff(number, prepend=-1) != 0, len(kinds), place
+        _, starts, count, place = kept["_runs"]
+        if starts.sum() == count:
+            return Recipe(blocks.renewed, inputs=(starts,))
+        size = int(place.max()) + 1
+        return Recipe(blocks.level, (size,), inputs=(place,), states=size)
+
+    def _least(self, points: Points, values: Array) -> float:
+        return 1.0
+
+
+class _Effects(MatrixLeaf):
+    """A covariance z_aᵀ G z_b between rows, where the row gives z."""
+
+    _still = True
+    _matrix: Array
+
+    def _between(self, G: Array, points: Points, i: Array, j: Array) -> Array:
+        raise NotImplementedError
+
+    def _arguments(self) -> tuple[Any, ...]:
+        return tuple(
+            vars(self)["_matrix" if field == "matrix" else field] for field in self._fields
+        )
+
+    def _with_matrix(self, matrix: Array) -> Self:
+        return self._replaced(matrix=matrix)
+
+    def _terms_of(self, matrix: Array) -> Terms:
+        return of_pairs(lambda points, i, j: self._between(matrix, points, i, j))
+
+
+class Random(_Effects):
+    """A random intercept and random slopes within each group: ``z_aᵀ G z_b``, z = (1, columns).
+
+    Parameters
+    ----------
+    columns : column name, or a sequence of them
+        Columns of `covariates` that hold numbers.
+    matrix : (1 + columns, 1 + columns) array, optional
+        G, with the intercept first. By default it is the identity.
+    """
+
+    _fields = ("columns", "matrix")
+    columns: tuple[Hashable, ...]
+
+    def __init__(
+        self, columns: Hashable | Sequence[Hashable], matrix: ArrayLike | None = None
+    ) -> None:
+        names = tuple(columns) if isinstance(columns, (list, tuple)) else (columns,)
+        G = check_matrix(np.eye(len(names) + 1) if matrix is None else matrix, "matrix")
+        if len(G) != len(names) + 1:
+            raise ValueError(
+                f"matrix has shape {G.shape}; it needs {len(names) + 1} rows and columns, one for "
+                f"the intercept and one for each of {list(names)}"
+            )
+        self._set(columns=names, _matrix=G)
+
+    def _own_needs(self) -> list[Need]:
+        return [("number", name) for name in self.columns]
+
+    def _design(self, points: Points, rows: Any) -> Array:
+        ones = np.ones(points.n)[rows] if isinstance(rows, slice) else np.ones(len(rows))
+        return np.column_stack([ones, *(read(points, need)[rows] for need in self._own_needs())])
+
+    def _between(self, G: Array, points: Points, i: Array, j: Array) -> Array:
+        return np.einsum("na,ab,nb->n", self._design(points, i), G, self._design(points, j))
+
+    def _recipe(self, values: Array, request: Request) -> Recipe:
+        inputs = tuple(read(request.points, need) for need in self._own_needs())
+        return matrix_recipe(blocks.sloped, values, list(self._values()), len(self._matrix), inputs)
+
+    def _peak(self, points: Points, values: Array) -> Array:
+        largest = np.abs(self._design(points, slice(None))).max(axis=0)
+        return (np.sqrt(values[:, : len(largest)]) @ largest) ** 2
+
+
+class Unstructured(_Effects):
+    """A free covariance between the levels of a column, such as visits, within each group.
+
+    Parameters
+    ----------
+    column : column name
+        A column of `covariates` that holds labels.
+    matrix : (levels, levels) array or labelled table, optional
+        By default it is the identity.
+    levels : sequence of labels, optional
+        The order of the rows of `matrix`. By default they are those in the data: in a
+        categorical's own order, or else sorted.
+    """
+
+    _fields = ("column", "matrix", "levels")
+    column: Hashable
+    levels: tuple[Any, ...] | None
+
+    def __init__(
+        self, column: Hashable, matrix: ArrayLike | None = None, levels: Sequence[Any] | None = None
+    ) -> None:
+        if is_pandas(matrix, "DataFrame") and levels is None:
+            names = getattr(matrix, "columns")  # noqa: B009
+            levels = None if is_pandas(names, "RangeIndex") else list(names)
+        known = None if levels is None else tuple(map(label_key, levels))
+        if matrix is None and known is not None:
+            matrix = np.eye(len(known))
+        B: Any = None if matrix is None else check_matrix(matrix, "matrix")
+        if known is not None and not len(B) == len(known) == len(set(known)):
+            raise ValueError(
+                f"the matrix of Unstructured has {len(B)} rows, but {column!r} has the levels "
+                f"{list(known)}; give one row for each, or say with `levels` which they stand for"
+            )
+        self._set(column=column, _matrix=B, levels=known)
+
+    def _values(self) -> dict[str, tuple[Any, str]]:
+        return {} if self._matrix is None else super()._values()
+
+    def _scaled(self, factor: float) -> Covariance:
+        return self * Constant(factor) if self._matrix is None else super()._scaled(factor)
+
+    def _own_needs(self) -> list[Need]:
+        return [("levels", self.column, self.levels)]
+
+    def _with_levels(self, levels: dict[Any, tuple[Any, ...]]) -> Leaf:
+        return self if self.levels else self._replaced(levels=levels[self.column])
+
+    def _between(self, G: Array, points: Points, i: Array, j: Array) -> Array:
+        codes = read(points, self._own_needs()[0])
+        return G[codes[i].astype(int), codes[j].astype(int)]
+
+    def _recipe(self, values: Array, request: Request) -> Recipe:
+        inputs = (read(request.points, self._own_needs()[0]),)
+        return matrix_recipe(
+            blocks.coupled, values, list(self._values()), len(self._matrix), inputs
+        )
+
+    def _peak(self, points: Points, values: Array) -> Array:
+        return values[:, : len(self._matrix)].max(axis=1)
+
+    def _least(self, points: Points, values: Array) -> Array:
+        return values[:, : len(self._matrix)].min(axis=1)

@@ -1,0 +1,202 @@
+"""Variance that changes from row to row: factors s_a s_b, to multiply other covariances by."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .._convert.arrays import label_key
+from .._convert.options import check_number, check_positive
+from .._runtime.types import Array
+from .._state import blocks
+from .._state.blocks import Recipe, complex_step
+from .._state.program import table_constants
+from .base import Covariance, Leaf, Request
+from .covariates import FITTED, Need, read
+from .panels import Constant, of_pairs
+from .points import Points
+from .terms import Terms
+
+
+class _Scale(Leaf):
+    _still = True
+    column: Hashable | None
+
+    def _logs(self, column: Array, values: Array) -> Array:
+        """log s (sets, rows) for values of its column."""
+        raise NotImplementedError
+
+    def _log_slope(self, column: Array, key: str) -> Array:
+        raise NotImplementedError
+
+    def _column(self, points: Points) -> Array:
+        return read(points, self._own_needs()[0])
+
+    def _between(self, points: Points, i: Array, j: Array) -> Array:
+        column = self._column(points)
+        return np.exp(self._logs(column[i], self._vector) + self._logs(column[j], self._vector))[0]
+
+    def _terms(self) -> Terms:
+        return of_pairs(self._between)
+
+    def _derivative(self, leaf: int, key: str) -> Terms:
+        def slope(points: Points, i: Array, j: Array) -> Array:
+            first, second = (self._log_slope(self._column(points)[x], key) for x in (i, j))
+            return self._between(points, i, j) * (first + second)
+
+        return of_pairs(slope)
+
+    def _scaled(self, factor: float) -> Covariance:
+        return self * Constant(factor)
+
+    def _extremes(self, points: Points) -> Array:
+        """Values of its column among which s is least and greatest."""
+        column = self._column(points)
+        return np.array([column.min(), column.max(), column[np.abs(column).argmin()]])
+
+    def _peak(self, points: Points, values: Array) -> Array:
+        return np.exp(2 * self._logs(self._extremes(points), values).max(axis=1))
+
+    def _least(self, points: Points, values: Array) -> Array:
+        return np.exp(2 * self._logs(self._extremes(points), values).min(axis=1))
+
+    def _check_rows(self, points: Points, total: int) -> None:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = self._logs(self._column(points), self._vector)[0]
+        if (bad := ~(np.abs(logs) < 90) & ~np.isnan(self._column(points))).any():
+            row = np.flatnonzero(bad)[points.row_numbers[bad].argmin()]
+            source = "the fitted mean" if self.column is None else f"the column {self.column!r}"
+            raise ValueError(
+                f"{source} is {self._column(points)[row]:g} in row {points.caller_row(row)}, where "
+                f"{type(self).__name__} has no positive, finite scale; shift or rescale it, or "
+                "drop that row"
+            )
+
+
+class ScaleBy(_Scale):
+    """A factor on the standard deviation for each level of a column.
+
+    ``ScaleBy("instrument") * White(1)`` is white noise whose size depends on the instrument.
+
+    Parameters
+    ----------
+    column : column name
+        A column of `covariates` that holds labels.
+    factors : mapping of level to float, optional
+        By default 1 for each level in the data: in a categorical's own order, or else sorted.
+        The first is never estimated.
+    """
+
+    _fields = ("column", "factors")
+    factors: tuple[tuple[Any, float], ...] | None
+
+    def __init__(self, column: Hashable, factors: Mapping[Any, float] | None = None) -> None:
+        pairs = None
+        if factors is not None:
+            given = dict(factors).items()
+            pairs = tuple(
+                (label_key(k), check_positive(v, f"the factor of {k!r}")) for k, v in given
+            )
+        self._set(column=column, factors=pairs or None)
+
+    def _values(self) -> dict[str, tuple[Any, str]]:
+        return {
+            f"factor[{level}]": (value, "positive") for level, value in (self.factors or ())[1:]
+        }
+
+    def _changed(self, changes: dict[str, Any]) -> ScaleBy:
+        pairs = self.factors or ()
+        return ScaleBy(self.column, {k: changes.get(f"factor[{k}]", v) for k, v in pairs})
+
+    def _own_needs(self) -> list[Need]:
+        return [("levels", self.column, self.factors and tuple(level for level, _ in self.factors))]
+
+    def _with_levels(self, levels: dict[Any, tuple[Any, ...]]) -> Leaf:
+        return (
+            self if self.factors else ScaleBy(self.column, dict.fromkeys(levels[self.column], 1.0))
+        )
+
+    def _all(self, values: Array) -> Array:
+        assert self.factors
+        return np.hstack([np.full((len(values), 1), self.factors[0][1]), values])
+
+    def _logs(self, column: Array, values: Array) -> Array:
+        return np.log(self._all(values))[:, column.astype(int)]
+
+    def _log_slope(self, column: Array, key: str) -> Array:
+        return (column == list(self._values()).index(key) + 1) / self._values()[key][0]
+
+    def _extremes(self, points: Points) -> Array:
+        return np.arange(len(self.factors or ()))
+
+    def _recipe(self, values: Array, request: Request) -> Recipe:
+        def table(values: Array) -> Array:
+            return table_constants(self._extremes(request.points), self._all(values)[:, :, None])
+
+        found = table(values), complex_step(table, values)
+        return Recipe(blocks.looked_up, (), *found, (self._column(request.points),))
+
+
+class _Growing(_Scale):
+    """log s is its parameter times a function of its column."""
+
+    def _own_needs(self) -> list[Need]:
+        return [FITTED] if self.column is None else [("number", self.column)]
+
+    def _logs(self, column: Array, values: Array) -> Array:
+        return values * self._log_slope(column, "")
+
+    def _spread(self, points: Points) -> float:
+        return float(self._log_slope(self._column(points), "").std()) or 1.0
+
+    def _recipe(self, values: Array, request: Request) -> Recipe:
+        return Recipe(blocks.grown, inputs=(self._log_slope(self._column(request.points), ""),))
+
+
+class ScaleExp(_Growing):
+    """The factor ``exp(rate * x)`` on the standard deviation, for a column x.
+
+    Parameters
+    ----------
+    column : column name
+        A column of `covariates` that holds numbers.
+    rate : float
+    """
+
+    _fields = ("column", "rate")
+    _domains: ClassVar = {"rate": "real"}
+    rate: float
+
+    def __init__(self, column: Hashable, rate: float = 0.0) -> None:
+        if column is None:
+            raise TypeError(
+                "ScaleExp needs the name of a column; ScalePower can use the fitted mean"
+            )
+        self._set(column=column, rate=check_number(rate, "rate"))
+
+    def _log_slope(self, column: Array, key: str) -> Array:
+        return column
+
+
+class ScalePower(_Growing):
+    """The factor ``abs(x) ** power`` on the standard deviation, for a column x.
+
+    Parameters
+    ----------
+    column : column name, optional
+        A column of `covariates` that holds numbers other than zero. Without one, x is the fitted
+        mean ``X @ params``, and `fit` alternates between the two until they agree.
+    power : float
+    """
+
+    _fields = ("column", "power")
+    _domains: ClassVar = {"power": "real"}
+    power: float
+
+    def __init__(self, column: Hashable | None = None, power: float = 0.0) -> None:
+        self._set(column=column, power=check_number(power, "power"))
+
+    def _log_slope(self, column: Array, key: str) -> Array:
+        return np.log(np.abs(column))
