@@ -196,3 +196,12 @@ def merge_times(idx start, idx stop, idx new_start, idx new_stop, const double[:
         for place in range(j, new_stop):
             times_out[stop + place] = new[place]
             sources_out[stop + place] = -1 - (order[place] if ordered else place)
+
+
+def sum_from_each_row(double[:, ::1] values):
+    """Each row becomes the sum of itself and all after it."""
+    cdef idx i, c
+    with nogil:
+        for i in range(values.shape[0] - 2, -1, -1):
+            for c in range(values.shape[1]):
+                values[i, c] += values[i + 1, c]

@@ -26,12 +26,15 @@ from ._covariance.power_law import PowerLaw
 from ._covariance.scales import ScaleBy, ScaleExp, ScalePower
 from ._covariance.stored import Banded
 from ._covariance.vector import VAR, Coupling
+from ._each import Fits, fit_each
 from ._estimation.likelihood import Likelihood
 from ._factor import Factor, factor, precision_banded
 from ._fit import Estimator, fit
 from ._formula import from_formula
+from ._results.comparison import Comparison, compare
 from ._results.hypothesis import WaldTest
-from ._results.result import Filtered, Result
+from ._results.result import Filtered, LeftOut, Result
+from ._results.scans import Scan
 from ._results.summary import Summary
 from ._runtime.config import __version__, get_include, show_config
 from ._runtime.dispatch import kernels as _lane_kernels
@@ -49,6 +52,7 @@ __all__ = [
     "AccuracyWarning",
     "Banded",
     "Brownian",
+    "Comparison",
     "Constant",
     "Cosine",
     "Coupling",
@@ -57,8 +61,10 @@ __all__ = [
     "Exponential",
     "Factor",
     "Filtered",
+    "Fits",
     "Function",
     "Gaussian",
+    "LeftOut",
     "Likelihood",
     "Matern",
     "MatrixFunction",
@@ -73,6 +79,7 @@ __all__ = [
     "ScaleBy",
     "ScaleExp",
     "ScalePower",
+    "Scan",
     "Spherical",
     "Stationary",
     "Stream",
@@ -82,10 +89,12 @@ __all__ = [
     "White",
     "__version__",
     "accuracy",
+    "compare",
     "design",
     "factor",
     "fit",
     "fit_dask",
+    "fit_each",
     "from_formula",
     "get_include",
     "precision_banded",

@@ -198,7 +198,8 @@ def _with_own_mean(problem: Problem, once: Callable[[Problem, bool], Fit]) -> Fi
             return found
         problem = problem.with_cov(found.covariance)
     warn(
-        "the fitted mean and the variance that follows it did not settle; fix the power, or name a column"
+        "the fitted mean and the variance that follows it did not settle; fix the "
+        "power, or name a column"
     )
     return found
 

@@ -86,8 +86,8 @@ def steps(t: Any, at: Any) -> _Array:
 def lonlat(lon: Any, lat: Any, radius: float = 1.0) -> _Array:
     """Positions (n, 3) on a sphere, to pass as `t`, from degrees.
 
-    Longitude may follow any convention, such as -180 to 180 or 20 to 380. Distances are then chords, for which every
-    covariance that is valid in three dimensions is valid on the sphere.
+    Longitude may follow any convention, such as -180 to 180 or 20 to 380. Distances are then
+    chords, for which every covariance that is valid in three dimensions is valid on the sphere.
     """
     lon, lat = (
         np.atleast_1d(_containers.in_unit(_arrays.as_floats(v, n), v, "deg", n))

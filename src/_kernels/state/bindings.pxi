@@ -65,14 +65,15 @@ cdef class StateSeries:
                const double[:, :, ::1] mixing, const double[:, ::1] edges, double weight=1,
                double[:, ::1] gradient=None, *, bint coloring=False, double[:, :] whitened=None,
                double[:, :] alpha=None, double[:, :] solved=None, double[:, :] diagonal=None,
-               double[:, :] smoothed=None, double[:, :] variance=None, double[:, :] restarts=None):
+               double[:, :] smoothed=None, double[:, :] variance=None, double[:, :] restarts=None,
+               double[:, :] steps=None):
         """Segments start:stop; see `Replay`."""
         cdef Series series = self.series
         series.constants, series.constant_count = &constants[0, 0], constants.shape[1]
         cdef Replay job = Replay(
             series.X.columns + series.y.columns if mixing is None else mixing.shape[2],
             NULL, NULL, weight, coloring, view(whitened), view(alpha), view(solved), view(diagonal),
-            view(smoothed), view(variance), view(restarts), NULL)
+            view(smoothed), view(variance), view(restarts), view(steps), NULL)
         if mixing is not None:
             job.mixing = &mixing[0, 0, 0]
         if edges is not None:

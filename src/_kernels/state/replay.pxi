@@ -15,6 +15,7 @@ cdef struct Replay:
     Matrix smoothed  # the signal's mean, given each column
     Matrix variance  # and its variance
     Matrix restarts  # (n, columns²): see `emit_restarts`
+    Matrix steps  # see `whiten_waves`
     double* gradient  # (problems of this call, constants)
 
 cdef struct Replayer:
@@ -54,7 +55,7 @@ cdef Replayer take_replayer(Arena* arena, const StateModel* model, const Series*
     z.tile = take(arena, c * SLOT)
     z.mixing = take(arena, q * c if job.mixing else 0)
     z.checkpoints = take(arena, tiles * (c + J) * J)
-    z.outputs = take(arena, (2 * c + 2 + job.restarts.columns) * SLOT)
+    z.outputs = take(arena, (2 * c + 2 + job.restarts.columns + job.steps.columns) * SLOT)
     z.transposed = take(arena, J * model.d)
     z.moved = take(arena, (c + 1) * J)
     return z
@@ -206,10 +207,21 @@ cdef void gather_lanes(const double* source, const int64_t* places, idx count,
         out[i] = vgather(source + i, places) if source else splat(0.0)
 
 
+cdef void emit_steps(const Filter* f, idx J, idx d, vec* out) noexcept nogil:
+    cdef idx i, j
+    for i in range(ROWS):
+        for j in range(J * d):
+            out[j * SLOT + i] = f.A[i * J * d + j]
+        for j in range(J):
+            out[(J * d + j) * SLOT + i] = f.h[i * J + j]
+            out[(J * (d + 1) + j) * SLOT + i] = f.gains[i * J + j]
+        out[J * (d + 2) * SLOT + i] = vsqrt(f.inverses[i])
+
+
 cdef void replay_forward(const StateModel* model, const Series* series, const Replay* job,
                          Filter* f, Replayer* z) noexcept nogil:
     cdef idx J = model.J, columns = job.columns, size = (columns + J) * J, position = 0, i, c
-    cdef bint wanted = job.whitened.data or job.alpha.data
+    cdef bint wanted = job.whitened.data or job.alpha.data or job.steps.data
     cdef vec root
     while position < series.length and not series.cancelled[0]:
         if goes_back(job):
@@ -226,6 +238,9 @@ cdef void replay_forward(const StateModel* model, const Series* series, const Re
                 for c in range(columns):
                     z.tile[c * SLOT + i] = z.tile[c * SLOT + i] * root
         store_rows(job.whitened, series, f, position, z.tile)
+        if job.steps.data:
+            emit_steps(f, J, model.d, z.outputs)
+            store_rows(job.steps, series, f, position, z.outputs)
         store_rows(job.alpha, series, f, position, f.variances)
         position += ROWS
 

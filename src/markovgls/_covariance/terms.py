@@ -231,14 +231,14 @@ def check_lattice(points: Points, axis: int, scale: float) -> None:
             f"t in row {points.caller_row(first)} is off the covariance's lattice: it lies "
             f"{steps[first]:.12g} steps from the first time; set `step` to the sampling interval"
             + " (numpy.timedelta64(1, 'M') for calendar months)" * (points.dated == "M")
-            + " (if the times were rounded, pass numpy.round((t - t.min()) / step) as t, and step=1)"
+            + " (for rounded times, pass numpy.round((t - t.min()) / step) as t, and step=1)"
             * (not points.dated)
             + ", or use a covariance in continuous time such as Exponential"
         )
 
 
 def _decimal_rounding(times: Array, scale: float) -> float:
-    """In steps: how far rounding to a few decimals, as in a file, may move two times apart."""
+    """In steps: how far the rounding of a file to a few decimals may have moved a lag."""
     for unit in 10.0 ** -np.arange(9):
         if np.abs(times / unit - np.rint(times / unit)).max() < 1e-4:
             exact = abs(1 / (scale * unit) - round(1 / (scale * unit))) < 1e-6

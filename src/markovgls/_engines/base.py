@@ -32,6 +32,8 @@ class Root(Protocol):
 
     def reduce(self, X: Array, y: Array) -> Array: ...
 
+    def inverse_diagonal(self) -> Array: ...
+
 
 class Engine:
     """A way to factor any covariance of one form on fixed points."""

@@ -31,7 +31,9 @@ def search_space(points: Points, metric: Array) -> Array:
 
     Replicates at one place are moved apart by a hair, or all would find the same neighbours.
     """
-    positions = np.einsum("ij,jk->ik", points.times - points.times.min(axis=0), metric)
+    positions = np.einsum(
+        "ij,jk->ik", (points.times - points.times.min(axis=0)).reshape(points.n, -1), metric
+    )
     positions -= positions.min(axis=0)
     positions /= positions.max() or 1.0
     keys = np.einsum("ij,j->i", positions, np.exp(np.arange(points.dim) / 3))

@@ -11,6 +11,7 @@ from .._covariance.state_model import StateModel, state_model
 from .._inputs.problem import Problem
 from .._linalg.kalman import Pass, Plan, Rows, plan
 from .._runtime.cached import cached_property
+from .._runtime.dispatch import kernels
 from .._runtime.threads import run, split
 from .._runtime.types import Array
 from .base import Engine, Trials
@@ -22,7 +23,7 @@ _USABLE = 1e-4  # the error of fitted exponentials up to which a search may rely
 
 def rows_of(noise: Noise, model: StateModel, X: Array | None, y: Array) -> Rows:
     points, yerr = noise.points, noise.yerr
-    errors = None if yerr is None else yerr.reshape(points.n, -1)
+    errors = yerr if yerr is None or yerr.ndim == 2 else yerr[:, None]
     columns = points.t, points.low, points.group, model.inputs
     return Rows(points.n, *columns, X, y, errors, points.threads)
 
@@ -66,6 +67,36 @@ class StateRoot:
 
     def solve(self, values: Array) -> Array:
         return self.apply("solved", values)
+
+    def step_increments(self, marks: Array) -> Array:
+        """See `scanning`."""
+        n, d = marks.shape
+        whitened, restarts = np.empty((n, d)), np.zeros((n + 1, d, d))
+        self.filtered(None, marks).replay(
+            None, whitened=whitened, restarts=restarts[:n].reshape(n, -1)
+        )
+        found = whitened[:, :, None] * whitened[:, None] + restarts[:-1]
+        found -= restarts[1:]
+        return found if d == 1 else (found + found.swapaxes(1, 2)) / 2
+
+    @cached_property
+    def _steps(self) -> Array:
+        n, (_, states, block, _) = self.noise.points.n, self.model.compiled
+        steps = np.empty((n, states * (block + 2) + 1))
+        self.filtered(None, np.broadcast_to(0.0, (n, 1))).replay(None, steps=steps)
+        return steps
+
+    def wave_products(
+        self, frequencies: Array, times: Array, columns: Array
+    ) -> tuple[Array, Array]:
+        """See `scanning`."""
+        sums = np.empty((len(frequencies), 3 + 2 * columns.shape[1]))
+        shared = frequencies, times, self._steps, *self.model.compiled[1:3], columns, sums
+        work = (self._steps.size + columns.size) / 2**24
+        groups = split(0, -(-len(frequencies) // 8), 1 / (8 * work))
+        tasks = [(8 * a, min(8 * b, len(frequencies)), *shared) for a, b in groups]
+        run(kernels.wave_products, tasks, self.noise.points.threads)
+        return sums[:, [[0, 1], [1, 2]]], sums[:, 3:].reshape(len(sums), -1, 2).swapaxes(1, 2)
 
     def color(self, values: Array) -> Array:
         """No segment can start before the last has ended, so the lanes take a column each."""

@@ -44,21 +44,20 @@ class Objective(NamedTuple):
     def trials(self, values: Array, owners: Array) -> Trials:
         return self.engine.trials(self.problem, values, owners if self.separate else None)
 
-    def __call__(self, values: Array, owners: Array, wanted: Array | None = None) -> Values:
-        """The gradient is in the `wanted` parameters, if any are.
+    def likelihoods(self, trials: Trials, wanted: Array | None = None) -> Values:
+        """With the gradient in the `wanted` parameters, if any are.
 
         The best β needs no derivative, and log det XᵀK⁻¹X has that of trace(Zᵀ K⁻¹ Z), Z = X R⁻¹.
         """
-        trials = self.trials(values, owners)
         terms, mixing, k = self.terms(trials, wanted is not None)
         count, logdet, squares = terms.T
         llf = -0.5 * (k * (count * LOG_TURN + logdet) + squares)
         scale = squares / (k * np.maximum(count, 1))
         profiled = -0.5 * k * (count * (LOG_TURN + 1 + np.log(scale)) + logdet)
-        gradient = np.zeros(values.shape)
+        gradient = np.zeros((len(llf), 0 if wanted is None else int(wanted.sum())))
         valid = np.isfinite(llf) & (scale > 0)
         if wanted is not None and valid.any():
-            gradient[:, wanted] = trials.gradient(mixing, k, wanted)[:, wanted]
+            gradient = trials.gradient(mixing, k, wanted)[:, wanted]
             valid &= np.isfinite(gradient).all(axis=1)
             gradient[~valid] = 0
         llf, profiled = (np.where(valid, value, -np.inf) for value in (llf, profiled))

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._convert.options import check_number
 from .._convert.times import is_duration, nanoseconds, to_numpy_scalar
-from .._covariance.base import Covariance, Product, Sum
+from .._covariance.base import Covariance, Product, Sum, split_key
 from .._covariance.state_model import peaks
 from .._inputs.problem import Problem
 from .._runtime.types import Array
@@ -18,6 +18,12 @@ from .._state.autoregression import from_partial_correlations, partial_correlati
 
 _RANGE = 25.0  # of a logarithm on either side of its start
 _OFFSET = 1e-8  # of a variance's usual size: below that its coordinate is linear, and reaches zero
+_DOMAINS = {
+    "variance": (0, math.inf),
+    "positive": (0, math.inf),
+    "fraction": (0, 1),
+    "correlation": (-1, 1),
+}
 _LOGIT, _ATANH = 21.0, 8.0  # the limits of those coordinates
 
 
@@ -70,6 +76,15 @@ def _amplitudes(
     return left or right
 
 
+def valid_range(cov: Covariance, name: str) -> tuple[float, float]:
+    """Of one parameter, whatever the others are."""
+    number, key, _, domain = cov._parameters[name]
+    leaf, (field, index) = cov._leaves()[number], split_key(key)
+    if field.endswith(("ar", "ma")):
+        return -(most := math.comb(len(getattr(leaf, field)), index[0] + 1)), most
+    return _DOMAINS.get(domain) or (-8 if key == "d" else -math.inf, leaf._range(key)[1])
+
+
 def _bound(value: Any, start: Any, name: str, default: float) -> float:
     if value is None or (isinstance(value, float) and math.isinf(value)):
         return default
@@ -118,7 +133,8 @@ class Space:
         for _, columns in self.blocks:
             self.tanhs[columns] = True
         ranges = [self._range(name, bounds.get(name, (None, None)), problem) for name in self.names]
-        self.lowest, self.highest = np.array(ranges).reshape(-1, 2).T
+        # A search keeps between the first two; the last two are the valid range within the bounds.
+        self.lowest, self.highest, self.least, self.most = np.array(ranges).reshape(-1, 4).T
         self.start = cov._vector[0, self.free]
         self.units = self._units(problem)
         spreads = np.array([leaf._spread(problem.points) for leaf in cov._leaves()])
@@ -134,7 +150,7 @@ class Space:
                     if np.abs(_BLOCKS[kind][1](start)).max() <= 1 + 1e-9:
                         yield kind, columns
 
-    def _range(self, name: str, bounds: Any, problem: Problem) -> tuple[float, float]:
+    def _range(self, name: str, bounds: Any, problem: Problem) -> tuple[float, ...]:
         leaf, key, value, domain = self.cov._parameters[name]
         given = problem.given.parameters[name]
         if not isinstance(bounds, (tuple, list)) or len(bounds) != 2:
@@ -149,9 +165,15 @@ class Space:
                 f"{name} starts at {given}, which is outside its bounds; start it further in, or "
                 "name it in `fixed`"
             )
-        least = {"variance": 0, "positive": 1e-300, "fraction": 0, "correlation": -1}
-        most = 1 if domain in ("fraction", "correlation") else math.inf
-        return max(low, least.get(domain, low)), min(high, most)
+        least, most = valid_range(self.cov, name)
+        least, most = _bound(bounds[0], given, name, least), _bound(bounds[1], given, name, most)
+        edge, top = _DOMAINS.get(domain, (low, high))
+        return (
+            max(low, edge, 1e-300 if domain == "positive" else edge),
+            min(high, top),
+            max(least, _DOMAINS.get(domain, (least,))[0]),
+            most,
+        )
 
     def _units(self, problem: Problem) -> Array:
         """For each variance, a value at which its term has a variance of about 1."""

@@ -84,10 +84,11 @@ class Search:
 
     def evaluate(self, x: Array, owners: Array, gradient: bool = False) -> Values:
         space, offsets = self.space, self.offsets(owners)
-        found = self.objective(space.values(x, offsets), owners, space.free if gradient else None)
+        trials = self.objective.trials(space.values(x, offsets), owners)
+        found = self.objective.likelihoods(trials, space.free if gradient else None)
         if not gradient:
             return found
-        along = space.slopes(x, offsets) @ found.gradient[:, space.free, None]
+        along = space.slopes(x, offsets) @ found.gradient[:, :, None]
         return found._replace(gradient=along[:, :, 0])
 
     def steps(self, x: Array, owners: Array, size: float) -> Array:
@@ -246,6 +247,7 @@ class Search:
         problems, chosen = local_peaks(cube, heights[:, 1:], most, 8 + 0.05 * points.n)
         # Along one axis the grid has seen all that the user's start could lead to.
         own = np.flatnonzero((heights[:, 0] >= heights.max(axis=1)) | (starts.dimensions > 1))
+        own = np.union1d(own, np.setdiff1d(np.arange(len(owners)), problems))
         problems, chosen = np.append(own, problems), np.append(0 * own, chosen + 1)
         x, problem = x[problems, chosen], self.objective.problem
         for i, owner in enumerate(owners if starts.has_arma else ()):

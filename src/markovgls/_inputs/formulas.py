@@ -165,7 +165,7 @@ def build(
         y, X = formulaic.model_matrix(formula, frame[~incomplete], context=names)
     if any(kind.value == "categorical" for kind, _ in y.model_spec.encoder_state.values()):
         raise TypeError(
-            f"the response {formula.partition('~')[0].strip()!r} holds labels; convert it to numbers"
+            f"the response {formula.partition('~')[0].strip()!r} holds labels; give numbers"
         )
     spec, right = X.model_spec.update(na_action="raise"), str(X.model_spec.formula)
     y, X = (pandas.DataFrame(part).reindex(range(len(frame))) for part in (y, X))

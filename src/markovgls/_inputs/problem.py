@@ -186,7 +186,7 @@ def _arrange(
     return points
 
 
-def _warn_of_row_numbers(index: Any, group: Array | None, cov: Covariance) -> None:
+def warn_of_row_numbers(index: Any, group: Array | None, cov: Covariance) -> None:
     """t is None."""
     if all(leaf._is_timeless for leaf in cov._leaves()):
         return
@@ -322,7 +322,7 @@ def prepare(
         covariates=named or None,
     )
     if t is None and variances is None and not isinstance(covariance, Stored):
-        _warn_of_row_numbers(
+        warn_of_row_numbers(
             row_index(y) if index is None else index, columns.get("groups"), covariance
         )
     if drop and not components and "y" in columns and columns["y"].ndim == 2:

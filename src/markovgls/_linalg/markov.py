@@ -57,6 +57,13 @@ class Markov:
         out *= np.sqrt(self.alpha)[:, None]
         return self.color(out)
 
+    def inverse_diagonal(self) -> Array:
+        """Of W."""
+        columns, shares = self.columns(), self.gamma**2 / self.alpha[:, None]
+        return 1 / self.alpha + np.bincount(
+            columns[columns >= 0], shares[columns >= 0], len(self.alpha)
+        )
+
     def reduce(self, X: Array, y: Array) -> Array:
         n, width = self.gamma.shape
         if self.neighbors is None:

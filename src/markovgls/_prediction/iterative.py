@@ -21,7 +21,7 @@ from .._solve.conjugate_gradients import Solver
 from .._solve.gls import warn_if_short
 from .._solve.lanczos import lanczos
 from .._solve.route import DENSE_ROWS, PRODUCT_TOLERANCE, preconditioner, solves_worth
-from .smoother import add_shared
+from .draws import simulated_errors
 from .target import Target
 from .windows import Windows
 
@@ -29,6 +29,16 @@ _PROBES = 16  # simulated series; their mean square falls below a quarter of the
 _SETTLED = 6e-3  # the excess that a variance may keep, as a share of it: half that in the deviation
 _DOUBTFUL = 1.5e-2  # and that at which the promise of 1% in the deviation is in doubt
 _WIDEST = 4096  # rows in a window
+
+
+def probes(solver: Solver) -> tuple[Array, Array]:
+    """Data with about the covariance K, and exactly K⁻¹ times them."""
+    root, product = solver.markov, solver.product
+    draws = root.color(np.random.default_rng(0).standard_normal((solver.noise.points.n, _PROBES)))
+    if product is None:
+        return draws, root.solve(draws)
+    solved = root.solve(lanczos(root, product, draws, lambda x: x**-0.5, 0.03)[0])
+    return product.dot(solved), solved
 
 
 class Iterative:
@@ -51,6 +61,10 @@ class Iterative:
         warn_if_short(solved, 1e3 * tolerance, "the prediction")
         return solved, sizes
 
+    @property
+    def _batch(self) -> float:
+        return float(np.clip(2**22 / self.n, 8, 32 if self.solver.product else 1024))
+
     @cached_property
     def _unit(self) -> float:
         return float(np.sqrt(self.solver.markov.alpha.max()))
@@ -61,29 +75,23 @@ class Iterative:
 
     def _exact_variances(self, targets: Array) -> Array:
         found, signal = [], Noise(self.target.expansion, self.target.joint.points, tabulate=False)
-        for start, stop in split(
-            0, len(targets), np.clip(2**22 / self.n, 8, 32 if self.solver.product else 1024)
-        ):
+        for start, stop in split(0, len(targets), self._batch):
             cross = signal.pairs(np.arange(self.n)[:, None], self.n + targets[start:stop])
             solved, sizes = self._solve(cross, 1e-10)
             found.append(solved.quadratic * sizes**2)
         return self.target.prior[targets] - np.concatenate(found)
 
     def _probes(self) -> tuple[Array, Array]:
-        """Data K V with about the covariance K, and their exact predictions."""
-        root, product = self.solver.markov, self.solver.product
-        draws = root.color(np.random.default_rng(0).standard_normal((self.n, _PROBES)))
-        if product is None:
-            return draws, self._spread(root.solve(draws))
-        solved = root.solve(lanczos(root, product, draws, lambda x: x**-0.5, 0.03)[0])
-        return product.dot(solved), self._spread(solved)
+        """Simulated data, and their exact predictions."""
+        data, solved = probes(self.solver)
+        return data, self._spread(solved)
 
     def explain(self, values: Array, extra: Any) -> tuple[Array, Array]:
         kriged, prior = self.krige(values), self.target.prior
         left, affordable = np.arange(len(prior)), solves_worth(self.solver.engine)
         if len(left) <= affordable:
             return kriged, self._exact_variances(left)
-        windows, (probes, exact), added = Windows(self.target), self._probes(), extra(kriged)
+        windows, (data, exact), added = Windows(self.target), self._probes(), extra(kriged)
         variances, excess = np.full(len(prior), np.inf), np.full(len(prior), np.inf)
 
         def above(share: float) -> Array:
@@ -92,7 +100,7 @@ class Iterative:
         for rows in (24, 64, 256, 1024, 4096):
             if rows > _WIDEST or len(left) <= affordable / 2:
                 break
-            local, found = windows.krige(left, max(rows // windows.rows_a_site, 2), probes)
+            local, found = windows.krige(left, max(rows // windows.rows_a_site, 2), data)
             misses = np.square(local - exact[left]).mean(axis=1)
             better = found < variances[left]
             variances[left[better]], excess[left[better]] = found[better], misses[better]
@@ -111,34 +119,43 @@ class Iterative:
             np.isfinite(excess), np.minimum(excess, 0.5 * variances), 0
         )
 
-    def draw(self, count: int, rng: np.random.Generator, white: bool) -> Array:
-        target = self.target
-        variances, shared = target.row_noise(white)
-        joint = Noise(target.expansion, target.points, np.sqrt(variances[target.order]))
-        draws = rng.standard_normal((len(variances), count))
-        if len(variances) <= DENSE_ROWS:
-            values, vectors = np.linalg.eigh(joint.matrix())
-            draws = (vectors * np.sqrt(np.maximum(values, 0))) @ draws
-        else:
-            draws = self._refined(joint, draws)
-        draws = draws[target.rank]
-        add_shared(target, shared, draws, rng, white)
-        return draws
+    def _covariance(self, white: bool) -> Array:
+        """Of the new rows given the observed ones, by a solve for each."""
+        target, rows = self.target, self.n + np.arange(self.target.new.n)
+        signal = Noise(target.expansion, target.joint.points, tabulate=False)
+        matrix = (target.joint if white else signal).matrix(rows)
+        for start, stop in split(0, len(rows), self._batch):
+            matrix[:, start:stop] -= self.krige(
+                signal.pairs(np.arange(self.n)[:, None], rows[start:stop])
+            )
+        return (matrix + matrix.T) / 2
 
-    def _refined(self, joint: Noise, draws: Array) -> Array:
-        """Draws of a Markov model, which has a floor under its new rows, turned into those of K."""
-        assert joint.yerr is not None
-        floor = 0.1 * float(np.median(self.solver.markov.alpha))
-        lifted = Noise(joint.original, joint.points, np.sqrt(np.maximum(joint.yerr**2, floor)))
+    def errors(self, count: int, rng: np.random.Generator, white: bool) -> Array:
+        """From their covariance if few; else from Markov draws, turned into those of K."""
+        target = self.target
+        if target.new.n <= min(max(solves_worth(self.solver.engine), 4 * count), DENSE_ROWS):
+            values, vectors = np.linalg.eigh(self._covariance(white))
+            return (vectors * np.sqrt(np.maximum(values, 0))) @ rng.standard_normal(
+                (len(values), count)
+            )
+        variances = target.row_noise(white)[0][target.order]
+        floor = 0.01 * float(np.median(self.solver.markov.alpha))
+        joint, lifted = (
+            Noise(target.expansion, target.points, np.sqrt(np.maximum(variances, x)))
+            for x in (0, floor)
+        )
         root, product = preconditioner(lifted).factor(lifted), Product(joint, PRODUCT_TOLERANCE)
-        settled = True
-        for start, stop in split(0, draws.shape[1], np.clip(2**20 / len(draws), 4, 128)):
-            rough = root.color(np.ascontiguousarray(draws[:, start:stop]))
-            draws[:, start:stop], done = lanczos(root, product, rough, np.sqrt, 1e-4)
-            settled &= done
-        if not settled:
-            warn("the draws did not reach their covariance; add a White term or yerr")
-        return draws
+        settled = []
+
+        def color(values: Array) -> Array:
+            draws, done = lanczos(root, product, root.color(values), np.sqrt, 3e-4)
+            settled.append(done)
+            return draws
+
+        errors = simulated_errors(target, color, target.order, self.krige, count, rng, white)
+        if not all(settled):
+            warn("the draws did not reach their covariance; ask for fewer new rows at a time")
+        return errors
 
 
 class Local:
@@ -157,13 +174,10 @@ class Local:
     def krige(self, values: Array) -> Array:
         return self.explain(values, None)[0]
 
-    def draw(self, count: int, rng: np.random.Generator, white: bool) -> Array:
-        joint = self.windows.target
-        variances, shared = joint.row_noise(white)
-        noise = Noise(joint.expansion, joint.points)
-        errors = np.sqrt(variances[joint.order] + 1e-9 * noise.diagonal())
-        noise = Noise(joint.expansion, joint.points, errors)
-        draws = preconditioner(noise).factor(noise).color(rng.standard_normal((len(errors), count)))
-        draws = draws[joint.rank]
-        add_shared(joint, shared, draws, rng, white)
-        return draws
+    def errors(self, count: int, rng: np.random.Generator, white: bool) -> Array:
+        target = self.windows.target
+        variances = target.row_noise(white)[0][target.order]
+        variances += 1e-9 * Noise(target.expansion, target.points).diagonal()
+        noise = Noise(target.expansion, target.points, np.sqrt(variances))
+        color = preconditioner(noise).factor(noise).color
+        return simulated_errors(target, color, target.order, self.krige, count, rng, white)

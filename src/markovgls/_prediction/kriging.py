@@ -11,7 +11,6 @@ from .._convert.options import sample_shape
 from .._covariance.points import Points
 from .._linalg.tall import substitute
 from .._runtime.errors import NotPositiveDefiniteError, TooLargeError, refuse_if_large
-from .._runtime.threads import split
 from .._runtime.types import Array
 from .._solve.fitted_data import Held
 from .iterative import Iterative, Local
@@ -77,17 +76,12 @@ class Kriging:
 
     def draws(self, size: Any, rng: np.random.Generator, white: bool) -> Array:
         """(*size, new rows, k): the mean, plus the error that kriging makes on simulated data."""
-        shape, k, n = sample_shape(size), len(self.sigmas), self.target.n
+        shape, k = sample_shape(size), len(self.sigmas)
         count, rows = math.prod(shape) * k, len(self.X)
         refuse_if_large(
             f"{count:,} draws of {rows:,} rows", "draw fewer at a time", doubles=3 * rows * count
         )
-        errors = np.empty((rows, count))
-        for start, stop in split(0, count, max(2**23 / (n + rows), 8)):
-            joint = self.predictor.draw(stop - start, rng, white)
-            for a, b in split(0, stop - start, 32):
-                kriged = self.predictor.krige(np.ascontiguousarray(joint[:n, a:b]))
-                errors[:, start + a : start + b] = joint[n:, a:b] - kriged
+        errors = self.predictor.errors(count, rng, white)
         kriged = self.predictor.krige(self._columns(True))
         found = substitute(
             self.X, None, kriged, np.hstack([-self.params, self.root]), self.threads

@@ -15,7 +15,8 @@ from .._linalg.kalman import Pass
 from .._runtime.dispatch import scalar
 from .._runtime.threads import run, split
 from .._runtime.types import Array
-from .._solve.route import engine_for, state_for_prediction
+from .._solve.route import state_for_prediction
+from .draws import simulated_errors
 from .target import Target
 
 
@@ -80,30 +81,18 @@ class Smoother:
         variances = np.empty((self.target.new.n, 1))
         return self._smooth(values, variances), variances[:, 0]
 
-    def draw(self, count: int, rng: np.random.Generator, white: bool) -> Array:
+    def errors(self, count: int, rng: np.random.Generator, white: bool) -> Array:
         target, noise = self.target, self.target.problem.noise
         order = np.where(self.sources >= 0, self.sources, target.n - 1 - self.sources)
         variances, shared = target.row_noise(white)
         # New rows may repeat others, so each gets a trace of noise that keeps its α positive.
         trace = 1e-13 * peaks(noise.cov, self.points, noise.cov._vector)[0]
-        trace = max(trace, 1e-300) + self.model.error[0] * noise.floor
-        variances[0 if shared else target.n :] += trace
+        variances[0 if shared else target.n :] += (
+            max(trace, 1e-300) + self.model.error[0] * noise.floor
+        )
         model = state_for_prediction(noise, self.points, target.leaves, quiet=True)
         assert model is not None
-        joint = Noise(target.expansion, self.points, np.sqrt(variances[order]), tabulate=False)
-        draws = np.empty((len(order), count))
-        draws[order] = StateRoot(joint, model).color(rng.standard_normal(draws.shape))
-        add_shared(target, shared, draws, rng, white)
-        return draws
-
-
-def add_shared(
-    target: Target, shared: Noise | None, draws: Array, rng: np.random.Generator, white: bool
-) -> None:
-    """Add white noise that is correlated between the components of a site."""
-    if shared is not None:
-        trace = 1e-12 * shared.diagonal() + 1e-200
-        shared = Noise(shared.expansion, shared.points, np.sqrt(trace))
-        extra = engine_for(shared, 0).factor(shared).color(rng.standard_normal(draws.shape))
-        rows = slice(None if white else target.n)
-        draws[rows] += extra[target.rank[rows]]
+        root = StateRoot(
+            Noise(target.expansion, self.points, np.sqrt(variances[order]), tabulate=False), model
+        )
+        return simulated_errors(target, root.color, order, self.krige, count, rng, white)

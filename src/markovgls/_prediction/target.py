@@ -24,8 +24,8 @@ class Predictor(Protocol):
     def explain(self, values: Array, extra: Any) -> tuple[Array, Array]:
         """That, and the variance that is left. `extra(kriged)` will be added to the variance."""
 
-    def draw(self, count: int, rng: np.random.Generator, white: bool) -> Array:
-        """Of the noise at the observed rows, then of the signal at the new ones."""
+    def errors(self, count: int, rng: np.random.Generator, white: bool) -> Array:
+        """Draws (new rows, count) of what `krige` misses."""
 
 
 def _products(cov: Covariance, first: int) -> list[tuple[Covariance, frozenset[int]]]:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._convert.options import check_number, check_version
+from .._convert.options import check_version
 from .._covariance.base import like
-from .._estimation.uncertainty import Curvature
+from .._estimation.uncertainty import Curvature, Sensitivity
 from .._inputs.formulas import Transform
 from .._inputs.labels import Labels, read_only
 from .._inputs.problem import Problem
@@ -56,6 +56,9 @@ class Fit:
             "covariance_bse": dict(self.covariance_bse),
             "transform": self.transform and self.transform.state(),
             "start": self.start,
+            "df_method": self.df_method,
+            "sensitivity": self.sensitivity and tuple(self.sensitivity),
+            "noise_ranges": self.noise_ranges,
         }
 
     @staticmethod
@@ -76,8 +79,14 @@ class Fit:
             None,
             None if state["transform"] is None else Transform.from_state(state["transform"]),
             state.get("start"),
+            state.get("df_method", "residual"),
         )
-        vars(fit)["covariance_bse"] = state["covariance_bse"]
+        kept = state.get("sensitivity")
+        vars(fit).update(
+            covariance_bse=state["covariance_bse"],
+            sensitivity=kept and Sensitivity(*kept),
+            noise_ranges=state.get("noise_ranges", {}),
+        )
         return fit
 
     @cached_property
@@ -127,9 +136,37 @@ class Fit:
         return norms(self.root)[:, None] * self.sigmas
 
     @property
-    def df(self) -> float:
-        """Of the reference distribution: Student's t if anything about K was estimated."""
-        return math.inf if self.estimate is None else self.nobs - len(self.params)
+    def df_resid(self) -> int:
+        return self.nobs - len(self.params)
+
+    @cached_property
+    def sensitivity(self) -> Sensitivity | None:
+        wanted = self.df_method == "satterthwaite" and len(self.coefficients)
+        return self.curvature.sensitivity() if self.curvature and wanted else None
+
+    def df_of(self, contrasts: Array) -> Array:
+        """Of Student's t for each row's combination of the coefficients; infinite if K is known."""
+        if self.sensitivity is None:
+            return np.full(
+                len(contrasts), math.inf if self.estimate is None else self.df_resid, float
+            )
+        padded = np.pad(contrasts, ((0, 0), (self.labels.hidden, 0)))
+        return np.clip(self.sensitivity.degrees_of_freedom(padded)[0], 1, self.df_resid)
+
+    @cached_property
+    def df(self) -> Array:
+        """(p, k)."""
+        found = self.df_of(np.eye(len(self.coefficients)))
+        return np.repeat(found[:, None], self.params.shape[1], axis=1)
+
+    @cached_property
+    def noise_ranges(self) -> dict[str, tuple[float, float, float]]:
+        """Of each estimated parameter: its limits, and its error if it is a variance at zero."""
+        if self.curvature is None:
+            return {}
+        space, errors = self.curvature.search.space, self.curvature.upper_errors()[0]
+        triples = zip(space.least.tolist(), space.most.tolist(), errors.tolist(), strict=True)
+        return dict(zip(space.names, triples, strict=True))
 
     @property
     def ratios(self) -> Array:
@@ -137,8 +174,6 @@ class Fit:
             return self.coefficients / self.errors
 
     def interval(self, alpha: float) -> Array:
-        if not 0 < check_number(alpha, "alpha") < 1:
-            raise ValueError(f"alpha must be between 0 and 1, such as 0.05, not {alpha}")
         half = hypothesis.critical_value(alpha, self.df) * self.errors
         return np.stack([(self.coefficients - half).T, (self.coefficients + half).T], axis=-1)
 

@@ -2,24 +2,132 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._convert.options import check_count
-from .._convert.times import to_dated
+from .._convert.times import DAY, MONTH, to_dated
+from .._covariance.noise import Noise
+from .._covariance.points import Points
 from .._runtime.errors import optional_module
+from .._runtime.types import Array
 from .fit import Fit
 from .hypothesis import autocorrelation
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes as Axes
+    from matplotlib.figure import Figure as Figure
+else:
+    Axes = Figure = Any
+
 _MOST_POINTS = 50_000
+_BINS = 24
 
 
 def pyplot() -> Any:
     return optional_module("matplotlib.pyplot", "plot")
 
 
-def diagnostics(fit: Fit, response: int) -> Any:
+def literal(text: Any) -> str:
+    """So that matplotlib does not read a name as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def dates_of(points: Points, rows: Any) -> Array:
+    """Times as the caller had them; calendar months by their first day."""
+    times = points.times[rows]
+    if points.clock == "months":
+        return np.rint(times / MONTH).astype(np.int64).view("M8[M]").astype("M8[D]")
+    low = 0 if points.low is None else points.low[rows]
+    return to_dated(times, low, points.dated) if points.dated else times
+
+
+def _binned(x: Array, *values: Array) -> list[Array]:
+    """Means in bins that are even in the logarithm."""
+    places = np.minimum(
+        np.log(x / x.min()) / np.log(x.max() / x.min() + 1e-9) * _BINS, _BINS - 1
+    ).astype(int)
+    counts = np.bincount(places)
+    used = counts >= min(counts.max(), len(x) // 2000 + 1)
+    return [np.bincount(places, v)[used] / counts[used] for v in (x, *values)]
+
+
+def _variogram(noise: Noise, rows: Array, residuals: Array) -> list[Array] | None:
+    """Lags, and half the mean squared difference over some pairs: in the data, and in the model."""
+    points, n = noise.points, len(rows)
+    offsets = np.unique(np.geomspace(1, max(min(n, points.longest_group) * 0.6, 1), 60).astype(int))
+    first = np.arange(0, n, -(-n // 5000))[:, None]
+    a, b = (x[first + offsets < n] for x in np.broadcast_arrays(first, first + offsets))
+    lags = noise.distances(rows[a], rows[b])
+    kept = (lags > 0) & (
+        True if points.group is None else points.group[rows[a]] == points.group[rows[b]]
+    )
+    if not kept.any():
+        return None
+    a, b, lags = a[kept], b[kept], lags[kept]
+    lags = np.maximum(lags, np.quantile(lags, 0.005))
+    variances = noise.diagonal(rows)
+    model = (variances[a] + variances[b]) / 2 - noise.pairs(rows[a], rows[b])
+    return _binned(lags, (residuals[a] - residuals[b]) ** 2 / 2, model)
+
+
+def _spectrum(noise: Noise, rows: Array, residuals: Array) -> list[Array] | None:
+    """Frequencies, the periodogram, and what the model expects of it with these gaps and groups."""
+    points = noise.points.take(rows)
+    lattice = (
+        replace(points, component=None, site=None).lattice if noise.expansion.stationary else None
+    )
+    if lattice is None or points.component is not None:
+        return None
+    (step, index), groups = lattice, len(points.group_edges) - 1
+    length = int(index.max()) + 1
+    if length < 16 or groups * length > 8 * points.n:
+        return None
+    series = np.zeros((2, groups, length))
+    number = np.repeat(np.arange(groups), np.diff(points.group_edges))
+    series[0, number, index], series[1, number, index] = residuals, 1
+    power, window = np.square(np.abs(np.fft.rfft(series, 2 * length))).sum(axis=1) / points.n
+    even = Noise(noise.expansion, Points(length, np.arange(length) * step))
+    covariances = (
+        even.pairs(np.arange(length), np.zeros(1, dtype=int)) * np.fft.irfft(window)[:length]
+    )
+    expected = (
+        2 * np.fft.rfft(covariances, 2 * length).real
+        - covariances[0]
+        + np.mean(noise.white_at(rows))
+    )
+    frequencies = np.arange(length + 1) / (2 * length * step)
+    return _binned(*(values[2::2] for values in (frequencies, power, expected)))
+
+
+def _against_model(ax: Any, fit: Fit, rows: Array, residuals: Array, scale: float) -> None:
+    noise = fit.data.problem.noise
+    unit, days = (DAY, " in days") if noise.points.dated else (1, "")
+    if found := _spectrum(noise, rows, residuals):
+        x, style = (
+            found[0] * unit,
+            {
+                "title": "Spectrum",
+                "xlabel": "cycles a day" if days else "frequency",
+                "yscale": "log",
+            },
+        )
+    elif found := _variogram(noise, rows, residuals):
+        x, style = (
+            found[0] / unit,
+            {"title": "Variogram", "xlabel": "distance" if noise.points.dim > 1 else f"lag{days}"},
+        )
+    else:
+        return
+    ax.plot(x, found[1], "o", color="0.3", markersize=3, label="residuals")
+    ax.plot(x, scale * found[2], color="C0", label="model")
+    ax.set(xscale="log", **style)
+    ax.legend()
+
+
+def diagnostics(fit: Fit, response: int) -> Figure:
     problem = fit.data.problem
     points, labels = problem.points, problem.labels
     count = labels.components or problem.y.shape[1]
@@ -31,28 +139,43 @@ def diagnostics(fit: Fit, response: int) -> Any:
         rows, column = np.flatnonzero(points.component == response), 0
     residuals, whitened = fit.residuals[rows, column], fit.whitened[rows, column]
 
-    figure, panels = pyplot().subplot_mosaic("AA;BB;CD", figsize=(9, 7.5), layout="constrained")
+    figure, panels = pyplot().subplot_mosaic(
+        "AAA;BCD", figsize=(10, 7.5), height_ratios=(1.1, 1), layout="constrained"
+    )
     shown = rows[:: -(-len(rows) // _MOST_POINTS)]
     x, x_name = (
-        (points.times[shown], "t") if points.dim == 1 else (points.row_numbers[shown], "row")
+        (dates_of(points, shown), "t" * (not points.dated))
+        if points.dim == 1
+        else (points.row_numbers[shown], "row")
     )
-    if points.dated:
-        x, x_name = (to_dated(x, 0, "M"), "") if points.dated == "M" else (x / 1e9, "seconds")
-    y, residual = problem.y[shown, column], fit.residuals[shown, column]
+    if points.dated == "m":
+        x, x_name = points.times[shown] / 1e9, "seconds"
+    y, mean = problem.y[shown, column], fit.mean[shown, column]
     line = "-" if points.dim == 1 and points.group is None else "."
-    panels["A"].plot(x, y, ".", color="0.6", markersize=2, label="data")
-    panels["A"].plot(x, y - residual, line, color="C0", linewidth=1, markersize=2, label="fit")
-    panels["A"].set(title="Fit", ylabel=str(labels.response_names(count)[response]))
-    panels["A"].legend(markerscale=3)
-    panels["B"].sharex(panels["A"])
-    panels["B"].plot(x, residual, ".", color="0.4", markersize=2)
-    panels["B"].axhline(0, color="C0", linewidth=1)
-    panels["B"].set(title="Residuals", xlabel=x_name)
+    top, strip = panels["A"], panels["A"].inset_axes((0, -0.6, 1, 0.55), sharex=panels["A"])
+    top.plot(x, y, ".", color="0.6", markersize=2, label="data")
+    top.plot(x, mean, line, color="C0", linewidth=1, markersize=2, label="fit")
+    top.set(title="Fit", ylabel=literal(labels.response_names(count)[response]))
+    top.tick_params(labelbottom=False)
+    top.legend(markerscale=3)
+    strip.plot(x, y - mean, ".", color="0.4", markersize=2)
+    strip.axhline(0, color="C0", linewidth=1)
+    strip.set(ylabel="residual", xlabel=x_name)
+    _against_model(panels["B"], fit, rows, residuals, fit.sigmas[column] ** 2)
 
-    lags, band = min(40, len(rows) - 1), 1.96 / np.sqrt(len(rows))
+    lags, group = (
+        min(40, points.longest_group - 1, len(rows) - 1),
+        None if points.group is None else points.group[rows],
+    )
     panels["D"].sharey(panels["C"])
     for key, values, title in (("C", residuals, "before"), ("D", whitened, "after")):
-        panels[key].axhspan(-band, band, color="0.85")
-        panels[key].bar(np.arange(1, lags + 1), autocorrelation(values, lags), width=0.6)
+        correlations, pairs = autocorrelation(values, group, lags)
+        band, places = 1.96 * np.sqrt(pairs) / len(rows), np.arange(1, lags + 1)
+        panels[key].fill_between(
+            np.repeat(places, 2) + np.tile([-0.5, 0.5], lags),
+            *(np.repeat(s * band, 2) for s in (-1, 1)),
+            color="0.85",
+        )
+        panels[key].bar(places, correlations, width=0.6)
         panels[key].set(title=f"Autocorrelation {title} whitening", xlabel="lag in rows")
     return figure

@@ -1,11 +1,13 @@
-"""The result of a fit."""
+"""The result of a fit, as callers see it: labelled, and in their own order of rows."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._convert.options import check_choice, check_count
 from .._covariance.base import Covariance
@@ -13,21 +15,43 @@ from .._covariance.points import Points
 from .._inputs.labels import Labels
 from .._inputs.new_points import NewRows, prepare_new
 from .._prediction.kriging import Kriging
+from .._prediction.leave_one_out import leave_one_out
 from .._prediction.target import Target, chosen_leaves
-from .._runtime.errors import guarded
-from .._runtime.types import Array
+from .._runtime.errors import guarded, optional_module
+from .._runtime.types import Array, Columnar, Duration, Labelled, Seed, TimesLike
 from .._solve.route import engine_for
-from . import hypothesis, plots
+from . import hypothesis, plots, scans
 from .fit import Fit
+from .hypothesis import WaldTest
+from .intervals import noise_intervals
 from .summary import Summary, summarize
 
 
 class Filtered(NamedTuple):
-    """One-step forecasts of y, what they missed by, and the standard deviation of that."""
+    """What `Result.filter` returns.
 
-    forecast: Any
-    innovation: Any
-    std: Any
+    Attributes
+    ----------
+    forecast, innovation, std : shaped like y
+        Each y from the rows before it, what that missed by, and the standard deviation of the miss.
+    """
+
+    forecast: Labelled
+    innovation: Labelled
+    std: Labelled
+
+
+class LeftOut(NamedTuple):
+    """What `Result.loo` returns.
+
+    Attributes
+    ----------
+    mean, std : shaped like y
+        Of each y given all the others, its own white noise and `yerr` included.
+    """
+
+    mean: Labelled
+    std: Labelled
 
 
 @guarded
@@ -36,16 +60,14 @@ class Result:
     """Coefficients, their errors, and what follows from them. Immutable and picklable.
 
     Names follow statsmodels. With k responses, `params` is (p, k), and a number for each response
-    is (k,). Values a row come in the caller's order, and are computed when first asked for.
+    is (k,). Per-row values come in the caller's order, and are computed when first asked for.
     With pandas input, arrays are labelled.
     """
 
     _fit: Fit
 
     def __repr__(self) -> str:
-        return (
-            f"<markovgls.Result of {self.nobs} rows, {len(self._fit.params)} columns, m={self.m}>"
-        )
+        return f"<markovgls.Result of {self.nobs} rows, {len(self._fit.coefficients)} columns, m={self.m}>"
 
     def __getstate__(self) -> dict[str, Any]:
         return self._fit.state()
@@ -55,7 +77,7 @@ class Result:
 
     @property
     def m(self) -> int:
-        """The order of the Markov model behind `llf`, `wresid` and `filter`."""
+        """The order of the Markov model. On an exact route, one that suits `factor` at this size."""
         return self._fit.outcome.m
 
     @property
@@ -70,7 +92,7 @@ class Result:
 
     @property
     def efficiency(self) -> float | None:
-        """A lower bound on BLUE's variance over ours for any coefficient; None if not assessed."""
+        """A lower bound on BLUE's variance over ours for any coefficient; None if there is none."""
         return self._fit.outcome.efficiency
 
     @property
@@ -85,8 +107,17 @@ class Result:
 
     @property
     def df_resid(self) -> int:
-        """`nobs` less the number of coefficients."""
-        return self._fit.nobs - len(self._fit.params)
+        """`nobs` less the number of coefficients, and of an ARIMA's unknown starting values."""
+        return self._fit.df_resid
+
+    @property
+    def df(self) -> Labelled:
+        """The degrees of freedom of each coefficient's t ratio, shaped like `params`.
+
+        They are infinite if K is known, `df_resid` if only its scale was estimated, and
+        Satterthwaite's after ML or REML.
+        """
+        return self._fit.labels.by_coefficient(self._fit.df)
 
     @property
     def covariance(self) -> Any:
@@ -98,103 +129,195 @@ class Result:
         """Standard errors of the estimated `covariance.parameters`; NaN for one at a bound."""
         return dict(self._fit.covariance_bse)
 
+    def covariance_conf_int(
+        self, alpha: float = 0.05
+    ) -> dict[str, tuple[float | Duration, float | Duration]]:
+        """Intervals for the estimated noise parameters, inside their valid ranges.
+
+        Parameters
+        ----------
+        alpha : float
+            The level is 1 - alpha.
+
+        Returns
+        -------
+        dict of name to (low, high)
+            A parameter that the data do not determine gets its whole range. An infinite
+            timedelta is NaT.
+        """
+        return noise_intervals(self._fit, alpha)
+
     @property
-    def params(self) -> Any:
+    def params(self) -> Labelled:
         """The coefficients."""
         return self._fit.labels.by_coefficient(self._fit.coefficients)
 
     @property
-    def bse(self) -> Any:
+    def bse(self) -> Labelled:
         """Their standard errors."""
         return self._fit.labels.by_coefficient(self._fit.errors)
 
     @property
-    def tvalues(self) -> Any:
+    def tvalues(self) -> Labelled:
         """`params` over `bse`."""
         return self._fit.labels.by_coefficient(self._fit.ratios)
 
     @property
-    def pvalues(self) -> Any:
-        """Two-sided: normal if K is known, else Student's t with `df_resid`."""
+    def pvalues(self) -> Labelled:
+        """Two-sided, by Student's t with `df`."""
         return self._fit.labels.by_coefficient(hypothesis.two_sided(self._fit.ratios, self._fit.df))
 
     @property
-    def scale(self) -> Any:
+    def scale(self) -> Labelled:
         """The factor on K: estimated with ``estimate="scale"``, else 1."""
         return self._fit.labels.by_response(self._fit.sigmas**2)
 
-    def cov_params(self) -> Any:
-        """The dispersion of `params`: (p, p), or (k, p, p) for k responses.
+    def cov_params(self) -> Labelled:
+        """The dispersion of `params`.
 
-        For a vector field it is that of ``params.ravel()``.
+        Returns
+        -------
+        (p, p) array, or (k, p, p) for k responses
+            For a vector field it is that of ``params.ravel()``.
         """
         roots = self._fit.sigmas[:, None, None] * self._fit.root
         return self._fit.labels.by_coefficient_rows(roots @ roots.transpose(0, 2, 1))
 
-    def conf_int(self, alpha: float = 0.05) -> Any:
-        """Lower and upper limits at level 1 - alpha: (p, 2), or (k, p, 2) for k responses."""
+    def conf_int(self, alpha: float = 0.05) -> Labelled:
+        """Intervals for the coefficients, by Student's t with `df`.
+
+        Parameters
+        ----------
+        alpha : float
+            The level is 1 - alpha.
+
+        Returns
+        -------
+        (p, 2) array, or (k, p, 2) for k responses
+        """
         return self._fit.labels.by_coefficient_rows(self._fit.interval(alpha), [0, 1])
 
-    def wald_test(self, R: Any, value: Any = 0.0) -> hypothesis.WaldTest:
+    def wald_test(self, R: ArrayLike | str | Sequence[str], value: ArrayLike = 0.0) -> WaldTest:
         """Test ``R @ params == value``: by χ² if K is known, else by F.
 
-        `R` is (q, p) or (p,), or one or more column names, which stand for their coefficients.
+        Parameters
+        ----------
+        R : (q, p) or (p,) array, or one or more names of coefficients
+            Labelled columns are matched by name.
+        value : float or (q,) array
+
+        Returns
+        -------
+        WaldTest
         """
+        fit = self._fit
         return hypothesis.wald_test(
-            R,
-            value,
-            self._fit.coefficients,
-            self._fit.root,
-            self._fit.sigmas,
-            self._fit.df,
-            self._fit.labels,
+            R, value, fit.coefficients, fit.root, fit.sigmas, fit.df_of, fit.labels
         )
 
-    @property
-    def llf(self) -> Any:
-        """The maximised log-likelihood of the Markov model at `m`, restricted under REML.
+    def anova(self) -> Labelled:
+        """A marginal F test of each term of the formula, given all the others; needs pandas.
 
-        It is that of K itself only where the model is exact, as at m = n - 1.
+        Without a formula, each column of X is a term.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term, with the fields of `WaldTest` as columns. If K is known,
+            `df_denom` is infinite, and the statistic is χ² over `df_num`.
+        """
+        pandas, fit = optional_module("pandas", "formula"), self._fit
+        if fit.params.shape[1] > 1:
+            raise ValueError("anova takes one response; fit each alone, or use wald_test")
+        p, d = len(fit.coefficients), fit.labels.components or 1 if fit.labels.own else 1
+        names = fit.labels._replace(own=False).coefficient_names(p // d)
+        terms = (
+            fit.transform.terms if fit.transform else {name: [i] for i, name in enumerate(names)}
+        )
+        rows = []
+        for columns in terms.values():
+            test = self.wald_test(np.eye(p).reshape(-1, d, p)[columns].reshape(-1, p))
+            statistic = np.sum(test.statistic) / (test.df_num if fit.estimate is None else 1)
+            rows.append((statistic, np.sum(test.pvalue), *test[2:]))
+        return pandas.DataFrame(rows, index=list(terms), columns=WaldTest._fields)
+
+    def to_frame(self, alpha: float = 0.05) -> Labelled:
+        """The table of coefficients; needs pandas.
+
+        Parameters
+        ----------
+        alpha : float
+            The level of the intervals is 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            With the columns params, bse, df, tvalues, pvalues, lower and upper. Several responses
+            are stacked under a two-level index.
+        """
+        optional_module("pandas", "formula")
+        fit = self._fit
+        parts = (
+            fit.coefficients,
+            fit.errors,
+            fit.df,
+            fit.ratios,
+            hypothesis.two_sided(fit.ratios, fit.df),
+        )
+        values = np.concatenate([np.stack(parts).T, fit.interval(alpha)], axis=-1)
+        columns = ["params", "bse", "df", "tvalues", "pvalues", "lower", "upper"]
+        return fit.labels._replace(pandas=True).by_coefficient_rows(values, columns)
+
+    @property
+    def llf(self) -> Labelled:
+        """The maximised log-likelihood, restricted under REML.
+
+        It is that of K itself on an exact route, and else that of a Markov model; see `llf_error`.
         """
         return self._fit.labels.by_response(self._fit.llf)
 
     @property
-    def llf_error(self) -> Any:
-        """How far `llf` may be from that of K itself; None if not assessed, as at an integer m."""
+    def llf_error(self) -> Labelled:
+        """How far `llf` may be from that of K itself; None if not assessed, as at an integer m.
+
+        On an exact route it is a bound, and about 0. Elsewhere it is an estimate, which takes some
+        products with K.
+        """
         error = self._fit.llf_error
         return None if error is None else self._fit.labels.by_response(error)
 
     @property
-    def aic(self) -> Any:
+    def aic(self) -> Labelled:
         """It counts the coefficients, and the noise parameters estimated by ML or REML."""
         return self._fit.labels.by_response(self._fit.aic)
 
     @property
-    def bic(self) -> Any:
+    def bic(self) -> Labelled:
         """Like `aic`, with log `nobs` a parameter; log `df_resid` under REML."""
         return self._fit.labels.by_response(self._fit.bic)
 
-    def _by_row(self, values: Array) -> Any:
+    def _by_row(self, values: Array) -> Labelled:
         return self._fit.labels.by_row(values, self._fit.data.problem.points)
 
     @property
-    def resid(self) -> Any:
+    def resid(self) -> Labelled:
         """``y - X @ params``."""
-        return self._by_row(
-            self._fit.data.problem.y - self._fit.mean
-            if self._fit.labels.hidden
-            else self._fit.residuals
-        )
+        fit = self._fit
+        return self._by_row(fit.data.problem.y - fit.mean if fit.labels.hidden else fit.residuals)
 
     @property
-    def wresid(self) -> Any:
-        """`resid` whitened at `m`: independent, with variance `scale`, if the model is right."""
+    def wresid(self) -> Labelled:
+        """`resid` whitened: independent, with variance `scale`, if the model behind `llf` is right."""
         return self._by_row(self._fit.whitened)
 
     @property
-    def fittedvalues(self) -> Any:
+    def fittedvalues(self) -> Labelled:
         """``X @ params``."""
         return self._by_row(self._fit.mean)
+
+    def _new_rows(self, X: Any, t: Any, groups: Any, covariates: Any) -> NewRows:
+        fit = self._fit
+        return prepare_new(fit.data.problem, X, t, groups, covariates, fit.transform, fit.params)
 
     def _predicted(
         self, points: Points, X: Array, labels: Labels, return_std: bool, white: bool, part: Any
@@ -219,74 +342,191 @@ class Result:
 
     def predict(
         self,
-        X_new: Any,
-        t_new: Any = None,
+        X_new: ArrayLike | Columnar | None,
+        t_new: TimesLike | str | list[str] | None = None,
         return_std: bool = False,
         *,
-        groups: Any = None,
-        covariates: Any = None,
+        groups: ArrayLike | str | None = None,
+        covariates: Columnar | None = None,
         white: bool = False,
-        part: Any = None,
-    ) -> Any:
-        """Predict."""
-        return self._predicted(
-            *self._new_rows(X_new, t_new, groups, covariates), return_std, white, part
-        )
+        part: Literal["mean"] | Covariance | None = None,
+    ) -> Labelled:
+        """The mean plus the correlated noise at new rows, given all the data (universal kriging).
 
-    def _new_rows(self, X: Any, t: Any, groups: Any, covariates: Any) -> NewRows:
-        return prepare_new(
-            self._fit.data.problem, X, t, groups, covariates, self._fit.transform, self._fit.params
-        )
+        Parameters
+        ----------
+        X_new : (n_new, p) array, or after a formula a table of its variables
+            Labelled columns are matched by name. It is None if X was.
+        t_new : (n_new,) times or (n_new, k) positions
+            After a formula it may name columns, and by default those of the fit.
+        return_std : bool
+            The standard deviation includes the uncertainty of `params`, but not that of estimated
+            noise parameters.
+        groups : (n_new,) labels, or a column's name
+            Needed if the fit had groups. An unseen label is a new, independent series.
+        covariates : table
+            Needed if the covariance names columns. After a formula it is `X_new` by default.
+        white : bool
+            Whether the standard deviation includes the White terms, as for a new observation.
+            `yerr` is always left out.
+        part : "mean", or one or more terms of the covariance, optional
+            Predict only ``X_new @ params``, or only those terms.
 
-    def smooth(self, return_std: bool = False, *, white: bool = False, part: Any = None) -> Any:
-        """`predict` at the observed rows: the data with their white noise removed."""
+        Returns
+        -------
+        mean : shaped like y, with n_new rows
+        std : likewise, if `return_std`
+        """
+        new = self._new_rows(X_new, t_new, groups, covariates)
+        return self._predicted(*new, return_std, white, part)
+
+    def smooth(
+        self,
+        return_std: bool = False,
+        *,
+        white: bool = False,
+        part: Literal["mean"] | Covariance | None = None,
+    ) -> Labelled:
+        """`predict` at the observed rows: the data with their white noise removed.
+
+        Parameters
+        ----------
+        return_std, white, part
+            As in `predict`.
+
+        Returns
+        -------
+        mean : shaped like y
+        std : likewise, if `return_std`
+        """
         problem = self._fit.data.problem
         return self._predicted(problem.points, problem.X, self._fit.labels, return_std, white, part)
 
     def filter(self, m: int | None = None) -> Filtered:
-        """Forecast each y from the m rows before it, with `params` taken as known.
+        """Forecast each y from the rows before it, with `params` taken as known.
 
-        By default m is that of the fit.
+        Parameters
+        ----------
+        m : int, optional
+            How many of those rows to use. By default, as many as `llf` does: all on an exact route.
+
+        Returns
+        -------
+        Filtered
         """
-        problem = self._fit.data.problem
+        fit, problem = self._fit, self._fit.data.problem
         if m is None:
-            markov = self._fit.data.markov()
+            root = fit.data.markov()
         else:
-            markov = engine_for(problem.noise, check_count(m, "m")).factor(problem.noise)
-        std = np.sqrt(markov.alpha)[:, None]
-        innovation = markov.whiten(self._fit.residuals) * std
-        return Filtered(
-            *map(self._by_row, (problem.y - innovation, innovation, std * self._fit.sigmas))
-        )
+            root = engine_for(problem.noise, check_count(m, "m")).factor(problem.noise)
+        std = np.sqrt(root.alpha)[:, None]
+        innovation = root.whiten(fit.residuals) * std
+        return Filtered(*map(self._by_row, (problem.y - innovation, innovation, std * fit.sigmas)))
 
     def simulate(
         self,
-        X_new: Any,
-        t_new: Any = None,
+        X_new: ArrayLike | Columnar | None,
+        t_new: TimesLike | str | list[str] | None = None,
         size: int | tuple[int, ...] | None = None,
         *,
-        rng: Any = None,
+        rng: Seed = None,
         white: bool = False,
-        groups: Any = None,
-        covariates: Any = None,
+        groups: ArrayLike | str | None = None,
+        covariates: Columnar | None = None,
     ) -> Array:
-        """Draws of what `predict` estimates, conditional on the data, with `size` leading axes.
+        """Draws of what `predict` estimates, conditional on the data.
 
-        With `white` they include White noise, as new observations would. `rng` is a
-        `numpy.random.Generator` or a seed. For unconditional draws see `Factor.sample`.
+        For unconditional draws see `Factor.sample`.
+
+        Parameters
+        ----------
+        X_new, t_new, groups, covariates
+            As in `predict`.
+        size : int or tuple of ints, optional
+        rng : numpy.random.Generator or seed, optional
+        white : bool
+            Whether the draws include the White terms, as new observations would.
+
+        Returns
+        -------
+        array
+            Shaped like the mean of `predict`, after the leading axes `size`.
         """
         new, fit = self._new_rows(X_new, t_new, groups, covariates), self._fit
         kriging = Kriging(fit.data, fit.params, fit.sigmas, new.points, new.X)
         draws = kriging.draws(size, np.random.default_rng(rng), white)
-        if self._fit.labels.components:
-            return draws.reshape(*draws.shape[:-2], -1, self._fit.labels.components)
-        return draws[..., 0] if self._fit.labels.flat else draws
+        if fit.labels.components:
+            return draws.reshape(*draws.shape[:-2], -1, fit.labels.components)
+        return draws[..., 0] if fit.labels.flat else draws
+
+    def loo(self) -> LeftOut:
+        """Leave one out: each y given all the others, with `params` fitted again without it.
+
+        The noise parameters stay as they are. It is exact on an exact route; elsewhere it is within
+        1% of a standard deviation, or warns.
+
+        Returns
+        -------
+        LeftOut
+            A row that alone determines a coefficient has a NaN mean and an infinite `std`.
+        """
+        fit = self._fit
+        return LeftOut(*map(self._by_row, leave_one_out(fit.data, fit.params, fit.sigmas)))
+
+    def scan_steps(self) -> scans.Scan:
+        """The fall in χ² from a step in the mean at each observed time after the first.
+
+        In a vector series all components step at once, each by its own amount. With groups, all
+        step by the same amount.
+
+        Returns
+        -------
+        Scan
+        """
+        return scans.scan_steps(self._fit)
+
+    def periodogram(self, frequencies: ArrayLike | None = None) -> scans.Scan:
+        """The fall in χ² from a sinusoid at each frequency, under the fitted noise and beside X.
+
+        With white noise and a constant mean it is twice the Lomb-Scargle power.
+
+        Parameters
+        ----------
+        frequencies : (count,) array, optional
+            In cycles a unit of t, or a day if t is dated. By default five for each cycle in the
+            span, up to one cycle in two typical steps.
+
+        Returns
+        -------
+        Scan
+        """
+        return scans.periodogram(self._fit, frequencies)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """A table of the fit, which prints as text and shows as HTML in a notebook."""
+        """A table of the fit, which prints as text and shows as HTML in a notebook.
+
+        Parameters
+        ----------
+        alpha : float
+            The level of the intervals is 1 - alpha.
+
+        Returns
+        -------
+        Summary
+        """
         return summarize(self._fit, alpha)
 
-    def plot(self, response: int = 0) -> Any:
-        """A matplotlib figure: the fit, the residuals, and autocorrelations before and after
-        whitening, for one response or one component."""
+    def plot(self, response: int = 0) -> plots.Figure:
+        """The fit and its residuals, their spectrum or variogram against the model's, and their
+        autocorrelation before and after whitening.
+
+        Parameters
+        ----------
+        response : int
+            Which response, or which component of a vector field.
+
+        Returns
+        -------
+        matplotlib figure
+        """
         return plots.diagnostics(self._fit, response)

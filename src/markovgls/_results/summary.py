@@ -10,22 +10,40 @@ from typing import Any
 
 import numpy as np
 
+from .._convert.times import in_months
 from .._covariance.base import Covariance
 from .._covariance.stored import Stored
 from .fit import Fit
 from .hypothesis import ljung_box, two_sided
+from .intervals import noise_intervals
 
 Table = list[list[str]]  # the first row is the heading
+_ROUTES = {"state": "a hidden state", "band": "a Cholesky factor"}
 _LONG_NUMBER = re.compile(r"\d+\.\d{7,}(e[-+]\d+)?")
+_PLAIN_NUMBER = re.compile(r"[-<]?(?:\d+|inf|nan)([.e][-+e\d]*)?")
 _DURATION = re.compile(r"np\.timedelta64\((\d+),\s*'(\w+)'\)")
 
 
+def _aligned(column: list[str]) -> list[str]:
+    """Numbers padded on the right, so that their decimal points stand in line."""
+    tails = [
+        len(found[1] or "") if (found := _PLAIN_NUMBER.fullmatch(cell)) else None for cell in column
+    ]
+    most = max((tail for tail in tails if tail is not None), default=0)
+    return [
+        cell + " " * (0 if tail is None else most - tail)
+        for cell, tail in zip(column, tails, strict=True)
+    ]
+
+
 def text_table(table: Table) -> list[str]:
+    names, *columns = map(list, zip(*table[1:], strict=True))
+    table = [table[0], *map(list, zip(names, *map(_aligned, columns), strict=True))]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table
     ]
-    return [lines[0], "-" * len(lines[0]), *lines[1:]]
+    return [lines[0], "-" * len(lines[0]), *(line.rstrip() for line in lines[1:])]
 
 
 def html_table(table: Table, heading: bool = True) -> str:
@@ -69,10 +87,16 @@ class Summary:
         return "\n".join(parts + [f"<p>{html.escape(note)}</p>" for note in self._notes])
 
 
-def _number(value: Any) -> str:
+def _number(value: Any, digits: int = 7) -> str:
     if isinstance(value, np.timedelta64):
-        return "nan" if np.isnat(value) else f"{value / np.timedelta64(1, 'D'):.6g} days"
-    return ", ".join(f"{v:.7g}" for v in np.atleast_1d(value))
+        if in_months(value):
+            return str(value)
+        return (
+            "nan"
+            if np.isnat(value)
+            else f"{value / np.timedelta64(1, 'D'):.{min(digits, 6)}g} days"
+        )
+    return ", ".join(f"{v:.{digits}g}" for v in np.atleast_1d(value))
 
 
 def _describe(covariance: Any) -> str:
@@ -85,78 +109,106 @@ def _describe(covariance: Any) -> str:
 
 
 def _method(fit: Fit) -> str:
-    if fit.outcome.method == "markov":
-        return f"m-connected estimate, m = {fit.outcome.m}"
-    return (
-        f"{fit.outcome.method}: m = {fit.outcome.m}, "
-        f"then {fit.outcome.iterations} conjugate-gradient steps"
-    )
+    outcome = fit.outcome
+    if outcome.method == "markov":
+        return f"m-connected estimate, m = {outcome.m}"
+    if outcome.route in _ROUTES:
+        return f"exact, by {_ROUTES[outcome.route]} in place of the window m = {outcome.m}"
+    if outcome.error is not None:
+        return f"exact, since the noise is m-connected at m = {outcome.m}"
+    steps = {0: "", 1: ", then one conjugate-gradient step"}.get(outcome.iterations)
+    return f"m = {outcome.m}{f', then {outcome.iterations} conjugate-gradient steps' if steps is None else steps}"
 
 
 def _efficiency(bound: float | None) -> str:
     if bound is None:
         return "not assessed"
-    return f"at least {math.floor(bound * 1e6 + 1e-6) / 1e6:.6f} of BLUE"
+    return (
+        "that of BLUE"
+        if bound > 1 - 1e-5
+        else f"at least {math.floor(bound * 1e5) / 1e3:.3f}% of BLUE"
+    )
 
 
-def _whiteness(fit: Fit) -> tuple[list[str], list[str]]:
+def _whiteness(fit: Fit, inexact: bool) -> tuple[str, list[str]]:
     """A fact, and perhaps a note."""
     if fit.held is None:
-        return ["Whiteness", "not tested: the rows were not kept"], []
-    tests = [ljung_box(column) for column in fit.whitened.T]
+        return "not tested: the rows were not kept", []
+    if inexact:
+        return "not tested: the residuals are whitened only approximately", []
+    shapes = sum(fit.covariance._parameters[name].domain == "real" for name in fit.covariance_bse)
+    tests = [ljung_box(column, fit.data.problem.points.group, shapes) for column in fit.whitened.T]
     found = [f"Ljung-Box Q({t[1]}) = {t[0]:.1f}, p = {t[2]:.3g}" for t in tests if t]
-    doubt = (
-        "The whitened residuals are correlated: the covariance does not describe the noise, or "
-        f"m = {fit.outcome.m} is too short to whiten it (compare with a larger m)."
-    )
+    doubt = "The whitened residuals are correlated: the covariance does not describe the noise"
+    if fit.outcome.error is None:
+        doubt += f", or m = {fit.outcome.m} is too short to whiten it (compare with m='auto')"
     failed = any(test and test[2] < 0.001 for test in tests)
-    return ["Whiteness", "; ".join(found) or "not tested: too few rows"], [doubt] * failed
+    return "; ".join(found) or "not tested: too few rows", [doubt + "."] * failed
+
+
+def _pvalue(value: float) -> str:
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _coefficients(fit: Fit, alpha: float, limits: list[str]) -> list[Table]:
+    (p, k), estimated = fit.coefficients.shape, fit.estimate is not None
+    letter = "t" if estimated else "z"
+    heading = ["coef", "std err", *["df"] * estimated, letter, f"P>|{letter}|", *limits]
+    interval, pvalues, tables = fit.interval(alpha), two_sided(fit.ratios, fit.df), []
+    for c in range(k if p else 0):
+        table = [[str(fit.labels.response_names(k)[c]) if k > 1 else "", *heading]]
+        for i, name in enumerate(fit.labels.coefficient_names(p)):
+            cells = [_number(fit.coefficients[i, c]), f"{fit.errors[i, c]:.4g}"]
+            cells += [f"{fit.df[i, c]:.1f}"] * estimated + [f"{fit.ratios[i, c]:.2f}"]
+            table.append([str(name), *cells, _pvalue(pvalues[i, c]), *map(_number, interval[c, i])])
+        tables.append(table)
+    return tables
 
 
 def summarize(fit: Fit, alpha: float) -> Summary:
-    efficiency = fit.outcome.efficiency
-    noise = {None: "known", "scale": "known up to a scale"}.get(fit.estimate)
-    whiteness, notes = _whiteness(fit)
+    outcome, error = fit.outcome, fit.llf_error
+    inexact = outcome.method != "markov" and (
+        error is None or error.max() > max(0.01, 1e-7 * fit.nobs)
+    )
+    whiteness, notes = _whiteness(fit, inexact)
+    llf = _number(fit.llf) + (" (restricted)" if fit.estimate == "reml" else "")
+    if inexact:
+        llf += ", approximate" + ("" if error is None else f": within about {error.max():.2g}")
+    elif outcome.error is None and outcome.method == "markov":
+        llf += f" (Markov model at m = {outcome.m})"
+    noise = {None: "known", "scale": f"known up to a scale of {_number(fit.sigmas**2)}"}
+    true_errors = outcome.cov_type == "sandwich" or outcome.error is not None
     facts = [
-        ["Observations", f"{fit.nobs} ({fit.nobs - len(fit.params)} residual degrees of freedom)"],
+        ["Observations", f"{fit.nobs} ({fit.df_resid} residual degrees of freedom)"],
         ["Covariance", _describe(fit.covariance)],
-        ["Noise", noise or f"estimated by {str(fit.estimate).upper()}"],
+        ["Noise", noise.get(fit.estimate, f"estimated by {str(fit.estimate).upper()}")],
         ["Method", _method(fit)],
-        ["Efficiency", _efficiency(efficiency)],
-        ["Errors", fit.outcome.cov_type],
-        ["Scale", _number(fit.sigmas**2)],
-        ["Log-likelihood", f"{_number(fit.llf)} (Markov model at m = {fit.outcome.m})"],
+        ["Efficiency", _efficiency(outcome.efficiency)],
+        ["Errors", "true under this covariance" if true_errors else "of the Markov model"],
+        ["Log-likelihood", llf],
         ["AIC", _number(fit.aic)],
         ["BIC", _number(fit.bic)],
-        whiteness,
+        ["Whiteness", whiteness],
     ]
-    if fit.outcome.cov_type == "markov" and efficiency is None:
+    if outcome.cov_type == "markov" and outcome.efficiency is None:
         notes.append(
             "With cov_type='markov' the standard errors come from one pass, and are right only if "
-            f"the noise is {fit.outcome.m}-connected. Check m with markovgls.accuracy."
+            f"the noise is {outcome.m}-connected. Check m with markovgls.accuracy."
         )
-
-    p, k = fit.params.shape
-    letter = "z" if fit.estimate is None else "t"
-    heading = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    interval, pvalues = fit.interval(alpha), two_sided(fit.ratios, fit.df)
-    tables = []
-    for c in range(k):
-        table = [[str(fit.labels.response_names(k)[c]) if k > 1 else "", *heading]]
-        for i, name in enumerate(fit.labels.coefficient_names(p)):
-            table.append(
-                [
-                    str(name),
-                    _number(fit.params[i, c]),
-                    f"{fit.errors[i, c]:.4g}",
-                    f"{fit.ratios[i, c]:.4g}",
-                    f"{pvalues[i, c]:.3f}",
-                    *map(_number, interval[c, i]),
-                ]
-            )
-        tables.append(table)
-    if errors := fit.covariance_bse:
-        values = fit.covariance.parameters
-        rows = [[name, _number(values[name]), _number(error)] for name, error in errors.items()]
-        tables.append([["noise parameter", "estimate", "std err"], *rows])
+    limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    tables = _coefficients(fit, alpha, limits)
+    if fit.covariance_bse:
+        values, ends = fit.covariance.parameters, noise_intervals(fit, alpha)
+        rows = [
+            [name, _number(values[name], 5), *(_number(x, 4) for x in (error, *ends[name]))]
+            for name, error in fit.covariance_bse.items()
+        ]
+        tables.append([["noise parameter", "estimate", "std err", *limits], *rows])
+    names = fit.labels.coefficient_names(len(fit.coefficients))
+    if fit.sensitivity and (weak := [str(names[i]) for i in np.flatnonzero(fit.df[:, 0] < 2)]):
+        notes.append(
+            f"The data cannot bound how far the noise reaches, so the standard error of "
+            f"{', '.join(weak)} rests on fewer than two degrees of freedom. Trust the interval, "
+            "which allows for that, and not the standard error."
+        )
     return Summary(facts, tables, notes)

@@ -66,7 +66,8 @@ def _band_seconds(noise: Noise, edges: Array) -> float:
     return seconds if entries < 2**27 else math.inf
 
 
-def _state_engine(noise: Noise, method: str) -> StateEngine | None:
+def lane_engine(noise: Noise, method: str) -> StateEngine | None:
+    """The state engine, whatever it costs. It alone can give each lane a problem of its own."""
     tolerance = tolerance_for(method, noise.points.n)
     model = state_model(noise.cov, noise.points, noise.yerr, tolerance)
     if model is None or not model.error[0] < _WORST_ERROR:
@@ -91,7 +92,7 @@ def exact_engine(noise: Noise, method: str) -> Engine | None:
 
     Costs are seconds on one reference core. They depend on the problem alone, as must the route.
     """
-    n, state = noise.points.n, _state_engine(noise, method)
+    n, state = noise.points.n, lane_engine(noise, method)
     # Exponentials that miss their tolerance give way to any band that is bearable.
     bearable = limit = max(_BEARABLE, _BEARABLE_A_ROW * n)
     if state is not None and state.error <= state.tolerance:
@@ -103,7 +104,7 @@ def exact_engine(noise: Noise, method: str) -> Engine | None:
 
 def require_exact(noise: Noise, method: str) -> Engine:
     """For a caller who has asked for K itself, and so will wait for it."""
-    engine = exact_engine(noise, method) or _state_engine(noise, method) or _band_engine(noise, 60)
+    engine = exact_engine(noise, method) or lane_engine(noise, method) or _band_engine(noise, 60)
     if engine is None:
         raise TooLargeError(
             "this covariance has no exact factor at this size, since it has neither a hidden state "
@@ -114,7 +115,7 @@ def require_exact(noise: Noise, method: str) -> Engine:
 
 def search_engine(noise: Noise) -> Engine | None:
     """An exact engine that is quick enough to explore the likelihood with."""
-    n, state = noise.points.n, _state_engine(noise, "search")
+    n, state = noise.points.n, lane_engine(noise, "search")
     if state is None or state.seconds > max(_EXPLORING, _CHEAPEST_BAND * n):
         return _band_engine(noise, _EXPLORING) if n <= 4 * SMALLEST_BLOCK else None
     if not state.is_general and n <= DENSE_ROWS:

@@ -67,8 +67,8 @@ def _refuse_separate_shuffles(graphs: list[Any]) -> None:
     ]
     if len({frozenset(found) for found in shuffles if found}) > 1:
         raise ValueError(
-            "these collections were made from a table that is sorted lazily, and would each sort it "
-            "on their own; pass its columns themselves, or persist the table first"
+            "these collections were made from a table that is sorted lazily, and would each sort "
+            "it on their own; pass its columns themselves, or persist the table first"
         )
 
 

@@ -163,7 +163,8 @@ class Stream:
         ):
             if a and b and a != b and max(len(a), len(b)) > 1:
                 raise ValueError(
-                    f"{name} has the columns {b}, but earlier rows had {a}; give every piece the same, in one order"
+                    f"{name} has the columns {b}, but earlier rows had {a}; give every "
+                    "piece the same, in one order"
                 )
         if (
             ours.units

@@ -1,0 +1,57 @@
+"""Intervals for the noise parameters, on a scale on which they cannot leave their range."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._convert.times import is_duration, nanoseconds
+from .._covariance.base import like
+from .._estimation.parameters import valid_range
+from .fit import Fit
+from .hypothesis import critical_value
+
+
+def _number(value: Any) -> float:
+    return (
+        float(value)
+        if not is_duration(value)
+        else math.nan
+        if np.isnat(value)
+        else nanoseconds(value, "")
+    )
+
+
+def _limits(value: float, half: float, low: float, high: float) -> tuple[float, float]:
+    """A logarithm serves a range with one end, and log odds one with two."""
+    signs = np.array([-1.0, 1.0])
+    with np.errstate(all="ignore"):
+        if low == 0 and high == math.inf:
+            found = value * np.exp(signs * half / value)
+        elif (low, high) in ((0, 1), (-1, 1)):
+            odds = (value - low) / np.float64(high - value)
+            odds = odds * np.exp(
+                signs * half * (high - low) / np.float64((value - low) * (high - value))
+            )
+            found = high - (high - low) / (1 + odds)
+        else:
+            found = value + signs * half
+    return (low, high) if np.isnan(found).any() else tuple(found.tolist())
+
+
+def noise_intervals(fit: Fit, alpha: float) -> dict[str, tuple[Any, Any]]:
+    """A parameter that the data do not determine gets its whole range."""
+    z, found = float(critical_value(alpha, math.inf)), {}
+    for name, error in fit.covariance_bse.items():
+        _, _, given, domain = fit.covariance._parameters[name]
+        value, valid = _number(given), valid_range(fit.covariance, name)
+        low, high, at_zero = fit.noise_ranges.get(name, (*valid, math.inf))
+        ends = (
+            (0.0, z * at_zero)
+            if domain == "variance" and value == 0
+            else _limits(value, z * _number(error), *valid)
+        )
+        found[name] = like(given, max(ends[0], low)), like(given, min(ends[1], high))
+    return found

@@ -1,0 +1,254 @@
+"""The fall in χ² from one more term in the mean, at every time or every frequency."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._convert.arrays import as_finite
+from .._convert.containers import in_unit, unit_of
+from .._convert.times import DAY
+from .._engines.scanning import step_increments, wave_products
+from .._inputs.labels import read_only
+from .._linalg.tall import gram, substitute
+from .._runtime.cached import cached_property
+from .._runtime.dispatch import scalar
+from .._runtime.errors import TooLargeError, guarded
+from .._runtime.types import Array, Labelled
+from .._solve.reduced import solve_problem
+from .._solve.route import require_exact
+from .fit import Fit
+from .plots import Axes, dates_of, literal, pyplot
+
+_EXCEEDANCES = 40  # simulated peaks above the observed one, after which its p-value is known to 15%
+_MOST_DRAWS = 2000
+
+
+@guarded
+class Scan:
+    """What `Result.scan_steps` and `Result.periodogram` return.
+
+    Attributes
+    ----------
+    at : (places,) array
+        The first time after each step, or each frequency.
+    statistic : (places,) array, or (places, k) for k responses
+        The fall in χ² when that term joins X, over the `scale` of the fit.
+    pvalue : float, or (k,) array
+        The chance of a peak as high, anywhere in `at`, if the noise is as fitted and there is no
+        such term. It is found by seeded simulation when it is first asked for. Below 0.001 it is
+        an upper bound.
+    """
+
+    def __init__(self, at: Array, statistic: Array, name: str, pvalue: Any) -> None:
+        self._at, self._statistic, self._name, self._pvalue = at, statistic, name, pvalue
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Scan, (self._at, self._statistic, self._name, self.pvalue)
+
+    def __repr__(self) -> str:
+        place = np.unravel_index(self._statistic.argmax(), self._statistic.shape)[0]
+        return f"<markovgls.Scan of {len(self._at)}: highest {self._statistic.max():.4g} at {self._at[place]}>"
+
+    @property
+    def at(self) -> Array:
+        """The times or frequencies."""
+        return read_only(self._at)
+
+    @property
+    def statistic(self) -> Array:
+        """The fall in χ² at each."""
+        return read_only(self._statistic)
+
+    @property
+    def pvalue(self) -> Labelled:
+        """Of the highest peak, allowing for the search."""
+        if callable(self._pvalue):
+            self._pvalue = self._pvalue()
+        return self._pvalue
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw `statistic` against `at`.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+
+        Returns
+        -------
+        matplotlib axes
+        """
+        ax = ax or pyplot().subplots(layout="constrained")[1]
+        ax.plot(self._at, self._statistic, linewidth=0.8)
+        ax.set(xlabel=literal(self._name), ylabel="fall in χ²", ylim=(0, None))
+        return ax
+
+
+def _eliminate(grams: Array, along: Array, least: Any) -> Callable[[Array], Array]:
+    """From products b (places, d, k) to bᵀ A⁻¹ b, for A = grams less their part `along` X.
+
+    A direction of which X and the others leave only rounding adds nothing.
+    """
+    A = grams - np.einsum("fap,fbp->fab", along, along)
+    inverses, ratios = [], []
+    for a in range(A.shape[1]):
+        pivot = A[:, a, a]
+        inverses.append(
+            np.divide(1, pivot, np.zeros(len(A)), where=pivot > 1e-9 * grams[:, a, a] + least)[
+                :, None
+            ]
+        )
+        ratios.append(A[:, a + 1 :, a] * inverses[a])
+        A[:, a + 1 :] -= ratios[a][:, :, None] * A[:, a, None]
+
+    def falls(b: Array) -> Array:
+        total = b[:, 0] * b[:, 0] * inverses[0]
+        for a in range(1, len(inverses)):
+            b = b[:, 1:] - ratios[a - 1][:, :, None] * b[:, :1]
+            total += b[:, 0] * b[:, 0] * inverses[a]
+        return total
+
+    return falls
+
+
+class _Scanner:
+    def __init__(self, fit: Fit, name: str) -> None:
+        self.fit, self.problem = fit, fit.data.problem
+        self.points, held = self.problem.points, fit.data
+        if self.points.dim > 1:
+            raise ValueError(
+                f"{name} needs times, not positions; add the term to X and compare fits"
+            )
+        exact = held.outcome.error is not None and held.outcome.route != "markov"
+        engine = held.engine if exact else require_exact(self.problem.noise, "auto")
+        self.root, self.k = engine.factor(self.problem.noise), fit.params.shape[1]
+        component, d = self.points.component, fit.labels.components
+        self.marks = (
+            np.broadcast_to(1.0, (self.points.n, 1))
+            if component is None
+            else np.eye(d or 1)[component]
+        )
+        params, root = fit.params, held.outcome.root
+        if not exact:
+            params, root = solve_problem(
+                self.root.reduce(self.problem.X, self.problem.y), self.problem
+            )[1:3]
+        weights = np.hstack([params, -root])
+        # The residuals, and a basis of X that is orthonormal under K⁻¹.
+        self.columns = substitute(
+            self.problem.X, None, self.problem.y, weights, self.points.threads
+        )[1]
+
+    @cached_property
+    def whitened(self) -> Array:
+        return self.root.whiten(self.columns)
+
+    def scan(
+        self, at: Array, name: str, falls: Array, df: int, simulated: Callable[[Array], Array]
+    ) -> Scan:
+        """`simulated` gives the falls for whitened residuals."""
+        falls /= self.fit.sigmas**2 + 1e-300
+
+        def pvalue() -> Any:
+            return self.fit.labels.by_response(self._pvalues(falls, df, simulated))
+
+        return Scan(
+            at,
+            falls[:, 0] if self.fit.labels.flat or self.fit.labels.components else falls,
+            name,
+            pvalue,
+        )
+
+    def _pvalues(self, falls: Array, df: int, simulated: Callable[[Array], Array]) -> Array:
+        """Besag and Clifford's sequential Monte Carlo test."""
+        from scipy import special
+
+        n, highest, rng = self.points.n, falls.max(axis=0), np.random.default_rng(0)
+        bound = np.minimum(len(falls) * special.chdtrc(df, highest), 1)
+        peaks, basis = np.empty((0, 1)), np.ascontiguousarray(self.whitened[:, self.k :])
+        most = np.clip(4e8 / max(n, len(falls)), 200, _MOST_DRAWS)
+        while (
+            len(peaks) < most
+            and (((peaks >= highest).sum(axis=0) < _EXCEEDANCES) & (bound > 1e-3)).any()
+        ):
+            noise = rng.standard_normal(
+                (n, int(np.clip(2**22 / max(n, len(falls)), 8, max(64, len(peaks)))))
+            )
+            noise -= basis @ gram(basis, noise, self.points.threads)
+            if self.fit.estimate == "scale":
+                noise *= math.sqrt(n - basis.shape[1]) / np.linalg.norm(noise, axis=0)
+            peaks = np.vstack([peaks, simulated(noise).max(axis=0)[:, None]])
+        return np.minimum(((peaks >= highest).sum(axis=0) + 1) / (len(peaks) + 1), bound)
+
+
+def scan_steps(fit: Fit) -> Scan:
+    scanner = _Scanner(fit, "scan_steps")
+    points, root, marks, k = scanner.points, scanner.root, scanner.marks, scanner.k
+    order = None if points.group is None else replace(points, group=None).time_order()
+    ordered = points if order is None else replace(points.take(order), group=None)
+    firsts: Any = (
+        slice(1, None) if ordered.step_range[0] > 0 else np.flatnonzero(ordered.steps > 0) + 1
+    )
+    if not len(at := dates_of(ordered, firsts)):
+        raise ValueError("all rows have one time, so there is no place for a step; check t")
+
+    def from_each_time(values: Array) -> Array:
+        values = values if order is None else values[order]
+        scalar.sum_from_each_row(values.reshape(len(values), -1))
+        return values[firsts]
+
+    def products(columns: Array) -> Array:
+        solved = root.solve(columns)[:, None]
+        return from_each_time(solved if marks.shape[1] == 1 else marks[:, :, None] * solved)
+
+    found, grams = products(scanner.columns), from_each_time(step_increments(root, marks))
+    falls = _eliminate(grams, found[:, :, k:], 1e-13 * np.abs(grams).max())
+    return scanner.scan(
+        at,
+        "time",
+        falls(found[:, :, :k]),
+        marks.shape[1],
+        lambda noise: falls(products(root.color(noise))),
+    )
+
+
+def _frequencies(scanner: _Scanner, given: Any, span: float) -> Array:
+    """In cycles a day, or a unit of t."""
+    points, name = scanner.points, "frequencies"
+    if given is None:
+        steps = points.steps[(points.steps > 0) & np.isfinite(points.steps)]
+        if not len(steps):
+            raise ValueError("all rows have one time, so there is no period to find; check t")
+        count = 2.5 * span / (float(np.median(steps)) / (DAY if points.dated else 1))
+        if count * points.n > 3e10:
+            raise TooLargeError(
+                f"the default grid has {count:,.0f} frequencies, each of which takes a pass over "
+                f"{points.n:,} rows; pass the frequencies that you want"
+            )
+        return np.arange(1, max(round(count), 2) + 1) / (5 * span)
+    values = np.atleast_1d(as_finite(given, name))
+    if unit_of(given) is not None:
+        unit = "d" if points.dated else (scanner.fit.labels.units or {}).get("t")
+        values = in_unit(values, given, unit and f"1/({unit})", name)
+    if values.ndim != 1 or not len(values) or (values < 0).any():
+        raise ValueError("frequencies must be a sequence of numbers that are at least 0")
+    return np.array(values)
+
+
+def periodogram(fit: Fit, given: Any) -> Scan:
+    scanner = _Scanner(fit, "periodogram")
+    points, root, marks, k = scanner.points, scanner.root, scanner.marks, scanner.k
+    times = points.lags(slice(None), int(points.times.argmin())) / (DAY if points.dated else 1)
+    frequencies = _frequencies(scanner, given, float(times.max()))
+    grams, found = wave_products(root, frequencies, times, marks, scanner.whitened)
+    falls = _eliminate(grams, found[:, :, k:], 1e-16 * np.einsum("faa->f", grams))
+
+    def simulated(noise: Array) -> Array:
+        return falls(wave_products(root, frequencies, times, marks, noise)[1])
+
+    name = "cycles a day" if points.dated else "frequency"
+    return scanner.scan(frequencies, name, falls(found[:, :, :k]), 2 * marks.shape[1], simulated)
