@@ -1,6 +1,6 @@
 project(
   'markovgls', 'c', 'cython',
-  meson_version: '>=1.2',
+  meson_version: '>=1.3',
   default_options: ['buildtype=release', 'c_std=gnu11'],
 )
 

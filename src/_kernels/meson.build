@@ -13,26 +13,62 @@ if cc.get_id() == 'gcc'
   lane_args += ['--param=max-completely-peeled-insns=800', '-fno-tree-loop-distribute-patterns',
                 '-fno-tree-vectorize']
 endif
+lane_args += ['-ffunction-sections', '-fdata-sections', '-ffp-contract=fast']
 
 modules = {'baseline': lane_args, 'scalar': c_args + ['-ffp-contract=off']}
 if host_machine.cpu_family() == 'x86_64'
-  fused_args = lane_args + ['-mfma', '-ffp-contract=fast']
+  fused_args = lane_args + ['-mfma']
   modules += {
     'avx2': fused_args + ['-mavx2', '-DMGLS_AVX2'],
     'avx512': fused_args + ['-mavx512f', '-mavx512dq', '-mavx512vl', '-DMGLS_AVX512'],
   }
 endif
 
+headers = include_directories('simd', '../markovgls/include')
+libm = cc.find_library('m', required: false)
+limited = get_option('python.allow_limited_api') ? ['-DPy_LIMITED_API=0x030b0000'] : []
+paths = []
 foreach name, args : modules
-  py.extension_module(
+  compiled = static_library(
     name, name + '.pyx',
-    c_args: args,
+    c_args: args + limited + ['-DMGLS_ENTRY=mgls_' + name],
     cython_args: cython_args + ['--module-name', 'markovgls._kernels.' + name],
-    include_directories: include_directories('simd', '../markovgls/include'),
-    dependencies: cc.find_library('m', required: false),
+    include_directories: headers,
+    dependencies: [libm, py.dependency()],
+    gnu_symbol_visibility: 'hidden',
+    pic: true,
+  )
+  py.extension_module(
+    name,
+    link_whole: compiled,
+    link_language: 'c',
+    limited_api: '3.11',
     install: true,
     subdir: 'markovgls/_kernels',
   )
+  if name != 'scalar'
+    paths += compiled
+  endif
 endforeach
+
+if host_machine.system() == 'darwin'
+  only_exported = ['-Wl,-dead_strip', '-Wl,-exported_symbol,_markovgls_*']
+else
+  only_exported = [
+    '-Wl,--gc-sections', '-Wl,--version-script=' + meson.current_source_dir() / 'native/library.map',
+  ]
+endif
+# The sanitizers' tables keep every function alive, and with them the need for Python.
+if get_option('b_sanitize') == 'none'
+  shared_library(
+    'markovgls', 'native/library.c',
+    link_with: paths,
+    include_directories: headers,
+    dependencies: libm,
+    link_args: only_exported,
+    install: true,
+    install_dir: py.get_install_dir() / 'markovgls/_kernels',
+  )
+endif
 
 py.install_sources('__init__.py', subdir: 'markovgls/_kernels')

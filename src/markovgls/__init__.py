@@ -23,6 +23,7 @@ from ._covariance.continuous import (
 from ._covariance.custom import Function, MatrixFunction, Stationary
 from ._covariance.panels import Constant, Random, Unstructured
 from ._covariance.power_law import PowerLaw
+from ._covariance.rotated import Rotated
 from ._covariance.scales import ScaleBy, ScaleExp, ScalePower
 from ._covariance.stored import Banded
 from ._covariance.vector import VAR, Coupling
@@ -76,6 +77,7 @@ __all__ = [
     "RankDeficientError",
     "RationalQuadratic",
     "Result",
+    "Rotated",
     "ScaleBy",
     "ScaleExp",
     "ScalePower",

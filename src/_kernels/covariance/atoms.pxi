@@ -4,6 +4,7 @@
 #   tape: number of terms, white variance, terms...
 #   term: size, coefficient, number of atoms, atoms...        a product of atoms
 #   atom: size, kind, number of scales, scales..., parameters...
+# Two numbers beyond a scale for each axis are the cosine and sine by which the first two axes turn.
 # Most atoms are functions of the scaled distance r. The white variance is left to the caller,
 # who knows which pairs are on the diagonal.
 
@@ -114,6 +115,23 @@ cdef inline void euclidean(const double* atom, idx dim, const Pairs* pairs,
         columns += pairs.grow
 
 
+cdef void turned_form(const double* atom, idx dim, const Pairs* pairs, double along, double across,
+                      double mixed, vec* out) noexcept nogil:
+    """along u² + across v² + mixed u v, for the lags u and v on the turned axes."""
+    cdef double cosine = atom[3 + dim], sine = atom[4 + dim]
+    cdef const vec* second = pairs.b
+    cdef idx i, j, columns = pairs.columns, stride = pairs.axis_stride
+    cdef vec x, y, u, v
+    for i in range(pairs.rows):
+        for j in range(columns):
+            x, y = pairs.a[i] - second[j], pairs.a[stride + i] - second[stride + j]
+            u, v = cosine * x + sine * y, cosine * y - sine * x
+            out[j] = (along * u + mixed * v) * u + across * v * v
+        out += columns
+        second += pairs.shift
+        columns += pairs.grow
+
+
 cdef void distances(const double* atom, const Layout* layout, const Pairs* pairs,
                     vec* out) noexcept nogil:
     """The scaled distance r, capped so that its powers stay finite."""
@@ -125,6 +143,12 @@ cdef void distances(const double* atom, const Layout* layout, const Pairs* pairs
             out[i] = vmin(vabs(out[i]) * scale, splat(1e20))
     elif layout.dim == 1:
         over_pairs(DISTANCE, pairs, 0, scale, out)
+    elif atom[2] > layout.dim:
+        turned_form(atom, layout.dim, pairs, scale * scale, atom[4] * atom[4], 0.0, out)
+        for axis in range(2, layout.dim):
+            over_pairs(ADD_SQUARE, pairs, axis, atom[3 + axis], out)
+        for i in range(count):
+            out[i] = vmin(vsqrt(out[i]), splat(1e20))
     elif layout.dim == 2:
         euclidean(atom, 2, pairs, out)
     elif layout.dim == 3:
@@ -284,10 +308,16 @@ cdef void evaluate_atom(const double* atom, const Layout* layout, const Pairs* p
         spline(parameters, False, out, spare, count)
     elif kind == SPLINE_SLOPE:
         spline(parameters, True, out, spare, count)
-    else:  # SHARE: one axis's part of r²
-        over_pairs(SQUARE, pairs, <idx>first, atom[3 + <idx>first], spare)
+    else:  # SHARE: one axis's part of r²; for axis -1, half of what turning takes from r²
+        if atom[2] > layout.dim and first < 2:
+            turned_form(atom, layout.dim, pairs, (first == 0) * atom[3] * atom[3],
+                        (first == 1) * atom[4] * atom[4],
+                        (first < 0) * (atom[4] * atom[4] - atom[3] * atom[3]), spare)
+        else:
+            over_pairs(SQUARE, pairs, <idx>first, atom[3 + <idx>first], spare)
         for i in range(count):
-            out[i] = if_less(splat(1e-150), out[i], vmin(spare[i] / (out[i] * out[i]), splat(1.0)))
+            r = vmax(vmin(spare[i] / (out[i] * out[i]), splat(1e20)), splat(-1e20))
+            out[i] = if_less(splat(1e-150), out[i], r)
 
 
 cdef void add_term(const double* term, const Layout* layout, const Pairs* pairs, bint overwrite,

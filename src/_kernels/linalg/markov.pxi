@@ -106,18 +106,26 @@ def accumulate_forward(idx start, idx stop, const double[:, ::1] gamma,
 
 
 def scatter(idx start, idx stop, const double[:, ::1] gamma, const int32_t[:, ::1] neighbors,
-            const int64_t[::1] order, bint inverse, double[:, ::1] values):
-    """Steps start:stop of Z <- Bᵀ Z, or of Z <- B⁻ᵀ Z, which visits the rows backwards."""
+            const int64_t[::1] order, const double[:, ::1] source, double[:, ::1] values):
+    """Steps start:stop of Z <- Bᵀ Z, given a copy of Z; else of Z <- B⁻ᵀ Z, which runs backwards."""
     cdef idx n = values.shape[0], m = gamma.shape[1], k = values.shape[1], step, i, j, c, past
-    cdef bint banded = neighbors is None
-    cdef double weight
+    cdef idx block
+    cdef bint banded = neighbors is None, inverse = source is None
+    cdef double* row
+    cdef vec own
     with nogil:
         for step in range(start, stop):
             i = n - 1 - step if inverse else step
-            if not banded:
+            if inverse and not banded:
                 i = order[i]
-            for j in range(m):
-                past = i - m + j if banded else neighbors[i, j]
-                weight = gamma[i, j] if inverse else -gamma[i, j]
-                for c in range(k if past >= 0 else 0):
-                    values[past, c] += weight * values[i, c]
+            for block in range((k + LANES - 1) // LANES):
+                c = block * LANES
+                if inverse:
+                    own = vload_first(&values[i, c], k - c)
+                else:
+                    own = -vload_first(&source[i, c], k - c)
+                for j in range(m):
+                    past = i - m + j if banded else neighbors[i, j]
+                    if past >= 0:
+                        row = &values[past, c]
+                        vstore_first(row, vload_first(row, k - c) + gamma[i, j] * own, k - c)

@@ -10,6 +10,7 @@ from markovgls_api cimport (
     MARKOVGLS_OK,
     MARKOVGLS_RANK_DEFICIENT,
     markovgls_api,
+    markovgls_term,
 )
 
 cdef extern from "<fenv.h>" nogil:
@@ -175,17 +176,3 @@ cdef int native_solve(int64_t p, int64_t k, const double* partial, double* param
         rss_out[c] = partial[2 + p * (p + k) + c] * partial[2 + p * (p + k) + c]
     logdet_out[0] = partial[1]
     return report_row(NO_FAILURE, where)
-
-
-cdef markovgls_api api
-api.version = MARKOVGLS_API_VERSION
-api.workspace_size = native_workspace_size
-api.partial_size = native_partial_size
-api.factor = native_factor
-api.precision = native_precision
-api.whiten = native_whiten
-api.accumulate = native_accumulate
-api.merge = native_merge
-api.solve = native_solve
-
-capsule = PyCapsule_New(&api, MARKOVGLS_CAPSULE, NULL)

@@ -16,7 +16,10 @@
 #define LANES 4
 #define RUN 4
 #define EACH_LANE(f) {f(0), f(1), f(2), f(3)}
-#else
+#else /* SSE2, or NEON, in which the compiler fuses multiplications and additions */
+#ifdef __aarch64__
+#include <arm_neon.h>
+#endif
 #define LANES 2
 #define RUN 2
 #define EACH_LANE(f) {f(0), f(1)}
@@ -187,7 +190,11 @@ VEC_FN vec vselect(vbits mask, vec a, vec b) {
 VEC_FN int all_less(vec a, vec b) { return (a[0] < b[0]) & (a[1] < b[1]); }
 VEC_FN vec vmin(vec a, vec b) { return vselect((vbits)(a < b), a, b); }
 VEC_FN vec vmax(vec a, vec b) { return vselect((vbits)(a > b), a, b); }
+#ifdef __aarch64__
+VEC_FN vec vsqrt(vec x) { return (vec)vsqrtq_f64((float64x2_t)x); }
+#else
 VEC_FN vec vsqrt(vec x) { return (vec){sqrt(x[0]), sqrt(x[1])}; }
+#endif
 #endif
 
 /* Adding this rounds to an integer, which is then found in the low bits. */

@@ -1,7 +1,7 @@
 # The vector type, and scratch memory for it.
 
-from cpython.mem cimport PyMem_RawFree, PyMem_RawMalloc
-from libc.math cimport INFINITY, NAN, fabs, frexp, hypot, isfinite, ldexp, log, sqrt
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from libc.math cimport INFINITY, M_PI, NAN, fabs, frexp, hypot, isfinite, ldexp, log, sqrt
 from libc.stdint cimport int32_t, int64_t, uintptr_t
 from libc.string cimport memcpy, memmove, memset
 
@@ -70,12 +70,12 @@ cdef class Scratch:
     cdef char* base
 
     def __cinit__(self, idx size):
-        self.base = <char*>PyMem_RawMalloc(size)
+        self.base = <char*>PyMem_Malloc(size)
         if self.base == NULL:
             raise MemoryError(f"cannot allocate {size} bytes of workspace")
 
     def __dealloc__(self):
-        PyMem_RawFree(self.base)
+        PyMem_Free(self.base)
 
 
 cdef inline void clear(vec* x, idx count) noexcept nogil:

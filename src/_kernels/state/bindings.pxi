@@ -40,8 +40,9 @@ cdef class StateSeries:
             self.series.responses = &responses[0]
             self.series.y.columns, self.series.yerr.columns = 1, yerr is not None
 
-    def summarize(self, idx start, idx stop, StateProgram program, const double[:, ::1] constants,
-                  double[:, ::1] summaries_out, const double[::1] assumed=None):
+    def summarize(self, idx start, idx stop, StateProgram program not None,
+                  const double[:, ::1] constants, double[:, ::1] summaries_out,
+                  const double[::1] assumed=None):
         """Of segments start:stop. Returns the first failing row or -1; such summaries get NaN."""
         cdef Series series = self.series
         cdef idx size = summary_bytes(&program.model, series.X.columns, series.y.columns), i
@@ -61,8 +62,9 @@ cdef class StateSeries:
                     summaries_out[start + i, 1] = NAN
         return failure
 
-    def replay(self, idx start, idx stop, StateProgram program, const double[:, ::1] constants,
-               const double[:, :, ::1] mixing, const double[:, ::1] edges, double weight=1,
+    def replay(self, idx start, idx stop, StateProgram program not None,
+               const double[:, ::1] constants, const double[:, :, ::1] mixing,
+               const double[:, ::1] edges, double weight=1,
                double[:, ::1] gradient=None, *, bint coloring=False, double[:, :] whitened=None,
                double[:, :] alpha=None, double[:, :] solved=None, double[:, :] diagonal=None,
                double[:, :] smoothed=None, double[:, :] variance=None, double[:, :] restarts=None,

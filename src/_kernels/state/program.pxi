@@ -50,9 +50,13 @@ cdef struct Machine:
 
 
 cdef double inverse_factorials[FACTORIALS]
-inverse_factorials[0] = 1
-for _order in range(1, FACTORIALS):
-    inverse_factorials[_order] = inverse_factorials[_order - 1] / _order
+
+
+cdef void fill_factorials() noexcept nogil:
+    cdef idx order
+    inverse_factorials[0] = 1
+    for order in range(1, FACTORIALS):
+        inverse_factorials[order] = inverse_factorials[order - 1] / order
 
 
 cdef inline vec choose(vec a, vec b, vec less, vec otherwise) noexcept nogil:

@@ -19,7 +19,7 @@ from .._convert.times import (
     nanoseconds,
     to_numpy_scalar,
 )
-from .._runtime.types import Array
+from .._runtime.types import Array, Span
 from .._state import blocks
 from .._state.blocks import Recipe
 from .._state.exponentials import (
@@ -82,6 +82,8 @@ class _Radial(Leaf):
         raise NotImplementedError
 
     def _shape_derivative(self, key: str) -> Terms:
+        if key == "angle":  # of a Rotated around it
+            return multiply(self._slope(), single(1.0, Atom(Kind.SHARE, self._scales(), (-1,))))
         field, axis = split_key(key)
         span = getattr(self, field)
         if not axis:
@@ -188,12 +190,30 @@ class Matern(_Radial):
     length: Any
     nu: float
 
-    def __init__(self, length: Any, nu: float, variance: float = 1.0) -> None:
+    estimate_nu = False
+
+    def __init__(
+        self, length: Span, nu: float, variance: float = 1.0, estimate_nu: bool = False
+    ) -> None:
         self._set(
             length=check_span(length, "length"),
             nu=check_positive(nu, "nu"),
             variance=check_variance(variance),
         )
+        if estimate_nu:
+            domains = {"length": "positive", "nu": "positive", "variance": "variance"}
+            self._set(estimate_nu=True, _fields=(*self._fields, "estimate_nu"), _domains=domains)
+
+    def _range(self, key: str) -> tuple[float, float]:
+        return (0.05, 40.0) if key == "nu" else super()._range(key)
+
+    def _shape_derivative(self, key: str) -> Terms:
+        """In ν by a central difference, since the Bessel function has no simple one."""
+        if key != "nu":
+            return super()._shape_derivative(key)
+        step = 1e-4 * self.nu
+        below, above = (self._replaced(nu=self.nu + x)._shape() for x in (-step, step))
+        return scaled(above, 0.5 / step) + scaled(below, -0.5 / step)
 
     def _atom(self, slope: bool) -> Atom:
         if self.nu % 1 == 0.5 and self.nu < 10:

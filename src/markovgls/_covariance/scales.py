@@ -17,7 +17,7 @@ from .base import Covariance, Leaf, Request
 from .covariates import FITTED, Need, read
 from .panels import Constant, of_pairs
 from .points import Points
-from .terms import Terms
+from .terms import Atom, Kind, Terms, single
 
 
 class _Scale(Leaf):
@@ -39,7 +39,10 @@ class _Scale(Leaf):
         return np.exp(self._logs(column[i], self._vector) + self._logs(column[j], self._vector))[0]
 
     def _terms(self) -> Terms:
-        return of_pairs(self._between)
+        def factors(points: Points) -> Array:
+            return np.exp(self._logs(self._column(points), self._vector))[0]
+
+        return single(1.0, Atom(Kind.PAIR_FUNCTION, function=self._between, factors=factors))
 
     def _derivative(self, leaf: int, key: str) -> Terms:
         def slope(points: Points, i: Array, j: Array) -> Array:

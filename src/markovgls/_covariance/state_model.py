@@ -53,21 +53,21 @@ class _Walk:
         shape, variance = self.columns[number]
         return self.values[:, shape], self.values[:, variance] if variance >= 0 else 1.0
 
-    def peak(self, node: Covariance, first: int) -> Any:
+    def peak(self, node: Any, first: int) -> Any:
         """At least the greatest variance of a row."""
         if isinstance(node, Leaf):
             values, variance = self.own(first)
             return variance * node._peak(self.request.points, values)
-        left, right = node._arguments()
+        left, right = node.left, node.right
         a, b = self.peak(left, first), self.peak(right, first + len(left._leaves()))
         return a + b if isinstance(node, Sum) else a * b
 
-    def floor(self, node: Covariance, first: int) -> Any:
+    def floor(self, node: Any, first: int) -> Any:
         """At most the least eigenvalue."""
         if isinstance(node, Leaf):
             values, variance = self.own(first)
             return variance * node._floor(self.request.points, values)
-        left, right = node._arguments()
+        left, right = node.left, node.right
         second = first + len(left._leaves())
         a, b = self.floor(left, first), self.floor(right, second)
         if isinstance(node, Sum):
@@ -81,7 +81,7 @@ class _Walk:
         values, variance = self.own(first)
         return variance * node._least(self.request.points, values)
 
-    def visit(self, node: Covariance, first: int, gain: Callable[[], Any]) -> Any:
+    def visit(self, node: Any, first: int, gain: Callable[[], Any]) -> Any:
         """The tree, its number of states, and whether it is still and may be multiplied; or None.
 
         An error in this node's matrix is multiplied by at most `gain()` on its way into K.
@@ -96,7 +96,7 @@ class _Walk:
                 node._still,
                 recipe.multiplies,
             )
-        left, right = node._arguments()
+        left, right = node.left, node.right
         second, adding = first + len(left._leaves()), isinstance(node, Sum)
         a = self.visit(left, first, gain if adding else lambda: gain() * self.peak(right, second))
         b = self.visit(right, second, gain if adding else lambda: gain() * self.peak(left, first))

@@ -1,6 +1,6 @@
 """Every covariance is a sum of products of a few atoms, which the kernels read from a tape.
 
-The tape's layout and each atom's formula are in the kernels' covariance.pxi.
+The tape's layout and each atom's formula are in the kernels' covariance/atoms.pxi.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ class Kind(enum.IntEnum):
     SPLINE = 9  # exp(piecewise polynomial)
     SPLINE_SLOPE = 10  # -r d/dr of that
     LATTICE = 11  # a table of numbers or matrices by whole lag
-    SHARE = 12  # one axis's part of r²
+    SHARE = 12  # one axis's part of r²; for axis -1, the part that a turn takes away
     BROWNIAN = 13
     SAME_SITE = 14
     SIGN = 15  # of the first time less the second; not part of any covariance
@@ -57,6 +57,7 @@ class Atom:
     reach: float = math.inf  # the r beyond which it is negligible
     function: Any = None  # for LATTICE: number of lags -> table
     components: int = 1
+    factors: Any = None  # for a PAIR_FUNCTION that is s[i] s[j]: points -> s
     angle: float = 0.0  # by which the first two axes are turned before they are scaled
 
     @property
@@ -191,8 +192,11 @@ def _atom_tape(atom: Atom, longest_lag: Callable[[int], float]) -> Array:
         table = lattice_table(atom, longest_lag(atom.axis))
         beyond = np.zeros(atom.components**2)
         parameters = [(atom.components, len(table)), table.ravel(), beyond]
-    size = 3 + len(atom.scales) + sum(map(len, parameters))
-    return np.concatenate([(size, atom.kind, len(atom.scales)), atom.scales, *parameters])
+    scales = atom.scales
+    if atom.angle or (atom.kind == Kind.SHARE and atom.parameters[0] < 0):
+        scales += (math.cos(atom.angle), math.sin(atom.angle))
+    size = 3 + len(scales) + sum(map(len, parameters))
+    return np.concatenate([(size, atom.kind, len(scales)), scales, *parameters])
 
 
 def check_points(expansion: Expansion, points: Points) -> None:

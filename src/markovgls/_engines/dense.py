@@ -12,7 +12,7 @@ from .._runtime.threads import interruptible
 from .._runtime.types import Array
 from .base import Engine
 
-_PANEL = 256
+_PANEL, _AT_ONCE = 512, 3000
 
 
 def cholesky(matrix: Array) -> tuple[Array, int]:
@@ -22,19 +22,21 @@ def cholesky(matrix: Array) -> tuple[Array, int]:
     """
     from scipy.linalg import lapack, solve_triangular
 
-    for start in range(0, len(matrix), _PANEL):
-        stop = start + _PANEL
+    width = len(matrix) + 1 if len(matrix) <= _AT_ONCE else _PANEL
+    for start in range(0, len(matrix), width):
+        stop = start + width
         panel = matrix[start:, start:stop]
-        panel -= matrix[start:, :start] @ matrix[start:stop, :start].T
-        block, info = lapack.dpotrf(panel[:_PANEL], lower=True)
-        panel[:_PANEL] = block
+        if start:
+            panel -= matrix[start:, :start] @ matrix[start:stop, :start].T
+        block, info = lapack.dpotrf(panel[:width], lower=True)
+        panel[:width] = block
         broken = np.flatnonzero(~np.isfinite(np.diagonal(block)[: info or None]))
         if info or len(broken):
             return matrix, start + int(broken[0] if len(broken) else info - 1)
         matrix[start:stop, stop:] = 0
         if stop < len(matrix):
-            below = panel[_PANEL:].T
-            panel[_PANEL:] = solve_triangular(block, below, lower=True, check_finite=False).T
+            below = panel[width:].T
+            panel[width:] = solve_triangular(block, below, lower=True, check_finite=False).T
     return matrix, -1
 
 

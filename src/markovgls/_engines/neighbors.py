@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._covariance.noise import Noise
 from .._linalg.markov import Markov
+from .._runtime.cached import cached_property
 from .._runtime.dispatch import kernels
 from .._runtime.errors import refuse_if_large
 from .._runtime.threads import run, split
 from .._runtime.types import Array
 from .base import Engine
-from .ordering import max_min_order, metric_of, nearest_predecessors, rows_of_sites, search_space
+from .ordering import (
+    max_min_order,
+    metric_of,
+    nearest_predecessors,
+    rows_of_sites,
+    search_space,
+    shared_windows,
+)
 
 
 def _triangles(noise: Noise, neighbors: Array, rows: Array) -> Array:
@@ -58,7 +67,7 @@ def condition(
         return status, gradient[:-1]
 
     work = (width + 4) ** 2 * (width + 60) / 6
-    size = max(2**24 / work if compiled else 2**18 / (width + 1) ** 2, 4)
+    size = max(2**24 / work if compiled else 2**18 / (width + 1) ** 2, 16 if compiled else 4)
     outcomes = run(task, split(0, count, size), threads, cancelled, size * work > 2e8)
     failure = next((status for status, _ in outcomes if status >= 0), -1)
     return failure, np.sum([gradient for _, gradient in outcomes], axis=0)
@@ -81,15 +90,32 @@ class NeighborEngine(Engine):
         if points.dim == 1:
             neighbors = np.maximum(np.arange(sites.n)[:, None] + np.arange(-m, 0), -1)
         else:
-            positions = search_space(sites, self.metric)
-            given = points.ordering == "given"
-            self.order = np.argsort(sites.row_numbers) if given else max_min_order(positions)
-            neighbors = nearest_predecessors(positions, self.order, m, points.threads)
+            self.order, neighbors = self._once(m, lambda: self._nearest(m))
         if points.component is not None:
             neighbors = rows_of_sites(neighbors, site, own=True)
             if self.order is not None:
                 self.order = np.argsort(np.argsort(self.order)[site], kind="stable")
         self.neighbors = np.ascontiguousarray(neighbors, dtype=np.int32)
+
+    def _once(self, name: Any, find: Callable[[], Any]) -> Any:
+        """The points keep their order and their latest neighbours, for a search and its fit."""
+        kept, slot = vars(self.points).setdefault("_found", {}), name == "order"
+        key, found = kept.get(slot, (None, None))
+        if key != (name, self.metric.tobytes()):
+            kept[slot] = key, found = (name, self.metric.tobytes()), find()
+        return found
+
+    def _ordered(self) -> tuple[Array, Array]:
+        def find() -> tuple[Array, Array]:
+            sites = self.points.sites[0]
+            positions, given = search_space(sites, self.metric), sites.ordering == "given"
+            return positions, np.argsort(sites.row_numbers) if given else max_min_order(positions)
+
+        return self._once("order", find)
+
+    def _nearest(self, m: int) -> tuple[Array, Array]:
+        positions, order = self._ordered()
+        return order, nearest_predecessors(positions, order, m, self.points.threads)
 
     def is_stale(self, noise: Noise) -> bool:
         metric = metric_of(noise.expansion, self.points.dim)
@@ -105,7 +131,7 @@ class NeighborEngine(Engine):
         return gradient
 
     def factor(self, noise: Noise) -> Markov:
-        gamma, alpha = np.empty(self.neighbors.shape), np.empty(self.points.n)
+        gamma, alpha = np.zeros(self.neighbors.shape), np.empty(self.points.n)
         self._condition(noise, gamma_out=gamma, alpha_out=alpha)
         # In a series the neighbours are the rows just before, so the factor is a band.
         neighbors = None if self.order is None else self.neighbors
@@ -115,3 +141,34 @@ class NeighborEngine(Engine):
         self, noise: Noise, derivatives: list[Noise], values: Array, log_weight: float
     ) -> Array:
         return self._condition(noise, derivatives=derivatives, y=values, log_weight=log_weight)
+
+
+class SharedEngine(NeighborEngine):
+    """Near points share one factorisation, so each conditions on over 2m at the cost of m."""
+
+    name = "shared"
+
+    def __init__(self, noise: Noise, m: int) -> None:
+        Engine.__init__(self, noise.points, m)
+        self.metric, self.sharing = metric_of(noise.expansion, self.points.dim), max(m // 2, 2)
+        sizes = max(3 * m // 4, 1), self.sharing, 2 * m, self.points.threads
+        self.windows, self.order = self._once(
+            ("shared", m), lambda: shared_windows(*self._ordered(), *sizes)
+        )
+        self.past, self.last = self.windows[:, :-1].copy(), self.windows[:, -1].astype(np.int64)
+
+    @cached_property
+    def neighbors(self) -> Array:  # type: ignore[override]
+        width = self.past.shape[1]
+        neighbors = np.full((self.points.n + 1, width), -1, dtype=np.int32)
+        for place in range(width + 1 - self.sharing, width + 1):
+            neighbors[self.windows[:, place], :place] = self.past[:, :place]
+        return neighbors[:-1]
+
+    def _condition(self, noise: Noise, **job: Any) -> Array:
+        window, gradient = condition(
+            noise, self.past, self.last, self.points.threads, sharing=self.sharing, **job
+        )
+        if window >= 0:
+            raise noise.failure(self.last[window], self.past[window][self.past[window] >= 0])
+        return gradient

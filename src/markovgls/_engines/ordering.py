@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import Any
 
@@ -12,6 +13,8 @@ from .._covariance.terms import Expansion
 from .._runtime.dispatch import scalar
 from .._runtime.threads import interruptible, run, split
 from .._runtime.types import Array
+
+_LEVEL = 4  # the ranks of points that share a window differ by at most this factor
 
 
 def metric_of(expansion: Expansion, dim: int) -> Array:
@@ -111,3 +114,65 @@ def rows_of_sites(site_neighbors: Array, site: Array, own: bool) -> Array:
         before = table[site, :-1]
         rows = np.hstack([rows[site], np.where(before < np.arange(len(site))[:, None], before, -1)])
     return np.take_along_axis(rows, np.argsort(rows >= 0, axis=1, kind="stable"), axis=1)
+
+
+def _compact_sets(columns: Array, members: Array, size: int) -> Array:
+    """Rows of `size` near members each, by halving boxes; the count is a multiple of the size."""
+    found, boxes = [], {len(members) // size: members[None]}
+    while boxes:
+        count = max(boxes)
+        rows = boxes.pop(count)
+        if count == 1:
+            found.append(rows)
+            continue
+        places = columns.take(rows, axis=1)
+        keys = places[np.ptp(places, axis=2).argmax(axis=0), np.arange(len(rows))]
+        cut = count // 2 * size
+        rows = np.take_along_axis(rows, np.argpartition(keys, cut, axis=1), axis=1)
+        for half in (rows[:, :cut], rows[:, cut:]):
+            kept = boxes.get(half.shape[1] // size, half[:0])
+            boxes[half.shape[1] // size] = np.vstack([kept, half])
+    return np.concatenate(found)
+
+
+def shared_windows(
+    positions: Array, order: Array, m: int, sharing: int, width: int, threads: int | None
+) -> tuple[Array, Array]:
+    """Windows (count, width + sharing) that end with the points that share them, and their order.
+
+    Those points are near each other, and of about the same rank in a max-min order. Before them
+    stand the nearest predecessors of any of them, up to the m-th, as far as there is room.
+    """
+    n = len(order)
+    rank = np.empty(n, dtype=np.int64)
+    rank[order] = np.arange(n)
+    edges, columns = [n], np.ascontiguousarray(positions.T)
+    while edges[-1] > sharing:
+        edges.append(edges[-1] - sharing * max(int(edges[-1] * (1 - 1 / _LEVEL)) // sharing, 1))
+    sets = [np.append(np.full(sharing - edges[-1], -1), order[: edges[-1]])[None]]
+    for start, stop in itertools.pairwise(edges[::-1]):
+        level = _compact_sets(columns, order[start:stop], sharing)
+        level = np.take_along_axis(level, np.argsort(rank[level], axis=1), axis=1)
+        sets.append(level[np.argsort(rank[level[:, 0]])])
+    own = np.concatenate(sets)
+    order = own[own >= 0]
+    rank[order] = np.arange(n)
+    nearest = nearest_predecessors(positions, order, m, threads)
+    own = own[np.argsort(own[:, -1])]  # near windows are then near in memory
+    windows = np.full((len(own), width + sharing), -1, dtype=np.int32)
+    windows[:, width:] = own
+
+    def task(start: int, stop: int) -> None:
+        members = own[start:stop]
+        wanted = nearest[members][:, :, ::-1].astype(np.int64)
+        first = np.where(members[:, 0] < 0, 0, rank[members[:, 0]])
+        wanted[rank[wanted] >= first[:, None, None]] = -1
+        keys = np.sort((wanted * m + np.arange(m)).reshape(stop - start, -1), axis=1)
+        points = keys // m
+        fresh = (np.diff(points, axis=1, prepend=-1) > 0) & (points >= 0)
+        keys = np.sort(np.where(fresh, keys % m * n + points, m * n), axis=1)[:, :width]
+        found = np.where(keys < m * n, keys % n, -1)[:, ::-1]
+        windows[start:stop, width - found.shape[1] : width] = found
+
+    run(task, split(0, len(own), 2**16 / (m * sharing)), threads)
+    return windows, order

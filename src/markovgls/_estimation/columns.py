@@ -81,9 +81,7 @@ def fit_columns(
         variances = _residual_variances(problem.X, y, seen)
         floor = 0 if yerr is None else np.where(seen, yerr**2, 0).sum(axis=0) / seen.sum(axis=0)
         objective = Objective(problem, quick, reml, separate=True)
-        search = Search(
-            objective, space, usual_size(np.nan_to_num(variances, nan=1.0), floor), objective
-        )
+        search = Search(objective, space, usual_size(np.nan_to_num(variances, nan=1.0), floor))
         peaks = search.snap(search.revive(search.explore(owners).best()))
         values, sound = (
             space.values(peaks.x, search.offsets(owners)),

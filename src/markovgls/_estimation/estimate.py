@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -12,6 +13,7 @@ import numpy as np
 
 from .._covariance.base import Covariance, like
 from .._engines.base import Engine
+from .._engines.neighbors import SharedEngine
 from .._inputs.problem import Problem
 from .._linalg.sweep import reduce_plainly
 from .._linalg.tall import substitute
@@ -26,6 +28,7 @@ from .search import Peaks, Search, determined
 from .uncertainty import Curvature
 
 _SETTLED = 0.1  # standard errors that the parameters may move when m rises
+_CLOSING = 7  # in space, each wider window moves them less than the last by at least this factor
 _PILOT_SECONDS = 1e-4  # a pass over the rows on which a long series is first explored
 _PILOT_ROWS = 2000  # but at least so many rows, and a sixteenth of all
 _INFORMANT_ENTRIES = 2**17  # rows times parameters from which the information is taken
@@ -79,15 +82,22 @@ class _Estimation:
     def search(
         self, problem: Problem, route: Callable[[Problem], Engine], engine: Engine
     ) -> Search:
-        objective = informant = Objective(problem, engine, self.reml)
         n, free = problem.points.n, len(self.space.names)
         rows = max(_INFORMANT_ENTRIES // free, _PILOT_ROWS) if engine.is_quick else _PILOT_ROWS
-        if engine.seconds * free > 1e-3 and (n > 1.5 * rows or problem.X.shape[1] > 12):
+
+        @functools.cache
+        def informant() -> Objective:
             head = self.first_rows(problem, rows)
-            informant = Objective(head, route(head), False)
-        report = self.report if n == self.problem.points.n else None
+            return Objective(head, route(head), False)
+
+        shortened = engine.seconds * free > 1e-3 and (n > 1.5 * rows or problem.X.shape[1] > 12)
         return Search(
-            objective, self.space, self.sizes, informant, informant.problem.points.n / n, report
+            Objective(problem, engine, self.reml),
+            self.space,
+            self.sizes,
+            informant if shortened else None,
+            self.report if n == self.problem.points.n else None,
+            _SETTLED**2 / 2 * isinstance(engine, SharedEngine),
         )
 
     def explore(self, route: Callable[[Problem], Engine], engine: Engine) -> tuple[Search, Peaks]:
@@ -126,7 +136,7 @@ class _Estimation:
 
     def maximise(self, m: int | str) -> tuple[Search, Peaks]:
         def markov(order: int) -> Callable[[Problem], Engine]:
-            return lambda problem: engine_for(problem.noise, order)
+            return lambda problem: engine_for(problem.noise, order, isinstance(m, str))
 
         def quick(problem: Problem) -> Engine:
             return search_engine(problem.noise) or engine_for(problem.noise, 32)
@@ -134,7 +144,7 @@ class _Estimation:
         if isinstance(m, str) and (engine := search_engine(self.problem.noise)):
             return self.explore(quick, engine)
         first, *later = [m] if isinstance(m, int) else search_orders(self.problem.noise)
-        search, peak = self.explore(markov(first), engine_for(self.problem.noise, first))
+        search, peak = self.explore(markov(first), markov(first)(self.problem))
         if peak.llf[0] == -math.inf:
             return search, peak
         if isinstance(m, int):  # the neighbours were chosen for the starting lengths
@@ -156,6 +166,8 @@ class _Estimation:
             search, peak, distance = moved
             if exact is not None:
                 return search, peak
+            if isinstance(search.objective.engine, SharedEngine):
+                distance /= _CLOSING
         if distance >= _SETTLED:
             moved_by = f" (they moved by {distance:.2f} standard errors)" * math.isfinite(distance)
             warn(

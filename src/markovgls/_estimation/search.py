@@ -75,9 +75,9 @@ class Search:
     objective: Objective
     space: Space
     sizes: Array  # the residual variance of each problem
-    informant: Objective  # a cheaper one, whose information is `share` of this one's
-    share: float = 1.0
+    informant: Callable[[], Objective] | None = None  # on fewer rows, to find the information
     report: Callable[[Array, float], None] | None = None  # told the parameters as they improve
+    tolerance: float = 0.0  # the gain at which a climb ends, if that need not be negligible
 
     def offsets(self, owners: Array) -> Array:
         return self.space.offsets(self.sizes[owners])
@@ -102,7 +102,9 @@ class Search:
         moved = x[:, None] + np.eye(count + 1, count, -1) * steps[:, None]
         offsets = np.repeat(self.offsets(owners), count + 1, axis=0)
         values = self.space.values(moved.reshape(-1, count), offsets).reshape(len(x), count + 1, -1)
-        return self.informant.information(values, owners, steps) / self.share
+        informant = self.informant() if self.informant else self.objective
+        share = informant.problem.points.n / self.objective.problem.points.n
+        return informant.information(values, owners, steps) / share
 
     def _propose(
         self, x: Array, g: Array, H: Array, damping: Array, limits: tuple[Array, Array]
@@ -146,7 +148,7 @@ class Search:
         x = np.clip(x, low, high)
         llf, _, _, g = self.evaluate(x, owners, True)
         H = self.information(x, owners) if H is None else H.copy()
-        tolerance = min(1e-8 * self.objective.problem.points.n, 2e-4)
+        tolerance = self.tolerance or min(1e-8 * self.objective.problem.points.n, 2e-4)
         active, converged = np.flatnonzero(llf > -np.inf), np.zeros(len(x), dtype=bool)
         length, fresh, falling = np.ones(len(x)), np.ones(len(x), bool), np.zeros(x.shape, bool)
         blocked = np.zeros(len(x), dtype=bool)
@@ -173,7 +175,7 @@ class Search:
             done = settled | stalled | (length[a] < 1e-4)
             promised[a] = np.where(length[a] == 1, gain, promised[a])
             converged[a[done]] = promised[a[done]] < 0.01
-            last = settled & (np.abs(trial - x[a]).max(axis=1) < 0.02)
+            last = settled & (np.abs(trial - x[a]).max(axis=1) < 0.02 + 10 * self.tolerance)
             x[a[last]], llf[a[last]] = trial[last], llf[a[last]] + gain[last]
             going = ~done
             if number > 1 and len(x) > owners.max() + 1:

@@ -92,6 +92,8 @@ class Starts:
                     )
             elif field in ("length", "quality"):
                 self.axes[leaf, key] = [(i, math.log(value) - 2, math.log(value) + 2)]
+            elif field == "angle":
+                self.axes[leaf, key] = [(i, value - math.pi / 4, value + math.pi / 4)]
             elif field == "d":
                 self.axes[leaf, key] = [(i, 0.0, min(space.highest[i], 1.2))]
             elif i in lagged:

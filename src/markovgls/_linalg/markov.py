@@ -47,13 +47,13 @@ class Markov:
         else:
             out = self.whiten(values)
             out /= np.sqrt(self.alpha)[:, None]
-            self._over_rows(kernels.scatter, out, 1, self.neighbors, self.order, False, out)
+            self._over_rows(kernels.scatter, out, 1, self.neighbors, self.order, out.copy(), out)
         return out
 
     def dot(self, values: Array) -> Array:
         """K^m Z."""
         out = np.array(values, order="C")
-        self._over_rows(kernels.scatter, out, 1, self.neighbors, self.order, True, out)
+        self._over_rows(kernels.scatter, out, 1, self.neighbors, self.order, None, out)
         out *= np.sqrt(self.alpha)[:, None]
         return self.color(out)
 

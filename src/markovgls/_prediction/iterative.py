@@ -13,6 +13,7 @@ import numpy as np
 
 from .._covariance.noise import Noise
 from .._products import Product
+from .._products.space import finest_variance
 from .._runtime.cached import cached_property
 from .._runtime.errors import warn
 from .._runtime.threads import split
@@ -45,7 +46,13 @@ class Iterative:
     def __init__(self, target: Target, solver: Solver) -> None:
         """Raises TooLargeError if there is no product with the cross-covariance."""
         self.target, self.solver, self.n = target, solver, target.n
-        self.cross = Product(Noise(target.expansion, target.points), PRODUCT_TOLERANCE)
+        own, signal = solver.product, Noise(target.expansion, target.points)
+        snap = own is not None and own.snaps
+        finest = finest_variance(solver.noise) if target.points.dim > 1 else 0.0
+        self.cross = Product(signal, PRODUCT_TOLERANCE, snap, finest)
+        if snap and not self.cross.snaps:  # both must see the points in the same places
+            exact = Product(solver.noise, PRODUCT_TOLERANCE)
+            self.solver = Solver(solver.noise, solver.engine, solver.markov, exact)
 
     def _spread(self, solved: Array) -> Array:
         """The signal's covariance with the observed rows, times values there; at the new rows."""
@@ -104,7 +111,7 @@ class Iterative:
             misses = np.square(local - exact[left]).mean(axis=1)
             better = found < variances[left]
             variances[left[better]], excess[left[better]] = found[better], misses[better]
-            left = above(_SETTLED)
+            left = above(_SETTLED * (1 + (rows >= 1024)))
         if len(left) > 8 * affordable:
             left = above(_DOUBTFUL)
         if 0 < len(left) <= 8 * affordable:

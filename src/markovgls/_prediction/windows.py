@@ -10,13 +10,12 @@ from .._covariance.noise import Noise
 from .._engines.dense import cholesky
 from .._engines.neighbors import condition
 from .._engines.ordering import build_tree, metric_of, rows_of_sites, search_space
-from .._runtime.cached import cached_property
 from .._runtime.threads import run, split
 from .._runtime.types import Array
 from .target import Target
 
 LANE_WIDTH = 64  # wider windows are shared between points and factored by LAPACK
-_THINNING = 16  # a shared window in space also holds every so many sites from farther away
+_WIDER = 12  # a shared window in space draws on sites so many times as far as its nearest ones
 
 
 class Windows:
@@ -77,10 +76,6 @@ class Windows:
         run(task, pieces, self.joint.points.threads)
         return kriged, variances - self.target.white[targets]
 
-    @cached_property
-    def _thinned(self) -> Any:
-        return build_tree(self.tree.data[::_THINNING])
-
     def _clusters(self, targets: Array, size: int) -> list[Array]:
         """Places among the targets that are near enough to share a window."""
         if self.joint.points.dim == 1:
@@ -105,15 +100,22 @@ class Windows:
         if self.joint.points.dim == 1:
             start, stop = self._ranges(targets, size)
             return np.arange(self.first_row[start.min()], self.first_row[stop.max()])
-        middle = self.positions[targets].mean(axis=0)
-        near = self.tree.query(middle, min(size, self.sites.n))[1]
-        far = self._thinned.query(middle, min(size // 4 + 1, self._thinned.n))[1] * _THINNING
-        rows = self._rows(np.unique(np.append(near, far))[None])
+        # Beside the nearest sites, those nearest to places all around: in a hole, its whole rim.
+        own, dim = self.positions[targets], self.joint.points.dim
+        distances, near = self.tree.query(own.mean(axis=0), min(size // 2, self.sites.n))
+        rng, count = np.random.default_rng(0), 3 * size // 4
+        ways = np.zeros((count, own.shape[1]))
+        ways[:, :dim] = rng.standard_normal((count, dim))
+        ways /= np.linalg.norm(ways, axis=1, keepdims=True)
+        radii = 0.5 * np.max(distances) * (2 * _WIDER) ** (np.linspace(0, 1, count) ** 1.5)
+        around = self.tree.query(own[rng.integers(len(own), size=count)] + ways * radii[:, None])[1]
+        closest = self.tree.query(own[:: -(-len(own) // size)], min(2, self.sites.n))[1]
+        rows = self._rows(np.unique(np.concatenate([near, around, closest], axis=None))[None])
         return rows[rows >= 0]
 
     def _shared(self, targets: Array, size: int, values: Array) -> tuple[Array, Array]:
         """NaN where a window is singular."""
-        from scipy.linalg import solve_triangular
+        from scipy.linalg import blas, solve_triangular
 
         variances, kriged = self.target.prior[targets], np.zeros((len(targets), values.shape[1]))
         for places in self._clusters(targets, size):
@@ -129,7 +131,7 @@ class Windows:
                 cross = self.signal.pairs(self.n + targets[some, None], window)
                 solved = solve_triangular(lower, cross.T, lower=True, check_finite=False)
                 variances[some] -= np.einsum("ij,ij->j", solved, solved)
-                kriged[some] = solved.T @ whitened
+                kriged[some] = blas.dgemm(1.0, solved, whitened, trans_a=True)
         return kriged, variances
 
     def krige(self, targets: Array, size: int, values: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""The product K V in near-linear time, to 1e-10 relative or better.
+"""The product K V in near-linear time: in a series to 1e-10 relative, in space to a tolerance.
 
 Each term of the covariance takes the cheapest route that is sound for it.
 """
@@ -6,18 +6,19 @@ Each term of the covariance takes the cheapest route that is sound for it.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from .._covariance.noise import Noise
-from .._covariance.terms import Expansion, Kind, Term
+from .._covariance.terms import Atom, Expansion, Kind, Term
 from .._linalg.tall import over_rows
 from .._runtime.dispatch import kernels
 from .._runtime.types import Array
 from .blocks import BlockProduct
 from .fourier import FourierProduct, lattice_of
 from .recurrence import RecurrenceProduct, has_modes
+from .space import ROUNDED, finest_variance, spatial_parts
 from .state import StateProduct
 from .tree import TreeProduct
 from .waves import ModulatedProduct, split_waves
@@ -48,22 +49,39 @@ class _StoredProduct:
 class _CoupledProduct:
     """(d × d matrix) × (scalar term): the scalar product on the sites, with d times the columns."""
 
-    def __init__(self, noise: Noise, matrix: Array, scalar: Term) -> None:
+    def __init__(self, noise: Noise, matrix: Array, scalar: Term, *options: Any) -> None:
         sites, self.site = noise.points.sites
         self.component, self.matrix, self.count = noise.points.component, matrix, sites.n
         expansion = Expansion([scalar])
         if Kind.SAME_SITE not in expansion.kinds:
             sites = replace(sites, site=None)
-        self.scalar = Product(Noise(expansion, sites))
+        self.inner = Product(Noise(expansion, sites), *options)
 
     def add(self, values: Array, out: Array) -> None:
         table = np.zeros((self.count, len(self.matrix), values.shape[1]))
         table[self.site, self.component] = values
-        product = self.scalar.dot(table.reshape(self.count, -1)).reshape(table.shape)
+        product = self.inner.dot(table.reshape(self.count, -1)).reshape(table.shape)
         out += np.einsum("ab,sbk->sak", self.matrix, product)[self.site, self.component]
 
 
-def _coupled(noise: Noise, term: Term) -> _CoupledProduct | None:
+class _ScaledProduct:
+    """A term with a factor for each row."""
+
+    def __init__(
+        self, noise: Noise, term: Term, tolerance: float, snap: bool, finest: float
+    ) -> None:
+        factors = [atom.factors(noise.points) for atom in term.atoms if atom.factors]
+        rest = tuple(atom for atom in term.atoms if not atom.factors)
+        rest = rest or (Atom(Kind.POLYNOMIAL, (0.0,), (1.0,)),)
+        self.factors = np.prod(factors, axis=0)[:, None]
+        plain = noise.with_terms([Term(term.coefficient, rest)])
+        self.inner = Product(plain, tolerance, snap, finest / self.factors.max() ** 2)
+
+    def add(self, values: Array, out: Array) -> None:
+        out += self.factors * self.inner.dot(self.factors * values)
+
+
+def _coupled(noise: Noise, term: Term, *options: Any) -> _CoupledProduct | None:
     constant = [a for a in term.atoms if a.kind == Kind.LATTICE and max(a.scales) == 0]
     rest = tuple(atom for atom in term.atoms if atom not in constant)
     if (
@@ -73,7 +91,7 @@ def _coupled(noise: Noise, term: Term) -> _CoupledProduct | None:
     ):
         return None
     matrix = np.prod([np.atleast_2d(atom.function(1)[0]) for atom in constant], axis=0)
-    return _CoupledProduct(noise, matrix, Term(term.coefficient, rest))
+    return _CoupledProduct(noise, matrix, Term(term.coefficient, rest), *options)
 
 
 def _field_on_lattice(noise: Noise, term: Term) -> FourierProduct | None:
@@ -128,10 +146,20 @@ def _by_lattice(noise: Noise, terms: list[Term]) -> list[Noise]:
 class Product:
     """K V for C-ordered (n, k) arrays. Raises TooLargeError at once if no route is affordable."""
 
-    def __init__(self, noise: Noise, tolerance: float = 1e-10) -> None:
-        """In space, entries may be off by `tolerance` times the variance."""
-        self.noise = noise
+    def __init__(
+        self,
+        noise: Noise,
+        tolerance: float = 1e-10,
+        snap: bool = False,
+        finest: float | None = None,
+    ) -> None:
+        """In space, entries may be off by `tolerance` times the `finest` variance in K, and with
+        `snap` points whose coordinates were rounded count as lying on their raster."""
+        self.noise, self.tolerance = noise, tolerance
         points = noise.points
+        if finest is None:
+            finest = finest_variance(noise) if points.dim > 1 and points.n > 1000 else 0.0
+        self.finest, options = finest, (tolerance, snap, finest)
         self.parts: list[Part] = []
         remaining = []
         terms = noise.expansion.terms
@@ -144,13 +172,18 @@ class Product:
             elif [atom.kind for atom in term.atoms] == [Kind.STORED] and points.group is None:
                 self.parts.append(_StoredProduct(noise, term))
             elif points.component is not None and (
-                part := _coupled(noise, term) or _field_on_lattice(noise, term)
+                part := _coupled(noise, term, *options) or _field_on_lattice(noise, term)
             ):
                 self.parts.append(part)
+            elif points.dim > 1 and term.atoms[1:] and any(a.factors for a in term.atoms):
+                self.parts.append(_ScaledProduct(noise, term, *options))
             else:
                 remaining.append(term)
         if points.is_series:
             self.parts += _series_parts(noise, remaining)
+        elif remaining and points.dim > 1:
+            rest = noise.with_terms(remaining)
+            self.parts += spatial_parts(rest, tolerance, finest, ROUNDED if snap else 1e-11)
         elif remaining:
             self.parts.append(BlockProduct.within_reach(noise.with_terms(remaining)))
 
@@ -159,16 +192,24 @@ class Product:
         """Whether a product costs about as little as applying a narrow factor."""
         return all(isinstance(part, RecurrenceProduct) for part in self.parts)
 
+    def _leaves(self) -> list[Any]:
+        inner = [getattr(part, "inner", None) for part in self.parts]
+        return self.parts + [part for product in inner if product for part in product._leaves()]
+
     @property
     def error(self) -> float:
-        """About the error of an entry over the variance, where that is more than rounding."""
-        return max((getattr(part, "error", 0.0) for part in self.parts), default=0.0)
+        """Its tolerance, if it has made use of that."""
+        return self.tolerance * any(hasattr(part, "is_checked") for part in self._leaves())
+
+    @property
+    def snaps(self) -> bool:
+        """Whether it has moved points onto a raster."""
+        return any(getattr(part, "moved", 0) > 1e-11 for part in self._leaves())
 
     @property
     def pairs(self) -> float:
         """How many covariances a product evaluates in exact blocks."""
-        inner = (getattr(part, "scalar", part) for part in self.parts)
-        return sum(part.pairs for part in inner if isinstance(part, (BlockProduct, Product)))
+        return sum(getattr(part, "pairs", 0) for part in self._leaves())
 
     def dot(self, values: Array, less: Array | None = None) -> Array:
         """K V, or K V - less."""

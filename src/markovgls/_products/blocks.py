@@ -68,6 +68,13 @@ def _pair_count(runs: Array) -> float:
     return float((runs[:, 2] - runs[:, 1]).sum()) * BLOCK**2
 
 
+def pairs_within_reach(points: Points, reach: float) -> float:
+    """In space, as some of the blocks suggest."""
+    targets = np.arange(math.ceil(points.n / BLOCK))
+    sample = targets[:: max(len(targets) // 64, 1)]
+    return _pair_count(_spatial_runs(points, reach, sample)) / len(sample) * len(targets)
+
+
 def _refuse_if_costly(pairs: float, noise: Noise) -> None:
     n, compiled = noise.points.n, noise.expansion.compiled
     if pairs > (limit := max(MOST_PAIRS[compiled], PAIRS_A_ROW[compiled] * n)):
@@ -113,11 +120,8 @@ class BlockProduct:
         if points.dim == 1:
             runs = _series_runs(points, noise.reach)
         else:
-            targets = np.arange(math.ceil(points.n / BLOCK))
-            sample = targets[:: max(len(targets) // 64, 1)]
-            estimate = _pair_count(_spatial_runs(points, noise.reach, sample)) / len(sample)
-            _refuse_if_costly(0.9 * estimate * len(targets), noise)
-            runs = _spatial_runs(points, noise.reach, targets)
+            _refuse_if_costly(0.9 * pairs_within_reach(points, noise.reach), noise)
+            runs = _spatial_runs(points, noise.reach, np.arange(math.ceil(points.n / BLOCK)))
         _refuse_if_costly(_pair_count(runs), noise)
         return cls(Noise(noise.expansion, padded(points)), runs)
 

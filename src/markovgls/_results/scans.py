@@ -123,7 +123,7 @@ class _Scanner:
             raise ValueError(
                 f"{name} needs times, not positions; add the term to X and compare fits"
             )
-        exact = held.outcome.error is not None and held.outcome.route != "markov"
+        exact = held.outcome.error is not None and held.outcome.route not in ("markov", "shared")
         engine = held.engine if exact else require_exact(self.problem.noise, "auto")
         self.root, self.k = engine.factor(self.problem.noise), fit.params.shape[1]
         component, d = self.points.component, fit.labels.components

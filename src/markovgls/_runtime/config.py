@@ -11,7 +11,7 @@ from .dispatch import SIMD, SUPPORTED
 from .errors import PACKAGE
 from .threads import default_threads
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def show_config() -> None:
@@ -27,5 +27,5 @@ def show_config() -> None:
 
 
 def get_include() -> str:
-    """The folder that holds ``markovgls.h`` and ``markovgls_api.pxd``."""
+    """The folder that holds ``markovgls.h``, ``markovgls_api.pxd`` and ``markovgls.f90``."""
     return os.path.join(PACKAGE, "include")

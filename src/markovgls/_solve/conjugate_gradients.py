@@ -100,7 +100,7 @@ class Solver:
         m = larger_m(self.noise, self.engine.m) if self.may_grow else None
         if m is None:
             return False
-        engine = engine_for(self.noise, m)
+        engine = engine_for(self.noise, m, True)
         try:
             self.engine, self.markov = engine, engine.factor(self.noise)
         except NotPositiveDefiniteError:  # too near singular for a wider window

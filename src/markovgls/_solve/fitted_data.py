@@ -96,7 +96,7 @@ class Held:
         if engine.error is None and not is_exact(noise, engine.m):
             engine = exact_engine(noise, "exact") or engine
         if engine.error is None and not is_exact(noise, engine.m):
-            product = Product(noise, PRODUCT_TOLERANCE)
+            product = Product(noise, PRODUCT_TOLERANCE, snap=self.outcome.method != "exact")
             if self.outcome.method == "markov":
                 engine = preconditioner(noise, engine.m, product.is_cheap)
         try:

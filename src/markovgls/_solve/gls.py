@@ -25,7 +25,7 @@ from .._runtime.errors import NotPositiveDefiniteError, TooLargeError, warn
 from .._runtime.types import Array
 from .conjugate_gradients import EXACT, Solved, Solver, worst_contrast
 from .reduced import Reduced, solve_problem
-from .route import engine_for, exact_engine, is_exact, starting_m
+from .route import ERROR_TOLERANCE, engine_for, exact_engine, is_exact, starting_m
 
 AUTO = 1e-3
 _TOLERANCES: dict[int | str, float] = {"auto": AUTO, "exact": EXACT}
@@ -98,7 +98,7 @@ def _product_for(problem: Problem, m: int | str, cov_type: str) -> Product | Non
     if isinstance(m, int) and (cov_type == "markov" or is_exact(noise, m)):
         return None
     try:
-        return Product(noise)
+        return Product(noise) if m == "exact" else Product(noise, ERROR_TOLERANCE, snap=True)
     except TooLargeError:
         if cov_type != "markov" or m != "auto":
             raise
@@ -181,7 +181,7 @@ def _markov_pass(
     first = max(starting_m(noise, product is not None and product.is_cheap), least_m)
     try:
         return _first_pass(
-            problem, engine_for(noise, first), reusable or not is_exact(noise, first)
+            problem, engine_for(noise, first, True), reusable or not is_exact(noise, first)
         )
     except NotPositiveDefiniteError:
         if first <= 8:
@@ -199,7 +199,8 @@ def design_for(
     engine = exact_engine(noise, m) if isinstance(m, str) else None
     if not problem.X.shape[1]:  # there are no coefficients to solve for
         first = m if isinstance(m, int) else max(starting_m(noise, False), least_m)
-        engine, reduced, _ = _first_pass(problem, engine or engine_for(noise, first), False)
+        engine = engine or engine_for(noise, first, isinstance(m, str))
+        engine, reduced, _ = _first_pass(problem, engine, False)
         method, error = (
             "markov" if isinstance(m, int) else m,
             0.0 if engine.error is None and is_exact(noise, engine.m) else engine.error,
@@ -242,7 +243,8 @@ def design_for(
         unsure = _warn_of_rounding(solver, solved)
         bounded = not unsure and tolerance is not None and solved.bound < math.inf
         efficiency = 1 / (1 + solved.bound) if bounded else None
-        outcome = Outcome(root, solver.engine.m, method, cov_type, efficiency, solved.steps)
+        last = solver.engine
+        outcome = Outcome(root, last.m, method, cov_type, efficiency, solved.steps, last.name)
         if tolerance is not None and solved.loss > tolerance and not unsure:
             warn(
                 f"m={m!r} did not reach its tolerance in {solved.steps} steps: the efficiency is "

@@ -12,6 +12,7 @@ from .._runtime.types import Array
 from .conjugate_gradients import Solver
 from .fitted_data import Held
 from .lanczos import lanczos
+from .route import ERROR_TOLERANCE
 
 _PROBES = 6
 
@@ -25,7 +26,7 @@ def markov_llf_error(held: Held, residuals: Array, profiled: bool) -> Array | No
     """
     noise, root = held.problem.noise, held.markov()
     try:
-        solver = Solver(noise, held.engine, root, product := Product(noise, 1e-7))
+        solver = Solver(noise, held.engine, root, product := Product(noise, ERROR_TOLERANCE / 10))
         solver.may_grow = False
         draws = root.color(np.random.default_rng(0).standard_normal((noise.points.n, _PROBES)))
         traces, settled = lanczos(root, product, draws, lambda x: x - 1 - np.log(x), 0.01, True)

@@ -13,7 +13,7 @@ from .._covariance.terms import Kind
 from .._engines.band import SMALLEST_BLOCK, BandEngine, block_edges
 from .._engines.base import Engine
 from .._engines.dense import DenseEngine
-from .._engines.neighbors import NeighborEngine
+from .._engines.neighbors import NeighborEngine, SharedEngine
 from .._engines.sliding import SlidingEngine
 from .._engines.state import StateEngine
 from .._linalg.kalman import row_work
@@ -22,7 +22,9 @@ from .._runtime.types import Array
 
 _EXACT_TOLERANCE = 1e-10  # keeps coefficients within 1e-8 standard errors of BLUE
 _PREDICTION_TOLERANCE = 1e-9
-PRODUCT_TOLERANCE = 1e-8  # of an entry in space, over the variance; it keeps errors within 1e-4
+# Of an entry of K in space, over the finest variance in K. The first keeps standard errors within
+# 1e-4 of their values, and the second predictions within 1e-4 of a standard deviation.
+ERROR_TOLERANCE, PRODUCT_TOLERANCE = 1e-4, 1e-6
 _WORST_ERROR = 1e-4  # beyond which conjugate gradients give better errors than exponentials do
 _CHEAPEST_BAND = 4e-6  # seconds a row; a state that costs less needs no comparison
 _EXPLORING = 0.005  # seconds a pass, of which a search from several starts takes hundreds
@@ -33,8 +35,11 @@ DENSE_ROWS = 1500  # up to which m = n - 1 takes a fraction of a second
 SLOW_SEARCH = 30_000  # rows from which a search takes long enough to be refused before it starts
 
 
-def engine_for(noise: Noise, m: int) -> Engine:
-    """The engine for these points; an m above n - 1 means n - 1."""
+def engine_for(noise: Noise, m: int, free: bool = False) -> Engine:
+    """The engine for these points; an m above n - 1 means n - 1.
+
+    It is `free` to condition on more than m points, unless the user chose that m.
+    """
     points = noise.points
     sites = points.site_count
     m = min(m, sites - 1)
@@ -45,7 +50,9 @@ def engine_for(noise: Noise, m: int) -> Engine:
         engine = SlidingEngine(points, m)
         engine.seconds = 2e-4 + 4e-10 * points.n * (m + 4) ** 2
     else:
-        engine = NeighborEngine(noise, m)
+        scattered = points.dim > 1 and points.component is None and points.ordering == "maxmin"
+        shares = free and scattered and m >= 8 and points.longest_group > 5 * m
+        engine = (SharedEngine if shares else NeighborEngine)(noise, m)
         engine.seconds = 5e-4 + 2e-9 * points.n * (m * points.n / sites + 4) ** 2
     return engine
 
@@ -138,7 +145,9 @@ def state_for_prediction(
 
 def engine_of(noise: Noise, method: str, route: str, m: int) -> Engine:
     """The engine that a fit took."""
-    return (route != Engine.name and exact_engine(noise, method)) or engine_for(noise, m)
+    if route in (Engine.name, SharedEngine.name):
+        return engine_for(noise, m, route == SharedEngine.name)
+    return exact_engine(noise, method) or engine_for(noise, m)
 
 
 def _known_order(noise: Noise) -> float:
@@ -176,7 +185,8 @@ def larger_m(noise: Noise, m: int) -> int | None:
     if points.n <= DENSE_ROWS:
         return sites - 1 if m < sites - 1 else None
     widest = 256 if points.is_series else 96
-    larger = min(4 * m, min(widest, max(2**26 // points.n, 16)) * sites // points.n)
+    entries = 2**26 if points.is_series else 2**25
+    larger = min(4 * m, min(widest, max(entries // points.n, 16)) * sites // points.n)
     return larger if larger >= 1.5 * m > 0 else None
 
 
@@ -186,14 +196,14 @@ def search_orders(noise: Noise) -> list[int]:
     if points.is_series:
         orders = [order for order in (8, 32, 128, 256, 512) if order <= 32 or n * order**2 <= 2e10]
     else:
-        widths = [width for width in (16, 32, 64, 128) if width <= 32 or n * width**3 <= 1e11]
+        widths = [width for width in (12, 32, 64, 128) if width <= 32 or n * width**3 <= 1e11]
         orders = [max(width * points.site_count // n, 1) for width in widths]
     return sorted({min(order, points.longest_group - 1) for order in orders})
 
 
 def preconditioner(noise: Noise, least_m: int = 0, cheap_product: bool = False) -> Engine:
     """The Markov model that conjugate gradients start from."""
-    return engine_for(noise, max(starting_m(noise, cheap_product), least_m))
+    return engine_for(noise, max(starting_m(noise, cheap_product), least_m), True)
 
 
 def solves_worth(engine: Engine) -> float:

@@ -14,6 +14,11 @@ cdef extern from "markovgls.h":
         MARKOVGLS_NOT_FINITE
         MARKOVGLS_RANK_DEFICIENT
 
+    ctypedef struct markovgls_term:
+        double variance
+        double scale
+        double quality
+
     ctypedef struct markovgls_api:
         int64_t version
         int64_t (*workspace_size)(int64_t m, int64_t p, int64_t k) noexcept nogil
@@ -35,6 +40,11 @@ cdef extern from "markovgls.h":
                      int64_t* where) noexcept nogil
         int (*solve)(int64_t p, int64_t k, const double* partial, double* params_out,
                      double* dispersion_out, double* rss_out, double* logdet_out, void* workspace,
+                     int64_t* where) noexcept nogil
+        int64_t (*exact_workspace_size)(int64_t count, int64_t p, int64_t k) noexcept nogil
+        int (*exact)(int64_t n, const double* t, int64_t count, const markovgls_term* terms,
+                     double white, const double* yerr, int64_t p, const double* x, int64_t ldx,
+                     int64_t k, const double* y, int64_t ldy, double* partial, void* workspace,
                      int64_t* where) noexcept nogil
 
     const markovgls_api* markovgls_import() except NULL

@@ -1,0 +1,32 @@
+"""``python -m markovgls``: how to compile and link against the native library."""
+
+from __future__ import annotations
+
+import argparse
+import os
+
+from ._runtime.config import get_include, show_config
+from ._runtime.dispatch import kernels
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m markovgls", description="With no option, show the configuration."
+    )
+    parser.add_argument("--cflags", action="store_true", help="flags that find markovgls.h")
+    parser.add_argument("--ldflags", action="store_true", help="flags that link libmarkovgls")
+    parser.add_argument("--fortran", action="store_true", help="the source of the Fortran module")
+    asked, folder = parser.parse_args(), os.path.dirname(kernels.__file__)
+    words = [
+        *[f"-I{get_include()}"] * asked.cflags,
+        *[os.path.join(get_include(), "markovgls.f90")] * asked.fortran,
+        *[f"-L{folder}", f"-Wl,-rpath,{folder}", "-lmarkovgls", "-lm"] * asked.ldflags,
+    ]
+    if words:
+        print(*words)
+    else:
+        show_config()
+
+
+if __name__ == "__main__":
+    main()
