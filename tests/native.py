@@ -24,6 +24,18 @@ class Api(c.Structure):
         ("accumulate", c.CFUNCTYPE(FLAG, *BAND, SIZE, *[SIZE, POINTER, SIZE] * 2, *[POINTER] * 3)),
         ("merge", c.CFUNCTYPE(FLAG, SIZE, SIZE, *[POINTER] * 4)),
         ("solve", c.CFUNCTYPE(FLAG, SIZE, SIZE, *[POINTER] * 7)),
+        ("exact_workspace_size", c.CFUNCTYPE(SIZE, SIZE, SIZE, SIZE)),
+        (
+            "exact",
+            c.CFUNCTYPE(
+                FLAG,
+                *[SIZE, POINTER] * 2,
+                c.c_double,
+                POINTER,
+                *[SIZE, POINTER, SIZE] * 2,
+                *[POINTER] * 3,
+            ),
+        ),
     ]
 
 

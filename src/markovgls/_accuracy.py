@@ -8,8 +8,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._convert.options import check_choice, check_count
+from ._covariance.base import Covariance
 from ._inputs.labels import read_only
 from ._inputs.problem import ABSENT, Problem, prepare
 from ._linalg.sweep import reduce_plainly
@@ -18,7 +20,7 @@ from ._products import Product
 from ._results.plots import pyplot
 from ._results.summary import Table, html_table, text_table
 from ._runtime.errors import NotPositiveDefiniteError, guarded
-from ._runtime.types import Array, Columnar
+from ._runtime.types import Array, Columnar, Missing, TimesLike
 from ._solve.gls import design_for, sandwich_root
 from ._solve.reduced import norms, solve_problem
 from ._solve.route import engine_for
@@ -107,20 +109,28 @@ def _true_logdet(problem: Problem) -> float:
 
 @guarded
 def accuracy(
-    X: Any,
-    cov: Any,
-    t: Any = None,
+    X: ArrayLike,
+    cov: Covariance | ArrayLike,
+    t: TimesLike | None = None,
     m: int | Iterable[int] = (0, 1, 2, 4),
     *,
-    yerr: Any = None,
-    groups: Any = None,
-    missing: str = "raise",
+    yerr: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    missing: Missing = "raise",
     threads: int | None = None,
     covariates: Columnar | None = None,
 ) -> Accuracy:
     """Compare the m-connected estimates with OLS, WLS and BLUE. No response is needed.
 
-    The other arguments are as in `fit`.
+    Parameters
+    ----------
+    X, cov, t, yerr, groups, missing, threads, covariates
+        As in `fit`.
+    m : int or sequence of ints
+
+    Returns
+    -------
+    Accuracy
 
     Examples
     --------

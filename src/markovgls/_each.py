@@ -38,7 +38,7 @@ from ._results.hypothesis import two_sided
 from ._results.result import Result
 from ._runtime.errors import guarded, optional_module, warn
 from ._runtime.threads import split
-from ._runtime.types import Array, Columnar, Labelled, Missing, Order, TimesLike
+from ._runtime.types import Array, Bounds, Columnar, Labelled, Missing, Order, TimesLike
 
 _ENTRIES = 2**19  # of Y at a time, which keeps the arrays of a search in the cache
 
@@ -247,7 +247,8 @@ def _errors_like(yerr: Any, Y: Any, given: Any) -> Any:
     )
     if errors.shape not in ((), Y.shape[:1], Y.shape):
         raise ValueError(
-            f"yerr must be one number, one for each row, or shaped like Y {Y.shape}, not {errors.shape}"
+            f"yerr must be one number, one for each row, or shaped like Y {Y.shape}, "
+            f"not {errors.shape}"
         )
     return errors.reshape(-1, *[1] * (Y.ndim - 1)) if errors.ndim == 1 else errors
 
@@ -287,7 +288,7 @@ def fit_each(
     missing: Missing = "drop",
     threads: int | None = None,
     fixed: Iterable[str] | str = (),
-    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    bounds: Mapping[str, Bounds] | None = None,
     progress: bool = False,
     covariates: Columnar | None = None,
     df_method: Literal["satterthwaite", "residual"] = "satterthwaite",

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._convert.arrays import as_finite
 from ._convert.options import check_count, check_version, sample_shape
+from ._covariance.base import Covariance
 from ._covariance.points import Points
 from ._engines.sliding import SlidingEngine
 from ._inputs.labels import read_only, to_caller_order
 from ._inputs.problem import ABSENT, Problem, prepare
 from ._linalg.markov import Markov
 from ._runtime.errors import guarded, refuse_if_large
-from ._runtime.types import Array, Columnar
+from ._runtime.types import Array, Columnar, Ordering, Seed, TimesLike
 from ._solve.exact_factor import ExactFactor
 from ._solve.route import engine_for
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 _NOT_BANDED = (
     "the inverse for points in space is sparse, not banded; use factor(...).precision() for a "
@@ -61,6 +66,8 @@ def _in_caller_order(markov: Markov, points: Points) -> Markov:
 @guarded
 class Factor:
     """The Markov approximation K^m of a covariance, as ``W = (K^m)⁻¹ = Bᵀ diag(1/α) B``.
+
+    With ``m="exact"``, K^m is K itself, and there is no `gamma`, `neighbors` or precision matrix.
 
     Made by `factor`. B is unit triangular, and its row i holds ``-gamma[i]``. Methods take
     arrays of shape (n,) or (n, k). A vector field has n d rows: component a at time i is row
@@ -134,31 +141,76 @@ class Factor:
             return np.empty(values.shape)
         return operation(np.ascontiguousarray(values.reshape(n, -1))).reshape(values.shape)
 
-    def whiten(self, Z: Any) -> Array:
-        """``diag(α)^-½ B Z``, which turns noise of covariance K^m into unit white noise."""
+    def whiten(self, Z: ArrayLike) -> Array:
+        """``diag(α)^-½ B Z``, which turns noise of covariance K^m into unit white noise.
+
+        Parameters
+        ----------
+        Z : (n,) or (n, k) array
+
+        Returns
+        -------
+        array shaped like Z
+        """
         return self._apply(self._root.whiten, Z)
 
-    def color(self, Z: Any) -> Array:
-        """The inverse of `whiten`."""
+    def color(self, Z: ArrayLike) -> Array:
+        """The inverse of `whiten`.
+
+        Parameters
+        ----------
+        Z : (n,) or (n, k) array
+
+        Returns
+        -------
+        array shaped like Z
+        """
         return self._apply(self._root.color, Z)
 
-    def solve(self, Z: Any) -> Array:
-        """``W Z``."""
+    def solve(self, Z: ArrayLike) -> Array:
+        """``W Z``.
+
+        Parameters
+        ----------
+        Z : (n,) or (n, k) array
+
+        Returns
+        -------
+        array shaped like Z
+        """
         return self._apply(self._root.solve, Z)
 
-    def dot(self, Z: Any) -> Array:
-        """``K^m Z``."""
+    def dot(self, Z: ArrayLike) -> Array:
+        """``K^m Z``.
+
+        Parameters
+        ----------
+        Z : (n,) or (n, k) array
+
+        Returns
+        -------
+        array shaped like Z
+        """
         return self._apply(self._root.dot, Z)
 
     def precision_banded(self, lower: bool = False) -> Array:
-        """W in LAPACK banded storage; see `markovgls.precision_banded`."""
+        """W in LAPACK banded storage; see `markovgls.precision_banded`.
+
+        Parameters
+        ----------
+        lower : bool
+
+        Returns
+        -------
+        (m + 1, n) array
+        """
         if self._markov.neighbors is not None:
             raise ValueError(_NOT_BANDED)
         band = _band_storage(self._markov.gamma.shape, lower, None)
         self._markov.write_precision(band.reshape(-1, order="F"), lower)
         return band
 
-    def precision(self) -> Any:
+    def precision(self) -> sparray:
         """W as a `scipy.sparse` array: CSR, or BSR with d × d blocks for a vector field."""
         from scipy import sparse
 
@@ -179,10 +231,17 @@ class Factor:
         dense = self._root.dot(np.eye(n))
         return (dense + dense.T) / 2
 
-    def sample(self, size: int | tuple[int, ...] | None = None, *, rng: Any = None) -> Array:
+    def sample(self, size: int | tuple[int, ...] | None = None, *, rng: Seed = None) -> Array:
         """Zero-mean Gaussian draws with covariance K^m, of shape ``(*size, n)``.
 
-        `rng` is a `numpy.random.Generator` or a seed.
+        Parameters
+        ----------
+        size : int or tuple of ints, optional
+        rng : numpy.random.Generator or seed, optional
+
+        Returns
+        -------
+        array
         """
         n, shape = len(self.alpha), sample_shape(size)
         count = int(np.prod(shape))
@@ -193,27 +252,32 @@ class Factor:
 
 @guarded
 def factor(
-    cov: Any,
-    t: Any,
-    m: int,
+    cov: Covariance | ArrayLike,
+    t: TimesLike | None,
+    m: int | Literal["exact"],
     *,
-    yerr: Any = None,
-    groups: Any = None,
+    yerr: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
     threads: int | None = None,
-    ordering: str = "maxmin",
+    ordering: Ordering = "maxmin",
     covariates: Columnar | None = None,
 ) -> Factor:
-    """Condition each point on the m before it.
+    """Condition each point on the m before it, or on all of them.
 
     Parameters
     ----------
     cov : Covariance, (n, n) array or (n,) variances
     t : (n,) times in ascending order, or (n, k) positions
         With `groups`, each group's rows are adjacent and ascending.
-    m : int
-        One above n - 1 means n - 1.
-    yerr, groups, threads, ordering
+    m : int or "exact"
+        One above n - 1 means n - 1. "exact" factors K itself, if it has a hidden state or a short
+        reach, or n is small.
+    yerr, groups, threads, ordering, covariates
         As in `fit`.
+
+    Returns
+    -------
+    Factor
 
     Raises
     ------
@@ -248,28 +312,39 @@ def factor(
 
 @guarded
 def precision_banded(
-    cov: Any,
-    t: Any,
+    cov: Covariance | ArrayLike,
+    t: TimesLike | None,
     m: int,
     *,
     lower: bool = False,
     out: Array | None = None,
-    yerr: Any = None,
-    groups: Any = None,
+    yerr: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
     threads: int | None = None,
     covariates: Columnar | None = None,
 ) -> Array:
     """The band inverse W, written straight into LAPACK banded storage.
 
-    Returns (m + 1, n) in Fortran order, in `out` if that is given; a vector field has
-    ((m + 1) d, n d). For m = 2 and n = 5::
+    For m = 2 and n = 5::
 
         upper                        lower
         0    0    W02  W13  W24      W00  W11  W22  W33  W44
         0    W01  W12  W23  W34      W10  W21  W32  W43  0
         W00  W11  W22  W33  W44      W20  W31  W42  0    0
 
-    The other arguments are as in `factor`.
+    Parameters
+    ----------
+    cov, t, yerr, groups, threads, covariates
+        As in `factor`, for a series.
+    m : int
+    lower : bool
+        Which triangle to store.
+    out : float64 array in Fortran order, optional
+
+    Returns
+    -------
+    (m + 1, n) array in Fortran order
+        A vector field has ((m + 1) d, n d).
 
     Examples
     --------

@@ -8,8 +8,10 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._convert.options import check_choice, check_m, check_version
+from ._covariance.base import Covariance
 from ._covariance.covariates import FITTED
 from ._estimation.estimate import estimate_noise
 from ._estimation.uncertainty import Curvature
@@ -18,7 +20,7 @@ from ._linalg.sweep import reduce_plainly
 from ._results.fit import Fit
 from ._results.result import Result
 from ._runtime.errors import guarded, warn
-from ._runtime.types import Array, Columnar
+from ._runtime.types import Array, Bounds, Columnar, CovType, Missing, Order, Ordering, TimesLike
 from ._solve.fitted_data import Held
 from ._solve.gls import Design, design_for, estimate_response, refuse_without_product
 from ._solve.reduced import Reduced, solve_problem
@@ -63,23 +65,23 @@ def _fit_problem(
 
 @guarded
 def fit(
-    y: Any,
-    X: Any,
-    cov: Any,
-    t: Any = None,
+    y: ArrayLike,
+    X: ArrayLike | None,
+    cov: Covariance | ArrayLike,
+    t: TimesLike | None = None,
     *,
-    m: int | str = "auto",
-    yerr: Any = None,
-    groups: Any = None,
-    estimate: str | None = None,
-    cov_type: str = "sandwich",
-    missing: str = "raise",
+    m: Order = "auto",
+    yerr: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    estimate: Literal["scale", "ml", "reml"] | None = None,
+    cov_type: CovType = "sandwich",
+    missing: Missing = "raise",
     threads: int | None = None,
     fixed: Iterable[str] | str = (),
-    bounds: Mapping[str, tuple[Any, Any]] | None = None,
-    callback: Callable[[Any, float], Any] | None = None,
+    bounds: Mapping[str, Bounds] | None = None,
+    callback: Callable[[Covariance, float], object] | None = None,
     progress: bool = False,
-    ordering: str = "maxmin",
+    ordering: Ordering = "maxmin",
     covariates: Columnar | None = None,
     df_method: Literal["satterthwaite", "residual"] = "satterthwaite",
 ) -> Result:
@@ -89,15 +91,16 @@ def fit(
     ----------
     y : (n,) or (n, k) array
         k responses share X and K, and are independent. If `cov` is a vector field, y is (n, d).
-    X : (n, p) or (n,) array
-        No intercept is added. In a vector field each component gets its own coefficients; an
-        (n, d, p) design shares them.
+    X : (n, p) or (n,) array, or None
+        No intercept is added, and None is a zero mean. In a vector field each component gets its
+        own coefficients; an (n, d, p) design shares them.
     cov : Covariance, (n, n) array or (n,) variances
     t : (n,) times or dates, or (n, k) positions, in any order
         None means the row number, counted before rows are dropped.
     m : int, "auto" or "exact"
-        An integer gives the m-connected estimate. With "auto" every coefficient's variance is
-        within 0.1% of BLUE's; "exact" is BLUE.
+        "auto" and "exact" use K itself where it has an exact route, as most series do. Elsewhere
+        "auto" keeps every coefficient's variance within 0.1% of BLUE's, and "exact" iterates to
+        BLUE. An integer gives the m-connected estimate.
     yerr : (n,) array or float, optional
         The standard deviation of each row's own error, added to the diagonal of K.
     groups : (n,) labels, optional
@@ -122,6 +125,15 @@ def fit(
         Show a progress line during ML or REML; needs tqdm.
     ordering : "maxmin" or "given"
         The order in which positions in space are conditioned.
+    covariates : table, optional
+        The columns that `cov` names, with a row for each of y.
+    df_method : "satterthwaite" or "residual"
+        After ML or REML, whether intervals and tests allow for the uncertainty of the noise
+        parameters, or use n - p degrees of freedom.
+
+    Returns
+    -------
+    Result
 
     Raises
     ------
@@ -208,7 +220,11 @@ def _with_own_mean(problem: Problem, once: Callable[[Problem, bool], Fit]) -> Fi
 class Estimator:
     """Pay for a design once; each response then costs one matrix product.
 
-    The arguments are those of `fit`, and `estimate` is None or "scale". The design is copied.
+    Parameters
+    ----------
+    X, cov, t, m, yerr, groups, cov_type, missing, threads, ordering, covariates
+        As in `fit`. The design is copied.
+    estimate : None or "scale"
 
     Examples
     --------
@@ -220,18 +236,18 @@ class Estimator:
 
     def __init__(
         self,
-        X: Any,
-        cov: Any,
-        t: Any = None,
+        X: ArrayLike | None,
+        cov: Covariance | ArrayLike,
+        t: TimesLike | None = None,
         *,
-        m: int | str = "auto",
-        yerr: Any = None,
-        groups: Any = None,
-        estimate: str | None = None,
-        cov_type: str = "sandwich",
-        missing: str = "raise",
+        m: Order = "auto",
+        yerr: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        estimate: Literal["scale"] | None = None,
+        cov_type: CovType = "sandwich",
+        missing: Missing = "raise",
         threads: int | None = None,
-        ordering: str = "maxmin",
+        ordering: Ordering = "maxmin",
         covariates: Columnar | None = None,
     ) -> None:
         options = {
@@ -265,10 +281,18 @@ class Estimator:
     def _coefficients(self, problem: Problem) -> Array:
         return self._design.coefficients(np.ascontiguousarray(problem.y))
 
-    def fit(self, y: Any) -> Result:
+    def fit(self, y: ArrayLike) -> Result:
         """The result for a response (n,) or (n, k).
 
         With ``missing="drop"``, a response with gaps of its own is a new design, and a full fit.
+
+        Parameters
+        ----------
+        y : (n,) or (n, k) array
+
+        Returns
+        -------
+        Result
         """
         problem, design, options = self._problem.with_response(y), self._design, self._options
         with np.errstate(invalid="ignore", over="ignore"):

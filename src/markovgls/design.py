@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._convert import arrays as _arrays
 from ._convert import containers as _containers
@@ -16,6 +17,7 @@ from ._convert import options as _options
 from ._convert import times as _times
 from ._runtime.errors import guarded as _guarded
 from ._runtime.types import Array as _Array
+from ._runtime.types import Instant, Span, TimesLike
 
 __all__ = ["bell", "harmonics", "lonlat", "polynomial", "steps"]
 
@@ -56,38 +58,98 @@ def _in_units(t: Any, origin: Any, unit: Any, names: tuple[str, str]) -> _Array:
 
 
 @_guarded
-def polynomial(t: Any, degree: int, *, origin: Any = None, unit: Any = 1.0) -> _Array:
-    """The powers 0 ... `degree` of ``(t - origin) / unit``."""
+def polynomial(
+    t: TimesLike, degree: int, *, origin: Instant | None = None, unit: Span = 1.0
+) -> _Array:
+    """The powers 0 ... `degree` of ``(t - origin) / unit``.
+
+    Parameters
+    ----------
+    t : (n,) times
+    degree : int
+    origin : float or date, optional
+        By default 0, or 1970 for dates.
+    unit : float or timedelta
+
+    Returns
+    -------
+    (n, degree + 1) array
+    """
     u = _in_units(t, origin, unit, ("origin", "unit"))
     return u ** np.arange(_options.check_count(degree, "degree") + 1) + 0 * u
 
 
 @_guarded
-def bell(t: Any, width: Any, *, center: Any = None) -> _Array:
-    """``exp(-((t - center) / width)²)``; the bell ``exp(-θ t²)`` has ``width = θ^-½``."""
+def bell(t: TimesLike, width: Span, *, center: Instant | None = None) -> _Array:
+    """``exp(-((t - center) / width)²)``; the bell ``exp(-θ t²)`` has ``width = θ^-½``.
+
+    Parameters
+    ----------
+    t : (n,) times
+    width : float or timedelta
+    center : float or date, optional
+
+    Returns
+    -------
+    (n, 1) array
+    """
     return np.exp(-(_in_units(t, center, width, ("center", "width")) ** 2))
 
 
 @_guarded
-def harmonics(t: Any, period: Any, count: int = 1, *, origin: Any = None) -> _Array:
-    """The cosine, then the sine, of each of the first `count` harmonics of `period`."""
+def harmonics(
+    t: TimesLike, period: Span, count: int = 1, *, origin: Instant | None = None
+) -> _Array:
+    """The cosine, then the sine, of each of the first `count` harmonics of `period`.
+
+    Parameters
+    ----------
+    t : (n,) times
+    period : float or timedelta
+    count : int
+    origin : float or date, optional
+
+    Returns
+    -------
+    (n, 2 count) array
+    """
     turns = _in_units(t, origin, period, ("origin", "period")) % 1
     angles = 2 * np.pi * turns * np.arange(1, _options.check_count(count, "count", 1) + 1)
     return np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(turns), -1)
 
 
 @_guarded
-def steps(t: Any, at: Any) -> _Array:
-    """For each time in `at`, a column that is 0 before it and 1 from then on."""
+def steps(t: TimesLike, at: TimesLike) -> _Array:
+    """For each time in `at`, a column that is 0 before it and 1 from then on.
+
+    Parameters
+    ----------
+    t : (n,) times
+    at : one time, or (count,) times
+
+    Returns
+    -------
+    (n, count) array
+    """
     return np.heaviside(_since(t, at, "at")[0], 1.0)
 
 
 @_guarded
-def lonlat(lon: Any, lat: Any, radius: float = 1.0) -> _Array:
+def lonlat(lon: ArrayLike, lat: ArrayLike, radius: float = 1.0) -> _Array:
     """Positions (n, 3) on a sphere, to pass as `t`, from degrees.
 
     Longitude may follow any convention, such as -180 to 180 or 20 to 380. Distances are then
     chords, for which every covariance that is valid in three dimensions is valid on the sphere.
+
+    Parameters
+    ----------
+    lon, lat : (n,) arrays
+    radius : float
+        In the unit that lengths will have.
+
+    Returns
+    -------
+    (n, 3) array
     """
     lon, lat = (
         np.atleast_1d(_containers.in_unit(_arrays.as_floats(v, n), v, "deg", n))

@@ -277,12 +277,13 @@ def test_spatial_parameters_are_recovered(rng):
 def test_beyond_exact_products(rng):
     n = 170_000
     x, ones = rng.random((n, 2)), np.ones(n)
-    y, long = np.sin(9 * x[:, 0]), mg.Exponential(0.1) + mg.White(1e-4)
+    y, long = np.sin(9 * x[:, 0]), mg.Stationary(lambda lag: np.exp(-10 * lag)) + mg.White(1e-4)
     with pytest.raises(ValueError, match="cov_type='markov'"):
         mg.fit(y, ones, long, x)
     res = mg.fit(y, ones, long, x, m=4, cov_type="markov")
     new = rng.uniform(0.1, 0.9, (50, 2))
-    mean, std = res.predict(ones[:50], new, return_std=True)
+    with pytest.warns(mg.AccuracyWarning, match="cannot be checked"):
+        mean, std = res.predict(ones[:50], new, return_std=True)
     close(mean, np.sin(9 * new[:, 0]), 1e-3)
     assert ((std > 0.01) & (std < 0.25)).all()
     # A short range is truncated instead. OLS of a mean has variance ΣK / n².

@@ -309,7 +309,6 @@ NAMED = pd.DataFrame(X, columns=list("abcd"))
         ({"y": Y[:1], "X": X[:1, 0], "t": T[:1], "estimate": "scale"}, ValueError, "more rows"),
         ({"X": X[1:]}, ValueError, f"y has {N} rows but X has {N - 1}"),
         ({"X": X[:, :0]}, ValueError, "no columns"),
-        ({"X": None}, TypeError, "X is None"),
         ({"y": [[1, 2], [3]]}, ValueError, "ragged"),
         (
             {"y": pd.Series(Y, np.arange(N) + 1), "X": NAMED},

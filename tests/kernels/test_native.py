@@ -1,5 +1,7 @@
 """The C interface, and the examples that use it, built against the installed package."""
 
+import ctypes.util
+import os
 import shutil
 import subprocess
 import sys
@@ -12,6 +14,7 @@ from dense import close
 from native import Native
 
 import markovgls as mg
+from markovgls._runtime.dispatch import SUPPORTED
 
 EXAMPLES = Path(__file__).parents[2] / "examples" / "native"
 OK, BAD_ARGUMENT, NOT_POSITIVE, NOT_FINITE, DEPENDENT = (0, -1), (1, -1), 2, (3, -1), 4
@@ -72,7 +75,7 @@ def test_statuses():
     def accumulate(y):
         return native.call("accumulate", 40, 1, kb, 2, 0, 0, 2, ones, 40, 1, y, 40, partial, work)
 
-    assert native.api.version == 1
+    assert native.api.version == 2
     assert native.api.workspace_size(-1, 0, 0) == -1
     assert native.call("factor", 40, 1, kb, 1, 0, out, out, work) == BAD_ARGUMENT
     assert native.call("factor", 40, 1, None, 2, 0, out, out, work) == BAD_ARGUMENT
@@ -83,6 +86,61 @@ def test_statuses():
     kb[0, 23] = 9
     assert accumulate(ones) == (NOT_POSITIVE, 23)
     assert np.array_equal(partial, before)
+
+
+@pytest.mark.parametrize("n", [1, 40, 700])
+@pytest.mark.parametrize("white", [0, 0.3])
+@pytest.mark.parametrize("count", [1, 2, 4])
+def test_the_exact_route(n, white, count, rng):
+    native, t, p = Native(), dense.times("irregular", n, rng), min(n, 3)
+    terms = np.array([[2, 40, 0], [0.5, 3, 0], [1, 8, 3], [1, 2 * np.pi * 5 / 3**0.5, 0.5]])
+    lag, yerr = dense.distances(t), rng.random(n) if white else None
+    parts = 2 * np.exp(-lag / 40), 0.5 * np.exp(-lag / 3), dense.oscillator(lag, 8, 3)
+    K = sum([*parts, dense.matern(lag, 5, 1.5)][:count])
+    K += np.diag(white + yerr**2) if white else 0
+    X, y = rng.random((n, p)), rng.random((n, 1))
+    work = np.full(native.api.exact_workspace_size(count, p, 1), 255, np.uint8)
+    partial = np.zeros(native.api.partial_size(p, 1))
+
+    def exact(t, y):
+        data = p, padded(X), n + 2, 1, padded(y), n + 2
+        columns = [np.asfortranarray(x) if isinstance(x, np.ndarray) else x for x in data]
+        return native.call("exact", n, t, count, terms, white, yerr, *columns, partial, work)
+
+    assert exact(t, y * np.nan) == NOT_FINITE
+    assert exact(np.append(t[:-1], np.nan), y) == (1, n - 1)
+    assert exact(t, y) == OK
+    params, dispersion, rss, logdet = np.empty(p), np.empty((p, p)), np.empty(1), np.empty(1)
+    assert native.call("solve", p, 1, partial, params, dispersion, rss, logdet, work) == OK
+    close(params, dense.gls(y[:, 0], X, K)[0])
+    close(dispersion, dense.gls(y, X, K)[1])
+    assert logdet[0] == pytest.approx(np.linalg.slogdet(K)[1], abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("compiler", "source", "options"),
+    [("cc", "main.c", []), ("gfortran", "main.f90", ["-ffpe-trap=invalid,zero,overflow"])],
+)
+def test_a_main_program_that_traps(compiler, source, options, tmp_path):
+    if not (shutil.which(compiler) and ctypes.util.find_library("lapack")):
+        assert not os.environ.get("CI")
+        pytest.skip(f"needs {compiler} and LAPACK")
+
+    def output(*command, **environment):
+        return subprocess.check_output(command, cwd=tmp_path, env=os.environ | environment).split()
+
+    def flags(*asked):
+        return output(sys.executable, "-m", "markovgls", *asked)
+
+    first = flags("--fortran" if options else "--cflags")
+    output(compiler, *options, *first, EXAMPLES / source, *flags("--ldflags"), "-llapack")
+    t = np.arange(1000.0)
+    y, K = 3 + 0.01 * t + np.sin(t), np.exp(-dense.distances(t) / 5) + 0.1 * np.eye(1000)
+    params, dispersion, _ = dense.gls(y, np.c_[t**0, t], K)
+    expected = [np.linalg.slogdet(dense.precision(K, 4))[1], *params, *dense.errors(dispersion)]
+    for path in SUPPORTED:
+        found = np.array(output(tmp_path / "a.out", MARKOVGLS_SIMD=path), dtype=float)
+        np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
 @pytest.fixture(scope="module")

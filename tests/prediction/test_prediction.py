@@ -104,6 +104,8 @@ def test_conditional_draws(n, white, rng):
 
 def test_an_unsettled_variance_warns(rng, monkeypatch):
     monkeypatch.setattr("markovgls._prediction.iterative._WIDEST", 32)
+    monkeypatch.setattr("markovgls._prediction.kriging.Smoother.attempt", lambda _: None)
+    monkeypatch.setattr("markovgls._prediction.iterative.solves_worth", lambda _: 2)
     arguments, new, _ = setting("long cosine", 1200, rng)
     with pytest.warns(mg.AccuracyWarning, match="did not settle"):
         mg.fit(*arguments).predict(*new, return_std=True)

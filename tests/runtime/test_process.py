@@ -20,6 +20,7 @@ from markovgls._runtime import threads as _threads
 
 TESTS = Path(__file__).parents[1]
 COV = mg.Matern(3, 1.5) + mg.White(0.05)
+SEARCHED = ("estimated", "scan", "left out", "comparison")
 PRELUDE = """
 import os, signal, sys, threading, time
 import numpy as np
@@ -67,14 +68,39 @@ def objects():
     }
 
 
+def later_objects():
+    """Those that came with version 2."""
+    t = np.arange(60.0)
+    y, X, table = np.sin(t * t) + np.sin(t / 4), np.c_[t**0, t], {"a": t % 3, "x": 1 + t / 60}
+    panel = mg.ScaleBy("a") * mg.White(1) + mg.Random("x") + mg.ScalePower("x", 0.5) * mg.ARMA(0.3)
+    res = mg.fit(y, X, mg.ARMA(0.1), t, estimate="reml")
+    walk = mg.fit(y, None, mg.ARIMA((0, 1, 1), ma=-0.4), t)
+    stream = mg.Stream(mg.PowerLaw(0.5, 0.99) + mg.White(1), "exact")
+    stream.update(y, X, t)
+    turned = mg.Rotated(mg.Matern((3.0, 1.0), 1.2, estimate_nu=True), 0.4)
+    grouped = mg.fit(y, X, panel, t, groups=t // 10, covariates=table)
+    return {
+        "turned": (turned, lambda c: c.matrix(X[:, ::-1] * y[:, None])),
+        "exact factor": (mg.factor(COV, t, "exact"), lambda f: f.to_dense()),
+        "estimated": (res, lambda r: np.r_[r.df, r.covariance_conf_int()["arma.ar[0]"], r.llf]),
+        "panel": (grouped, lambda r: r.smooth()),
+        "differenced": (walk, lambda r: np.r_[r.predict(None, [61, 70], True)]),
+        "exact stream": (stream, lambda s: s.result().bse),
+        "scan": (res.periodogram([0.04, 0.2]), lambda s: s.statistic),
+        "left out": (res.loo(), lambda x: x.mean),
+        "comparison": (mg.compare(res, res), lambda c: c.aic),
+        "fits": (mg.fit_each(np.c_[y, y**2], X, COV, t), lambda f: np.r_[f.bse[0], f[1].bse]),
+    }
+
+
 def test_new_and_old_pickles():
-    current = objects()
+    current = objects() | later_objects()
     data = pickle.dumps({name: value for name, (value, _) in current.items()})
     assert b"markovgls._" not in data
-    for content in (data, (TESTS / "stored" / "objects-1.pickle").read_bytes()):
+    for content in (data, *(path.read_bytes() for path in (TESTS / "stored").glob("*.pickle"))):
         for name, loaded in pickle.loads(content).items():
             value, use = current[name]
-            close(1.0 * use(loaded), 1.0 * use(value))
+            close(1.0 * use(loaded), 1.0 * use(value), 1e-4 if name in SEARCHED else 1e-9)
     error = pickle.loads(pickle.dumps(mg.NotPositiveDefiniteError("bad", 3)))
     assert (str(error), error.row) == ("bad", 3)
 
@@ -149,7 +175,7 @@ def test_memory_does_not_grow(rng):
 
 def test_import_is_light():
     code = """
-        import sys, threading, numpy, scipy
+        import sys, threading, numpy.typing, scipy
         before = set(sys.modules)
         from markovgls import *
         new = {name.partition(".")[0] for name in set(sys.modules) - before}
@@ -171,12 +197,12 @@ def test_a_missing_extra_is_named(monkeypatch):
 def run_numerical_tests(path):
     shown = python("-c", "import markovgls; markovgls.show_config()", MARKOVGLS_SIMD=path).stdout
     assert f"SIMD       {path} " in shown
-    names = "covariance factor fit products long_memory native estimation fields"
+    names = "covariance factor fit products state native estimation fields space"
     files = [str(next(TESTS.rglob(f"test_{name}.py"))) for name in names.split()]
     # These are slow, and reach no kernel that the rest do not.
     slow = (
         "stay_linear or recovered or far_starts or example or dense_search or prediction or beyond"
-        " or auto_raises or (every_route and not irregular)"
+        " or auto_raises or (every_route and not irregular) or program or drift or at_scale"
     )
     python(
         "-m",

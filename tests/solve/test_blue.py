@@ -14,7 +14,7 @@ def test_exact_is_blue(name, rng):
     res = mg.fit(y, X, cov, t, m="exact")
     assert np.abs((res.params - params) / res.bse).max() < 1e-6
     close(res.cov_params(), dispersion)
-    assert res.llf == pytest.approx(mg.fit(y, X, cov, t, m=res.m, cov_type="markov").llf, rel=1e-12)
+    assert res.llf == pytest.approx(dense.loglikelihood(y, X, K), abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -54,6 +54,7 @@ def test_no_efficiency_is_claimed_where_rounding_dominates():
 
 def test_a_missed_tolerance_warns_and_errors_stay_true(rng, monkeypatch):
     monkeypatch.setattr("markovgls._solve.conjugate_gradients.MOST_STEPS", 0)
+    monkeypatch.setattr("markovgls._solve.gls.exact_engine", lambda *_: None)
     cov, t, K = dense.case("long cosine", 500, rng, white=1e-3)
     with pytest.warns(mg.AccuracyWarning, match="efficiency is at least"):
         res = mg.fit(np.eye(500), dense.design(t), cov, t)

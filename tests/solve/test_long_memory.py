@@ -1,4 +1,4 @@
-"""Long memory on a lattice, where a sum of exponentials preconditions the solver."""
+"""Long memory on a lattice, where a sum of exponentials stands for the covariance."""
 
 import dense
 import numpy as np
@@ -22,13 +22,13 @@ def assert_blue(res, y, X, K):
 
 @pytest.mark.parametrize("p", [1, 3, 4, 9])
 @pytest.mark.parametrize("white", [0, 1])
-def test_flicker_noise_takes_few_steps(p, white, rng):
+def test_flicker_noise_takes_one_pass(p, white, rng):
     t = dense.times("gappy", 1800, rng)
     K = flicker(dense.distances(t)) + white * np.eye(len(t))
     X, y = dense.design(t, p), dense.draw(K, rng)
     res = mg.fit(y, X, FLICKER + mg.White(white), t, m="exact")
     assert_blue(res, y, X, K)
-    assert 1 <= res.iterations <= 3
+    assert res.iterations == 0
 
 
 def test_groups_ties_long_gaps_and_yerr(rng):
@@ -39,7 +39,7 @@ def test_groups_ties_long_gaps_and_yerr(rng):
     X, y = dense.design(t), dense.draw(K, rng)
     res = mg.fit(y, X, FLICKER, t, m="exact", groups=groups, yerr=yerr)
     assert_blue(res, y, X, K)
-    assert res.iterations <= 4
+    assert res.iterations == 0
 
 
 @pytest.mark.parametrize("unit", [1e-100, 1e100])
@@ -53,7 +53,7 @@ def test_units_do_not_matter(unit, rng):
 
 
 @pytest.mark.parametrize("height", [0, 0.2])
-def test_an_echo_between_the_sampled_lags_changes_only_the_speed(height, rng):
+def test_an_echo_between_the_sampled_lags_is_not_lost(height, rng):
     def covariance(lag):
         return 1 / np.sqrt(1 + lag) + 0.5 * (lag == 0) + height * (lag == 777)
 
@@ -62,4 +62,3 @@ def test_an_echo_between_the_sampled_lags_changes_only_the_speed(height, rng):
     X, y = dense.design(t), dense.draw(K, rng)
     res = mg.fit(y, X, mg.Stationary(covariance), t, m="exact")
     assert_blue(res, y, X, K)
-    assert (res.iterations > 3) == (height > 0)

@@ -149,3 +149,22 @@ def test_bad_checkpoints_are_refused(tmp_path, monkeypatch):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=match):
             mg.Stream.load(path, cov)
+
+
+def test_an_exact_checkpoint_resumes(tmp_path):
+    t = np.arange(400.0)
+    y, X, cov = np.sin(t * t), np.c_[t**0, t], mg.PowerLaw(0.5, 0.99) + mg.White(1)
+    stream = mg.Stream(cov, "exact")
+    stream.update(y[:250], X[:250], t[:250])
+    real, link = tmp_path / "real", tmp_path / "link"
+    real.touch(0o640)
+    link.symlink_to(real)
+    stream.save(link)
+    assert link.is_symlink()
+    assert real.stat().st_mode & 0o777 == 0o640
+    expected = dense.gls(y, X, dense.power_law(dense.distances(t), 0.5, 0.99) + np.eye(400))
+    for path in (link, Path(__file__).parents[1] / "stored" / "stream-exact-2.checkpoint"):
+        resumed = mg.Stream.load(path)
+        resumed.update(y[250:], X[250:], t[250:])
+        dense.close(resumed.result().cov_params(), expected[1], 1e-6)
+        dense.close(resumed.result().params, expected[0], 1e-6)

@@ -26,7 +26,7 @@ from .._convert.times import (
 )
 from .._runtime.cached import cached_property
 from .._runtime.errors import guarded
-from .._runtime.types import Array
+from .._runtime.types import Array, Columnar, TimesLike
 from .._state.blocks import Recipe
 from .covariates import Need, attach, read_covariates
 from .noise import Noise
@@ -98,11 +98,21 @@ class Covariance:
     def __hash__(self) -> int:
         return hash((type(self), *(a for a in self._arguments() if isinstance(a, float))))
 
-    def matrix(self, t: Any, *, covariates: Any = None) -> Array:
+    def matrix(self, t: TimesLike, *, covariates: Columnar | None = None) -> Array:
         """The dense covariance matrix K at the times (n,) or positions (n, k) `t`.
 
         For a vector field, entry ``[i * d + a, j * d + b]`` relates component a at ``t[i]`` to
         component b at ``t[j]``.
+
+        Parameters
+        ----------
+        t : (n,) times or (n, k) positions
+        covariates : table, optional
+            Needed if the covariance names columns.
+
+        Returns
+        -------
+        (n, n) array, or (n d, n d) for a vector field
         """
         times = as_times(t, "t", self._clock)
         if not len(as_finite(times.high, "t")):
@@ -150,7 +160,16 @@ class Covariance:
         return {name: parameter.value for name, parameter in self._parameters.items()}
 
     def with_parameters(self, values: Mapping[str, Any]) -> Covariance:
-        """A copy in which the named `parameters` have new values."""
+        """A copy in which the named `parameters` have new values.
+
+        Parameters
+        ----------
+        values : dict of name to float or timedelta
+
+        Returns
+        -------
+        Covariance
+        """
         changes: list[dict[str, Any]] = [{} for _ in self._leaves()]
         for name, value in values.items():
             parameter = self._parameter(name)

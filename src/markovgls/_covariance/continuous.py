@@ -19,7 +19,7 @@ from .._convert.times import (
     nanoseconds,
     to_numpy_scalar,
 )
-from .._runtime.types import Array, Span
+from .._runtime.types import Array, Instant, Span
 from .._state import blocks
 from .._state.blocks import Recipe
 from .._state.exponentials import (
@@ -42,7 +42,12 @@ def check_variance(variance: float) -> float:
 
 
 class White(Leaf):
-    """Independent noise: `variance` on the diagonal only, even for two rows at one time."""
+    """Independent noise: `variance` on the diagonal only, even for two rows at one time.
+
+    Parameters
+    ----------
+    variance : float
+    """
 
     _fields = ("variance",)
     _white = True
@@ -145,11 +150,17 @@ def _matern_floor(points: Points, lengths: Array, nu: Any) -> Any:
 
 
 class Exponential(_Radial):
-    """``variance * exp(-τ / length)``: the Ornstein-Uhlenbeck process, exact at m = 1."""
+    """``variance * exp(-τ / length)``: the Ornstein-Uhlenbeck process, exact at m = 1.
+
+    Parameters
+    ----------
+    length : float, timedelta, or a float for each axis
+    variance : float
+    """
 
     length: Any
 
-    def __init__(self, length: Any, variance: float = 1.0) -> None:
+    def __init__(self, length: Span, variance: float = 1.0) -> None:
         self._set(length=check_span(length, "length"), variance=check_variance(variance))
 
     def _shape(self) -> Terms:
@@ -166,11 +177,17 @@ class Exponential(_Radial):
 
 
 class Gaussian(_Radial):
-    """``variance * exp(-τ² / (2 length²))``."""
+    """``variance * exp(-τ² / (2 length²))``.
+
+    Parameters
+    ----------
+    length : float, timedelta, or a float for each axis
+    variance : float
+    """
 
     length: Any
 
-    def __init__(self, length: Any, variance: float = 1.0) -> None:
+    def __init__(self, length: Span, variance: float = 1.0) -> None:
         self._set(length=check_span(length, "length"), variance=check_variance(variance))
 
     def _shape(self) -> Terms:
@@ -183,7 +200,15 @@ class Gaussian(_Radial):
 class Matern(_Radial):
     """``variance * 2^(1-ν) / Γ(ν) * r^ν K_ν(r)`` with ``r = √(2ν) τ / length``.
 
-    Any ``nu > 0`` works; half-integers have closed forms and are fastest. `nu` is not estimated.
+    Any ``nu > 0`` works; half-integers have closed forms and are fastest.
+
+    Parameters
+    ----------
+    length : float, timedelta, or a float for each axis
+    nu : float
+    variance : float
+    estimate_nu : bool
+        Whether ν is the parameter ``matern.nu``, which a search keeps between 0.05 and 40.
     """
 
     _fields = ("length", "nu", "variance")
@@ -229,24 +254,41 @@ class Matern(_Radial):
         return single(1.0, self._atom(slope=True))
 
     def _recipe(self, values: Array, request: Request) -> Recipe | None:
-        if self.nu % 1 != 0.5 or self.nu > 10 or values.shape[1] > 1:
+        nu = values[0, 1] if self.estimate_nu else self.nu
+        if nu % 1 != 0.5 or nu > 10 or (values[:, 1:] != nu).any():
             return super()._recipe(values, request)
-        size = round(self.nu + 0.5)
-        return Recipe(blocks.cascade, (size,), states=size)
+        recipe = Recipe(blocks.cascade, (size := round(nu + 0.5),), states=size)
+        if not self.estimate_nu:
+            return recipe
+        slopes = np.tile([[1.0], [0.0]], (len(values), 1, 1))  # it serves this ν only
+        return recipe._replace(constants=values[:, :1], jacobian=lambda _: slopes, error=1e-16)
+
+    def _standard(self) -> Leaf:
+        """A search starts off a half-integer, near which fitted exponentials all but coincide."""
+        return (
+            self._replaced(nu=self.nu + 0.02) if self.estimate_nu and self.nu % 1 == 0.5 else self
+        )
 
     def _floor(self, points: Points, values: Array) -> Any:
         return _matern_floor(points, values[:, 0], values[:, 1] if values.shape[1] > 1 else self.nu)
 
 
 class RationalQuadratic(_Radial):
-    """``variance * (1 + τ² / (2 alpha length²))^-alpha``: a mixture of Gaussians."""
+    """``variance * (1 + τ² / (2 alpha length²))^-alpha``: a mixture of Gaussians.
+
+    Parameters
+    ----------
+    length : float, timedelta, or a float for each axis
+    alpha : float
+    variance : float
+    """
 
     _fields = ("length", "alpha", "variance")
     _domains: ClassVar = {"length": "positive", "alpha": "positive", "variance": "variance"}
     length: Any
     alpha: float
 
-    def __init__(self, length: Any, alpha: float = 1.0, variance: float = 1.0) -> None:
+    def __init__(self, length: Span, alpha: float = 1.0, variance: float = 1.0) -> None:
         self._set(
             length=check_span(length, "length"),
             alpha=check_positive(alpha, "alpha"),
@@ -274,12 +316,18 @@ class RationalQuadratic(_Radial):
 
 
 class Spherical(_Radial):
-    """``variance * (1 - 3r/2 + r³/2)`` for ``r = τ / length < 1``, else 0; up to 3 dimensions."""
+    """``variance * (1 - 3r/2 + r³/2)`` for ``r = τ / length < 1``, else 0; up to 3 dimensions.
+
+    Parameters
+    ----------
+    length : float, timedelta, or a float for each axis
+    variance : float
+    """
 
     _most_axes = 3
     length: Any
 
-    def __init__(self, length: Any, variance: float = 1.0) -> None:
+    def __init__(self, length: Span, variance: float = 1.0) -> None:
         self._set(length=check_span(length, "length"), variance=check_variance(variance))
 
     def _shape(self) -> Terms:
@@ -299,12 +347,19 @@ class _Cyclic(_Radial):
 
 
 class Cosine(_Cyclic):
-    """``variance * cos(2π τ / period)``. Singular alone: multiply it by a decay, or add White."""
+    """``variance * cos(2π τ / period)``. Singular alone: multiply it by a decay, or add White.
+
+    Parameters
+    ----------
+    period : float, timedelta, or a float for each axis
+        All axes but one must be infinite.
+    variance : float
+    """
 
     _fields = ("period", "variance")
     _domains: ClassVar = {"period": "positive", "variance": "variance"}
 
-    def __init__(self, period: Any, variance: float = 1.0) -> None:
+    def __init__(self, period: Span, variance: float = 1.0) -> None:
         self._set(period=check_span(period, "period"), variance=check_variance(variance))
 
     def _shape(self) -> Terms:
@@ -318,13 +373,21 @@ class Cosine(_Cyclic):
 
 
 class Periodic(_Cyclic):
-    """``variance * exp(-2 sin²(π τ / period) / length²)``. Here `length` is a pure number."""
+    """``variance * exp(-2 sin²(π τ / period) / length²)``. Here `length` is a pure number.
+
+    Parameters
+    ----------
+    length : float
+    period : float, timedelta, or a float for each axis
+        All axes but one must be infinite.
+    variance : float
+    """
 
     _fields = ("length", "period", "variance")
     _domains: ClassVar = {"length": "positive", "period": "positive", "variance": "variance"}
     length: float
 
-    def __init__(self, length: float, period: Any, variance: float = 1.0) -> None:
+    def __init__(self, length: float, period: Span, variance: float = 1.0) -> None:
         self._set(
             length=check_positive(length, "length"),
             period=check_span(period, "period"),
@@ -356,13 +419,20 @@ class Oscillator(_Cyclic):
 
     ``variance * exp(-r) (cos(η r) + sin(η r) / η)`` with ``r = π τ / (quality * period)`` and
     ``η² = 4 quality² - 1``. `period` is the undamped one; below a `quality` of ½ it does not ring.
+
+    Parameters
+    ----------
+    period : float, timedelta, or a float for each axis
+        All axes but one must be infinite.
+    quality : float
+    variance : float
     """
 
     _fields = ("period", "quality", "variance")
     _domains: ClassVar = {"period": "positive", "quality": "positive", "variance": "variance"}
     quality: float
 
-    def __init__(self, period: Any, quality: float, variance: float = 1.0) -> None:
+    def __init__(self, period: Span, quality: float, variance: float = 1.0) -> None:
         self._set(
             period=check_span(period, "period"),
             quality=check_positive(quality, "quality"),
@@ -452,6 +522,13 @@ class Brownian(Leaf):
 
     It is zero at `start`, so a row at that time needs White or `yerr`. With dates, `start` is a
     date and `step` a timedelta.
+
+    Parameters
+    ----------
+    variance : float
+        Gained in one step.
+    start : float or date
+    step : float or timedelta
     """
 
     _fields = ("variance", "start", "step")
@@ -460,7 +537,7 @@ class Brownian(Leaf):
     step: Any
     _start_low = 0.0  # what a dated start loses when it is rounded to a double
 
-    def __init__(self, variance: float = 1.0, start: Any = 0.0, step: Any = 1.0) -> None:
+    def __init__(self, variance: float = 1.0, start: Instant = 0.0, step: Span = 1.0) -> None:
         step = as_duration(step, "step")
         self._set(
             variance=check_variance(variance),

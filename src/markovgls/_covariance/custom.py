@@ -61,6 +61,11 @@ class Stationary(_UserFunction):
 
     `f` gets a 1-D array (of timedelta64, if the times are dated) and may be called from several
     threads at once.
+
+    Parameters
+    ----------
+    f : function of an array
+    variance : float
     """
 
     def _of_distance(self, distances: Array) -> Array:
@@ -77,6 +82,11 @@ class Function(_UserFunction):
 
     `f` gets two arrays of one shape: (N,), or (N, k) for positions; datetime64 in UTC if the times
     are dates. It may be called from several threads at once.
+
+    Parameters
+    ----------
+    f : function of two arrays
+    variance : float
     """
 
     def _times(self, points: Points, index: Array) -> Array:
@@ -97,6 +107,12 @@ class MatrixFunction(Function):
 
     `f` returns shape (N, d, d) with ``d = components``; entry ``[i, a, b]`` is the covariance of
     component a at ``s[i]`` with component b at ``t[i]``.
+
+    Parameters
+    ----------
+    f : function of two arrays
+    components : int
+    variance : float
     """
 
     _fields = ("f", "components", "variance")

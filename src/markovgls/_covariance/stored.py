@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._convert.arrays import as_floats, first_row
 from .._linalg.markov import factor_of_band
@@ -112,7 +113,7 @@ class Banded(Stored):
     ab: Array
     lower: bool
 
-    def __init__(self, ab: Any, lower: bool = False) -> None:
+    def __init__(self, ab: ArrayLike, lower: bool = False) -> None:
         band = np.array(as_floats(ab, "ab"))
         if band.ndim != 2 or 0 in band.shape:
             raise ValueError(f"ab must have shape (width + 1, n), not {band.shape}")

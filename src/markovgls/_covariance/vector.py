@@ -6,11 +6,12 @@ import itertools
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._convert.arrays import as_finite, check_symmetric
 from .._runtime.cached import cached_property
 from .._runtime.errors import guarded
-from .._runtime.types import Array
+from .._runtime.types import Array, Span
 from .._state import blocks
 from .._state.autoregression import companion, var_state
 from .._state.blocks import Recipe, complex_step
@@ -133,13 +134,18 @@ class Coupling(MatrixLeaf):
 
     ``Coupling(B) * cov`` is a vector field with covariance ``B[a, b] * cov(s, t)``, and such
     fields add. ``Coupling(B) * White(1)`` is white noise that is correlated across components.
+
+    Parameters
+    ----------
+    B : (d, d) array
+        Symmetric and positive semi-definite.
     """
 
     _fields = ("B",)
     _still = True
     B: Array
 
-    def __init__(self, B: Any) -> None:
+    def __init__(self, B: ArrayLike) -> None:
         self._set(B=(matrix := check_matrix(B, "B")), _matrix=matrix)
 
     @property
@@ -194,7 +200,7 @@ class VAR(_Vector):
     sigma: Array
     step: Any
 
-    def __init__(self, coefs: Any, sigma: Any, step: Any = 1.0) -> None:
+    def __init__(self, coefs: ArrayLike, sigma: ArrayLike, step: Span = 1.0) -> None:
         self._set(sigma=check_matrix(sigma, "sigma"), step=check_span(step, "step"))
         matrices = as_finite(coefs, "coefs")
         if matrices.ndim > 3 or matrices.shape[-2:] != self.sigma.shape or not matrices.size:

@@ -181,7 +181,7 @@ class StateTrials(Trials):
     def __init__(
         self, engine: StateEngine, problem: Problem, values: Array, responses: Array | None
     ) -> None:
-        self.problem = problem
+        self.problem, self._call = problem, (engine, values, responses)
         self.passes: list[tuple[Array, StateModel, Pass]] = []
         self.rest: tuple[Array, Trials] | None = None
         sets, n = len(values), problem.points.n
@@ -230,7 +230,22 @@ class StateTrials(Trials):
             out[sets] = model.pull_back(done.replay(mixing[sets], weight), wanted)
         if self.rest:
             out[self.rest[0]] = self.rest[1].gradient(mixing[self.rest[0]], weight, wanted)
+        if not self._call[0].is_general:
+            self._mend_half_integers(out, mixing, weight, wanted)
         return out
+
+    def _mend_half_integers(self, out: Array, mixing: Array, weight: float, wanted: Array) -> None:
+        """There Matérn's few states cannot follow ν, so its slope is the mean of those beside."""
+        engine, values, responses = self._call
+        keys = np.array([parameter.key for parameter in self.problem.cov._parameters.values()])
+        for column in np.flatnonzero(wanted & (keys == "nu")):
+            if len(near := np.flatnonzero(np.abs(values[:, column] % 1 - 0.5) < 2e-3)):
+                only = np.arange(len(keys)) == column
+                own = None if responses is None else responses[near]
+                beside = (values[near] + shift * only for shift in (-5e-3, 5e-3))
+                trials = (engine.trials(self.problem, moved, own) for moved in beside)
+                found = [x.gradient(mixing[near], weight, only)[:, column] for x in trials]
+                out[near, column] = np.mean(found, axis=0)
 
     def innovations(self, mixing: Array) -> tuple[Array, Array]:
         n, columns = self.problem.points.n, mixing.shape[2]

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._convert.arrays import as_floats
 from .._convert.options import check_choice, check_m, check_version
@@ -18,7 +19,7 @@ from .._inputs.labels import read_only
 from .._inputs.problem import Problem, prepare
 from .._linalg.sweep import reduce_plainly
 from .._runtime.errors import TooLargeError, guarded
-from .._runtime.types import Array, Columnar
+from .._runtime.types import Array, Columnar, Missing, Order, Ordering, TimesLike
 from .._solve.reduced import solve_problem
 from .._solve.route import engine_for, exact_engine, require_exact
 from .objective import LOG_TURN, Objective
@@ -40,10 +41,11 @@ class Likelihood:
 
     Parameters
     ----------
-    y, X, cov, t, yerr, groups, missing, threads, ordering
+    y, X, cov, t, yerr, groups, missing, threads, ordering, covariates
         As in `fit`. `cov` gives the form, and the values in `start`.
-    m : int
-        The order of the Markov model; n - 1 gives the exact likelihood.
+    m : "auto", "exact" or int
+        An integer is the order of a Markov model. "auto" gives the exact likelihood where there is
+        an exact route, and m = 32 elsewhere; "exact" refuses there.
     reml : bool
         Whether to give the restricted likelihood, in which β is integrated out.
     invalid : "raise" or "-inf"
@@ -61,19 +63,19 @@ class Likelihood:
 
     def __init__(
         self,
-        y: Any,
-        X: Any,
+        y: ArrayLike,
+        X: ArrayLike | None,
         cov: Covariance,
-        t: Any = None,
+        t: TimesLike | None = None,
         *,
-        m: int | str = "auto",
+        m: Order = "auto",
         reml: bool = False,
-        invalid: str = "raise",
-        yerr: Any = None,
-        groups: Any = None,
-        missing: str = "raise",
+        invalid: Literal["raise", "-inf"] = "raise",
+        yerr: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        missing: Missing = "raise",
         threads: int | None = None,
-        ordering: str = "maxmin",
+        ordering: Ordering = "maxmin",
         covariates: Columnar | None = None,
     ) -> None:
         problem = prepare(
@@ -139,8 +141,18 @@ class Likelihood:
             )
         return values * self._units
 
-    def covariance(self, theta: Any) -> Covariance:
-        """The covariance at a vector of parameters."""
+    def covariance(self, theta: ArrayLike) -> Covariance:
+        """The covariance at a vector of parameters.
+
+        Parameters
+        ----------
+        theta : (parameters,) array
+            In the order of `names`.
+
+        Returns
+        -------
+        Covariance
+        """
         given = self._problem.given
         old = given.parameters
         pairs = zip(self.names, self._numbers(theta).tolist(), strict=True)
@@ -187,10 +199,31 @@ class Likelihood:
                 raise
             return -math.inf, np.zeros(len(values))
 
-    def __call__(self, theta: Any) -> float:
-        """The log-likelihood, summed over responses."""
+    def __call__(self, theta: ArrayLike) -> float:
+        """The log-likelihood, summed over responses.
+
+        Parameters
+        ----------
+        theta : (parameters,) array
+            In the order of `names`.
+
+        Returns
+        -------
+        float
+        """
         return self._evaluate(theta, False)[0]
 
-    def value_and_gradient(self, theta: Any) -> tuple[float, Array]:
-        """The log-likelihood and its gradient in `theta`; zeros go with -inf."""
+    def value_and_gradient(self, theta: ArrayLike) -> tuple[float, Array]:
+        """The log-likelihood and its gradient in `theta`; zeros go with -inf.
+
+        Parameters
+        ----------
+        theta : (parameters,) array
+            In the order of `names`.
+
+        Returns
+        -------
+        value : float
+        gradient : (parameters,) array
+        """
         return self._evaluate(theta, True)

@@ -125,6 +125,7 @@ class Space:
         self.amplitudes = np.array([name in amplitudes for name in self.names], dtype=bool)
         self.can_profile = bool(amplitudes) and problem.noise.yerr is None
         self.bounded = np.array([name in bounds for name in self.names], dtype=bool)
+        self.shapes = np.array([p.key in ("nu", "alpha") for p in self.parameters], dtype=bool)
         self.leaf = np.array([parameter.leaf for parameter in self.parameters], dtype=int)
         domains = np.array([parameter.domain for parameter in self.parameters], dtype=str)
         self.variances, self.fractions = domains == "variance", domains == "fraction"

@@ -92,9 +92,11 @@ class Search:
         return found._replace(gradient=along[:, :, 0])
 
     def steps(self, x: Array, owners: Array, size: float) -> Array:
-        """For differences: inward from a limit, and longer where a variance is nearly zero."""
+        """For differences: inward from a limit, and longer where a variance is nearly zero or
+        the step brings other fitted exponentials."""
         offsets = self.offsets(owners)
         steps = size * (1 + 100 * offsets * np.exp(-x * self.space.variances))
+        steps = np.where(self.space.shapes, 1e-3, steps)
         return np.where(x + steps > self.space.limits(offsets)[1], -steps, steps)
 
     def information(self, x: Array, owners: Array) -> Array:
@@ -198,15 +200,14 @@ class Search:
                 H[stale], fresh[stale] = self.information(x[stale], owners[stale]), True
             short = np.abs(moved * self.space.variances).max(axis=1) < 1.2
             H[b[short]] = _secant(H[b[short]], moved[short], fall[short])
+        # Along a ridge that the data cannot tell from flat, the steps may run out.
+        converged[active] = (llf - history[:, 0])[active] < 1e-3
         # At the edge of the valid range, rounding can pass for curvature.
         if len(a := np.flatnonzero(blocked & converged)):
-            limits = low[a], high[a]
-            converged[a] = (
-                self._propose(x[a], g[a], self.information(x[a], owners[a]), 0 * length[a], limits)[
-                    1
-                ]
-                < 0.1
-            )
+            beyond = np.clip(x[a] + 0.01 * np.sign(g[a]), low[a], high[a])
+            fresh_H = self.information(x[a], owners[a])
+            gain = self._propose(x[a], g[a], fresh_H, 0 * length[a], (low[a], high[a]))[1]
+            converged[a] = (gain < 0.1) & (self.evaluate(beyond, owners[a]).llf > -np.inf)
         return Peaks(owners, x, llf, H, converged)
 
     @staticmethod

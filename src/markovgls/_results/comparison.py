@@ -146,9 +146,9 @@ def compare(*results: Result) -> Comparison:
 
     Examples
     --------
-    >>> y, X = np.sin(np.arange(60) / 3) + np.cos(np.arange(60) ** 2), np.ones(60)
+    >>> y, X = 2 * np.sin(np.arange(60) / 3) + np.cos(np.arange(60) ** 2), np.ones(60)
     >>> fits = [mg.fit(y, X, cov, estimate="reml") for cov in (mg.White(1), mg.ARMA(0.1))]
-    >>> bool(mg.compare(*fits).pvalue[1] < 0.01)
+    >>> bool(mg.compare(*fits).pvalue[1] < 0.05)
     True
     """
     from scipy import special

@@ -67,7 +67,8 @@ class Result:
     _fit: Fit
 
     def __repr__(self) -> str:
-        return f"<markovgls.Result of {self.nobs} rows, {len(self._fit.coefficients)} columns, m={self.m}>"
+        columns = len(self._fit.coefficients)
+        return f"<markovgls.Result of {self.nobs} rows, {columns} columns, m={self.m}>"
 
     def __getstate__(self) -> dict[str, Any]:
         return self._fit.state()
@@ -77,7 +78,7 @@ class Result:
 
     @property
     def m(self) -> int:
-        """The order of the Markov model. On an exact route, one that suits `factor` at this size."""
+        """The order of the Markov model. On an exact route, one that suits `factor` here."""
         return self._fit.outcome.m
 
     @property
@@ -307,7 +308,7 @@ class Result:
 
     @property
     def wresid(self) -> Labelled:
-        """`resid` whitened: independent, with variance `scale`, if the model behind `llf` is right."""
+        """`resid` whitened: independent, with variance `scale`, if the model of `llf` is right."""
         return self._by_row(self._fit.whitened)
 
     @property

@@ -52,7 +52,8 @@ class Scan:
 
     def __repr__(self) -> str:
         place = np.unravel_index(self._statistic.argmax(), self._statistic.shape)[0]
-        return f"<markovgls.Scan of {len(self._at)}: highest {self._statistic.max():.4g} at {self._at[place]}>"
+        peak = f"{self._statistic.max():.4g} at {self._at[place]}"
+        return f"<markovgls.Scan of {len(self._at)}: highest {peak}>"
 
     @property
     def at(self) -> Array:

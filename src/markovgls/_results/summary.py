@@ -116,8 +116,9 @@ def _method(fit: Fit) -> str:
         return f"exact, by {_ROUTES[outcome.route]} in place of the window m = {outcome.m}"
     if outcome.error is not None:
         return f"exact, since the noise is m-connected at m = {outcome.m}"
-    steps = {0: "", 1: ", then one conjugate-gradient step"}.get(outcome.iterations)
-    return f"m = {outcome.m}{f', then {outcome.iterations} conjugate-gradient steps' if steps is None else steps}"
+    few = {0: "", 1: ", then one conjugate-gradient step"}
+    steps = few.get(outcome.iterations, f", then {outcome.iterations} conjugate-gradient steps")
+    return f"m = {outcome.m}{steps}"
 
 
 def _efficiency(bound: float | None) -> str:

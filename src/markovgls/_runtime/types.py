@@ -32,3 +32,4 @@ Missing: TypeAlias = Literal["raise", "drop"]
 Ordering: TypeAlias = Literal["maxmin", "given"]
 CovType: TypeAlias = Literal["sandwich", "markov"]
 Seed: TypeAlias = "np.random.Generator | int | None"
+Bounds: TypeAlias = tuple[float | Duration | None, float | Duration | None]

@@ -9,9 +9,10 @@ import uuid
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._convert.options import check_choice, check_count
 from .._covariance.base import Covariance
@@ -24,7 +25,7 @@ from .._linalg.tall import gram, substitute
 from .._products import Product
 from .._results.result import Result
 from .._runtime.errors import NotPositiveDefiniteError, guarded, optional_module
-from .._runtime.types import Array, Columnar
+from .._runtime.types import Array, Columnar, CovType, Missing, TimesLike
 from .._solve.gls import sandwich_root
 from .._solve.route import engine_for
 from .stream import Stream
@@ -249,20 +250,20 @@ def _around(
 
 @guarded
 def fit_dask(
-    y: Any,
-    X: Any,
+    y: ArrayLike,
+    X: ArrayLike | None,
     cov: Covariance,
-    t: Any = None,
+    t: TimesLike | None = None,
     *,
-    m: int | str,
-    yerr: Any = None,
-    estimate: str | None = None,
-    cov_type: str = "sandwich",
-    missing: str = "raise",
+    m: int | Literal["exact"],
+    yerr: ArrayLike | None = None,
+    estimate: Literal["scale"] | None = None,
+    cov_type: CovType = "sandwich",
+    missing: Missing = "raise",
     overlap: int = 10_000,
     covariates: Columnar | None = None,
 ) -> Result:
-    """The m-connected fit of Dask arrays, or of columns of a Dask DataFrame, in time order.
+    """The fit of Dask arrays, or of columns of a Dask DataFrame, in time order.
 
     It runs on the current Dask scheduler. Partitions may be empty or shorter than m.
 
@@ -271,9 +272,9 @@ def fit_dask(
     y, X, t, yerr : Dask collections
         Such as ``ddf["y"], ddf[["a", "b"]], ddf["t"]``, or ``ddf.index`` for t.
     overlap : int
-        The rows that each partition sees on either side for ``cov_type="sandwich"``, which takes
-        a second pass. If the covariance has not died out within them, that is an error.
-    cov, m, estimate, cov_type, missing
+        The rows that each partition sees on either side for ``cov_type="sandwich"`` at an integer
+        m, which takes a second pass. It is an error if the covariance has not died out in them.
+    cov, m, estimate, cov_type, missing, covariates
         As in `Stream` and `fit`.
 
     Returns

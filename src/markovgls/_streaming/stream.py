@@ -5,9 +5,10 @@ from __future__ import annotations
 import copy
 import os
 import threading
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._convert.containers import in_order, is_pandas
 from .._convert.options import check_choice, check_count, check_threads, check_version
@@ -24,7 +25,7 @@ from .._linalg.sweep import empty_partial
 from .._results.fit import Fit
 from .._results.result import Result
 from .._runtime.errors import NoRowsError, guarded, warn
-from .._runtime.types import Array, Columnar
+from .._runtime.types import Array, Columnar, Missing, TimesLike
 from .._solve.gls import Outcome
 from .._solve.reduced import solve_partial
 from . import checkpoint
@@ -77,16 +78,15 @@ def _raw_rows(problem: Problem, rows: slice) -> Array:
 
 @guarded
 class Stream:
-    """The m-connected fit of rows that arrive in time order, in chunks of any size.
-
-    The state is O((m + p) p) numbers. One pass gives only ``cov_type="markov"`` errors: check m
-    with `accuracy` on a stretch of the design.
+    """A fit of rows that arrive in time order, in chunks of any size, in constant memory.
 
     Parameters
     ----------
     cov : Covariance
         Of a scalar series.
-    m : int
+    m : "exact" or int
+        "exact" gives BLUE and true errors, for a covariance with a hidden state. An integer gives
+        the m-connected estimate with ``cov_type="markov"`` errors: check it with `accuracy`.
     estimate : None or "scale"
     missing, threads
         As in `fit`.
@@ -105,10 +105,10 @@ class Stream:
     def __init__(
         self,
         cov: Covariance,
-        m: int,
+        m: int | Literal["exact"],
         *,
-        estimate: str | None = None,
-        missing: str = "raise",
+        estimate: Literal["scale"] | None = None,
+        missing: Missing = "raise",
         threads: int | None = None,
     ) -> None:
         if not isinstance(cov, Covariance) or any(isinstance(x, Stored) for x in cov._leaves()):
@@ -229,12 +229,23 @@ class Stream:
                 self._dropped += seen
 
     def update(
-        self, y: Any, X: Any, t: Any = None, *, yerr: Any = None, covariates: Columnar | None = None
+        self,
+        y: ArrayLike,
+        X: ArrayLike | None,
+        t: TimesLike | None = None,
+        *,
+        yerr: ArrayLike | None = None,
+        covariates: Columnar | None = None,
     ) -> None:
         """Take the next rows, which are no earlier than those before.
 
         With ``t=None`` the row numbers run on from the last chunk. A chunk that is rejected
         leaves the stream as it was. A single row may be given as a number y and a 1-D X.
+
+        Parameters
+        ----------
+        y, X, t, yerr, covariates
+            As in `fit`, for these rows.
         """
         state, earlier = self._state, None
         if state is not None:
@@ -302,6 +313,14 @@ class Stream:
         """A new stream of these rows followed by those of the adjacent, `later` one.
 
         Merging is associative, so pieces can be reduced in a tree, but not commutative.
+
+        Parameters
+        ----------
+        later : Stream
+
+        Returns
+        -------
+        Stream
         """
         if not isinstance(later, Stream):
             raise TypeError(f"later must be a Stream, not {type(later).__name__}")
@@ -317,7 +336,12 @@ class Stream:
         return merged
 
     def result(self) -> Result:
-        """The fit so far, with ``cov_type="markov"``. It has no values a row, as none are kept."""
+        """The fit so far. It has no values a row, as none are kept.
+
+        Returns
+        -------
+        Result
+        """
         state = self._state
         if state is None:
             raise ValueError("the stream has no rows; call update first")
@@ -384,7 +408,12 @@ class Stream:
             self._state = _State(**{**rows, "labels": Labels(**rows["labels"])})
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a checkpoint atomically. The file is versioned and holds no pickle."""
+        """Write a checkpoint atomically. The file is versioned and holds no pickle.
+
+        Parameters
+        ----------
+        path : str or path
+        """
         checkpoint.write(path, self.__getstate__())
 
     @classmethod
@@ -392,6 +421,15 @@ class Stream:
         """Resume from a checkpoint.
 
         A file cannot hold a user's function, so a covariance with one is passed again as `cov`.
+
+        Parameters
+        ----------
+        path : str or path
+        cov : Covariance, optional
+
+        Returns
+        -------
+        Stream
         """
         stream = cls.__new__(cls)
         stream.__setstate__(checkpoint.read(path, cov))

@@ -1,0 +1,12 @@
+"""A quick draw from the differential sweep; scripts/sweep.py makes a long one."""
+
+import pytest
+import sweep
+
+SMALL = {n: weight for n, weight in sweep.SIZES.items() if n < 1000}
+
+
+@pytest.mark.parametrize("first", range(0, 120, 10))
+def test_no_answer_is_silently_wrong(first):
+    verdicts = [sweep.check(seed, SMALL) for seed in range(first, first + 10)]
+    assert verdicts.count("right") >= 7
