@@ -14,7 +14,7 @@ def best_time(call, budget=1.0, most=2000):
     """The fastest of repeated calls, and what the call returned."""
     time.sleep(0.3)  # lets the busy-waiting threads of an earlier BLAS call go to sleep
     times, start = [], time.perf_counter()
-    while len(times) < 2 or (time.perf_counter() - start < budget and len(times) < most):
+    while len(times) < min(2, most) or (time.perf_counter() - start < budget and len(times) < most):
         before = time.perf_counter()
         value = call()
         times.append(time.perf_counter() - before)
@@ -38,9 +38,10 @@ class Table:
     def time(self, call, budget=1.5):
         """The test's main measurement, which pytest-benchmark also keeps."""
         time.sleep(0.3)
-        start = time.perf_counter()
-        call()
-        rounds = min(max(math.ceil(budget / (time.perf_counter() - start)), 2), 2000)
+        start, rounds = time.perf_counter(), 1
+        if budget:
+            call()
+            rounds = min(max(math.ceil(budget / (time.perf_counter() - start)), 2), 2000)
         value = self.benchmark.pedantic(call, rounds=rounds)
         return self.benchmark.stats.stats.min, value
 

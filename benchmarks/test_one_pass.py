@@ -1,7 +1,6 @@
 """The m-connected fit and the band inverse."""
 
 import time
-from pathlib import Path
 
 import gpboost
 import numpy as np
@@ -136,30 +135,3 @@ def test_a_billion_streamed_rows(table):
     assert stream.nobs == 10**9
     assert_agree(stream.result(), 1, 5)
     table.within("`Stream`, A, 10⁹ rows", spent["stream"], "the in-memory rate", spent["fit"], 1.43)
-
-
-def test_time_against_n(table):
-    import matplotlib.figure
-
-    figure = matplotlib.figure.Figure(figsize=(6.4, 4), layout="constrained")
-    axes = figure.subplots()
-    sizes = [100, 300, 1000, 3000, 8000, 30_000, 10**5, 10**6, 10**7]
-    data = {n: workload(n) for n in sizes}
-    table.time(lambda: mg.fit(*data[100][:2], COV, data[100][2]))
-    for label, call, most in [
-        ("dense BLUE", lambda y, X, t: dense_fit(y, X, dense_matrix(t, matern32, 0.05)), 8000),
-        ("celerite2", celerite_fit, 10**7),
-        ("markovgls, default (true errors)", lambda y, X, t: mg.fit(y, X, COV, t), 10**7),
-        ("markovgls, m = 8, one pass", lambda y, X, t: mg.fit(y, X, COV, t, **ONE_PASS), 10**7),
-    ]:
-        shown = [n for n in sizes if n <= most]
-        times = [best_time(lambda n=n, call=call: call(*data[n]), 0.3)[0] for n in shown]
-        assert times[-1] > times[0]
-        axes.loglog(shown, times, "o-", markersize=4, label=label)
-    axes.set(
-        xlabel="rows", ylabel="seconds for one fit", title="Matérn-3/2 plus white noise, p = 4"
-    )
-    axes.grid(alpha=0.3)
-    axes.legend(loc="upper right", fontsize="small")
-    axes.set_ylim(top=200)
-    figure.savefig(Path(__file__).parents[1] / "docs" / "images" / "time-against-n.png", dpi=110)

@@ -12,7 +12,7 @@ truth = mg.Matern((0.15, 0.07), 1.5) + mg.White(0.1)
 y = 5 + mg.factor(truth, points, m=50).sample(rng=rng)
 
 start = mg.Matern((0.1, 0.1), 1.5) + mg.White(1)
-res = mg.fit(y, np.ones(len(y)), start, points, m=30, estimate="reml")
+res = mg.fit(y, np.ones(len(y)), start, points, estimate="reml")
 print(res.summary())
 
 grid = np.dstack(np.meshgrid(*[np.linspace(0, 1, 80)] * 2)).reshape(-1, 2)

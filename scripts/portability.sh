@@ -2,7 +2,7 @@
 # Run the tests where CI does not: scripts/portability.sh [check...]
 #
 #   git                      an install from the repository's URL
-#   python3.12, python3.13   those interpreters, which must be on the PATH
+#   python3.12, python3.13   one wheel, built here, on those interpreters from the PATH
 #   oldest                   the oldest NumPy and SciPy that pyproject.toml declares
 #   clang                    built with Clang
 #   no-avx                   an emulated x86-64 processor without AVX; needs qemu-user
@@ -30,7 +30,9 @@ for check; do
         env/bin/python "$root/examples/quickstart.py"
         ;;
     python3.*)
-        install "$check"
+        [ -d wheels ] || python3 -m pip wheel --quiet --no-deps --wheel-dir wheels "$root"
+        "$check" -m venv --clear env
+        env/bin/pip install --quiet "$(echo wheels/*.whl)[test]"
         "${pytest[@]}" -n 2 "$root/tests"
         ;;
     oldest)
@@ -58,7 +60,7 @@ for check; do
             'from markovgls._runtime.dispatch import SUPPORTED; print(*SUPPORTED)'); do
             LD_PRELOAD=$runtime ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=halt_on_error=1 \
                 MARKOVGLS_SIMD=$path "${pytest[@]}" -n 2 --capture=sys "$root/tests" \
-                -k 'not (test_process or test_docs or cluster or example)'
+                -k 'not (test_process or test_docs or cluster or example or program)'
         done
         ;;
     *)

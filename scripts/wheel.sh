@@ -10,6 +10,7 @@ cd "$work"
 # With no flags, `build` makes the sdist and then builds the wheel from it.
 python -m build --outdir dist "$root" >build.log 2>&1 || { cat build.log; exit 1; }
 auditwheel repair --wheel-dir repaired dist/*.whl
+abi3audit --strict repaired/*.whl
 python -m venv env
 env/bin/pip install --quiet repaired/*.whl
 env/bin/python "$root/examples/quickstart.py"

@@ -100,3 +100,17 @@ def test_paper_experiment(capsys):
     }.items():
         found = [s.efficiency[[2, 3, 4, 6]] for s in studies["equidistant", "polynomials", family]]
         assert np.median(found, axis=0) == pytest.approx(expected, abs=6e-4)
+
+
+def test_trend_map():
+    names = run_example("trend_map")
+    ratios = (names["fits"].params[1] - names["warming"]) / names["fits"].bse[1]
+    assert 0.9 < ratios.std() < 1.15
+    assert Path("trend-map.png").exists()
+
+
+def test_step_search():
+    names = run_example("step_search")
+    assert abs(names["found"] - 1800) < 3
+    assert names["scan"].pvalue < 0.01
+    assert Path("step-search.png").exists()

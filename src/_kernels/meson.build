@@ -51,21 +51,18 @@ foreach name, args : modules
   endif
 endforeach
 
-if host_machine.system() == 'darwin'
-  only_exported = ['-Wl,-dead_strip', '-Wl,-exported_symbol,_markovgls_*']
-else
-  only_exported = [
-    '-Wl,--gc-sections', '-Wl,--version-script=' + meson.current_source_dir() / 'native/library.map',
-  ]
-endif
-# The sanitizers' tables keep every function alive, and with them the need for Python.
-if get_option('b_sanitize') == 'none'
+# Cython gives each path a helper of one name, which the library does not keep. The sanitizers'
+# tables would keep every function alive, and with them the need for Python.
+if host_machine.system() == 'linux' and get_option('b_sanitize') == 'none'
   shared_library(
     'markovgls', 'native/library.c',
     link_with: paths,
     include_directories: headers,
     dependencies: libm,
-    link_args: only_exported,
+    link_args: [
+      '-Wl,--gc-sections', '-Wl,--allow-multiple-definition',
+      '-Wl,--version-script=' + meson.current_source_dir() / 'native/library.map',
+    ],
     install: true,
     install_dir: py.get_install_dir() / 'markovgls/_kernels',
   )

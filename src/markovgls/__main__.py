@@ -17,6 +17,8 @@ def main() -> None:
     parser.add_argument("--ldflags", action="store_true", help="flags that link libmarkovgls")
     parser.add_argument("--fortran", action="store_true", help="the source of the Fortran module")
     asked, folder = parser.parse_args(), os.path.dirname(kernels.__file__)
+    if asked.ldflags and not os.path.exists(os.path.join(folder, "libmarkovgls.so")):
+        parser.error("the plain library is built on Linux only; use markovgls_import instead")
     words = [
         *[f"-I{get_include()}"] * asked.cflags,
         *[os.path.join(get_include(), "markovgls.f90")] * asked.fortran,

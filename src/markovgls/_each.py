@@ -81,7 +81,7 @@ class _Job:
         if options["missing"] == "raise":
             refuse_bad_values({"Y": y})
         options = {name: value for name, value in options.items() if name != "missing"}
-        job, rows = replace(self, options=options), problem.points.rows
+        job, rows = replace(self, options=options), problem.points.row_numbers
         p = problem.X.shape[1] - problem.labels.hidden
         out = np.full((3 * p + 1 + len(problem.cov._parameters), y.shape[1]), np.nan)
         in_lanes = (
@@ -92,14 +92,14 @@ class _Job:
             own = start + np.flatnonzero(
                 (np.fmax.reduce(part) > np.fmin.reduce(part)) & ~np.isinf(part).any(axis=0)
             )
-            pair = [None if x is None else x[:, own] for x in (y, yerr)]
-            ordered = pair if rows is None else [None if x is None else x[rows] for x in pair]
+            some, errors = y[:, own], None if yerr is None else yerr[:, own]
             found = None
             if in_lanes and len(own):
                 with np.errstate(all="ignore"):
                     found = fit_columns(
                         problem,
-                        *ordered,
+                        some[rows],
+                        None if errors is None else errors[rows],
                         options["m"],
                         options["estimate"],
                         self.space,
@@ -107,7 +107,7 @@ class _Job:
                     )
             values = out[:, own] if found is None else np.vstack(found)
             if found is None:
-                job._one_by_one(*pair, values)
+                job._one_by_one(some, errors, values)
             out[:, own] = values
             if bar is not None:
                 bar.update(stop - start)
@@ -145,9 +145,10 @@ class Fits:
 
     def __getitem__(self, index: int | tuple[int, ...]) -> Result:
         shape = self._values.shape[1:]
+        cell: Any = index
         if not isinstance(index, tuple):
-            index = np.unravel_index(range(len(self))[operator.index(index)], shape)
-        Y, yerr, place = self._Y, self._yerr, (slice(None), *index)
+            cell = np.unravel_index(range(len(self))[operator.index(index)], shape)
+        Y, yerr, place = self._Y, self._yerr, (slice(None), *cell)
         if np.ndim(yerr):
             yerr = yerr[place] if math.prod(yerr.shape[1:]) > 1 else yerr.reshape(-1)
         arguments, options = self._call
@@ -342,7 +343,7 @@ def fit_each(
         _errors_like(yerr, Y, given),
         getattr(Y, "data", Y) if library(Y) == "xarray" else Y,
     )
-    stand_in = np.broadcast_to(0.0, Y.shape[0])
+    stand_in = np.broadcast_to(0.0, np.shape(Y)[0])
     problem = prepare(
         stand_in,
         X,
@@ -364,7 +365,7 @@ def fit_each(
         space = Space(problem, fixed, bounds or {})
     elif fixed or bounds:
         raise ValueError("fixed and bounds need estimate='ml' or 'reml'")
-    options = {
+    options: dict[str, Any] = {
         "m": check_m(m),
         "groups": groups,
         "estimate": estimate,
@@ -382,7 +383,7 @@ def fit_each(
     else:
         display = optional_module("tqdm", "progress").tqdm if progress else None
         with (
-            display(total=math.prod(Y.shape[1:]), unit=" series")
+            display(total=math.prod(np.shape(Y)[1:]), unit=" series")
             if display
             else contextlib.nullcontext() as bar
         ):

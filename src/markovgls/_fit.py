@@ -152,7 +152,7 @@ def fit(
     >>> np.allclose(res.cov_params(), np.linalg.inv(X.T @ np.linalg.solve(cov.matrix(t), X)))
     True
     """
-    m = check_m(m)
+    order = check_m(m)
     check_choice(estimate, "estimate", None, "scale", "ml", "reml")
     check_choice(cov_type, "cov_type", "sandwich", "markov")
     check_choice(df_method, "df_method", "satterthwaite", "residual")
@@ -173,18 +173,18 @@ def fit(
     if not searching and (fixed or bounds or callback):
         raise ValueError("fixed, bounds and callback need estimate='ml' or 'reml'")
     if not searching and FITTED not in problem.cov._needs:
-        return Result(_fit_problem(problem, m, cov_type, estimate))
+        return Result(_fit_problem(problem, order, cov_type, estimate))
 
     def once(problem: Problem, again: bool = False) -> Fit:
         if not searching:
-            return _fit_problem(problem, m, cov_type, estimate)
+            return _fit_problem(problem, order, cov_type, estimate)
         scale_root(np.ones(1), problem.points.n - problem.X.shape[1])
         if cov_type == "sandwich" and problem.points.n > SLOW_SEARCH:
-            refuse_without_product(problem.noise, m)
+            refuse_without_product(problem.noise, order)
         found = estimate_noise(
-            problem, m, estimate == "reml", fixed, bounds or {}, callback, progress, again
+            problem, order, estimate == "reml", fixed, bounds or {}, callback, progress, again
         )
-        return _fit_problem(found.problem, m, cov_type, estimate, found.m, found.curvature)
+        return _fit_problem(found.problem, order, cov_type, estimate, found.m, found.curvature)
 
     found = _with_own_mean(problem, once) if FITTED in problem.cov._needs else once(problem)
     return Result(replace(found, start=problem.given, df_method=df_method))

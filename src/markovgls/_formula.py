@@ -27,7 +27,7 @@ def _absent(cov: Any, t: Any, yerr: Any, groups: Any, covariates: Any) -> Any:
     found += [] if t is None else [as_times(t, "t").high]
     found += [] if groups is None else [as_labels(groups, "groups")[0]]
     found += [] if yerr is None or (errors := as_floats(yerr, "yerr")).ndim != 1 else [errors]
-    gaps = [np.isnan(x).reshape(len(x), -1).any(axis=1) for x in found]
+    gaps: list[Any] = [np.isnan(x).reshape(len(x), -1).any(axis=1) for x in found]
     return np.any(gaps, axis=0) if len({len(x) for x in gaps}) == 1 else False
 
 
@@ -84,7 +84,7 @@ def from_formula(
     if unit is not None and yerr is not None:
         yerr = in_units(as_floats(yerr, "yerr"), yerr, unit, "yerr", spread=True)
     result = fit(y, X, cov, times, yerr=yerr, groups=labels, covariates=covariates, **options)
-    names = {
+    names: dict[str, Any] = {
         name: value
         if isinstance(value, str) or isinstance(pick(columns, value, name), dict)
         else None

@@ -107,7 +107,7 @@ def accumulate_forward(idx start, idx stop, const double[:, ::1] gamma,
 
 def scatter(idx start, idx stop, const double[:, ::1] gamma, const int32_t[:, ::1] neighbors,
             const int64_t[::1] order, const double[:, ::1] source, double[:, ::1] values):
-    """Steps start:stop of Z <- Bᵀ Z, given a copy of Z; else of Z <- B⁻ᵀ Z, which runs backwards."""
+    """Steps start:stop of Z <- Bᵀ Z, given a copy of Z; else of Z <- B⁻ᵀ Z, backwards."""
     cdef idx n = values.shape[0], m = gamma.shape[1], k = values.shape[1], step, i, j, c, past
     cdef idx block
     cdef bint banded = neighbors is None, inverse = source is None

@@ -40,7 +40,7 @@ VEC_FN vec splat(double x) {
 VEC_FN double lane(vec x, int l) { return x[l]; }
 VEC_FN vec vload(const double *p) { return *(const vec *)p; }
 VEC_FN void vstore(double *p, vec x) { *(vec *)p = x; }
-VEC_FN void prefetch(const double *p) { __builtin_prefetch(p, 0, 2); }
+VEC_FN void prefetch(const void *p) { __builtin_prefetch(p, 0, 2); }
 
 /* Lane l is p[l * stride]. */
 VEC_FN vec vload_strided(const double *p, int64_t stride) {

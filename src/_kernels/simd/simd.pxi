@@ -18,7 +18,7 @@ cdef extern from "simd.h" nogil:
     double lane(vec x, int which)
     vec vload(const double* p)
     void vstore(double* p, vec x)
-    void prefetch(const double* p)
+    void prefetch(const void* p)
     vec vload_strided(const double* p, int64_t stride)
     vec vgather(const double* p, const int64_t* index)
     void vgather_rows(const double* p, const int64_t* index, vec* out)

@@ -53,6 +53,7 @@ cdef struct Filter:
     int64_t* y_columns
     int64_t* yerr_columns
     idx used  # lanes
+    idx position  # of the last tile of sources, which shows the direction of travel
     bint primed  # the registers hold the values for the steps in register 1
     bint fresh  # some group starts in this tile
     vec* staged  # (3, SLOT)
@@ -110,7 +111,7 @@ cdef void begin_segments(const StateModel* model, const Series* series, Filter* 
         f.y_columns[which] = response * series.y.column_stride
         f.yerr_columns[which] = response * series.yerr.column_stride
     f.machine.constants = series.constants
-    f.primed = False
+    f.primed, f.position = False, 0
     clear(f.machine.values, SLOT)
     run_program(&model.program, &f.machine, 0, model.program.once)
 
@@ -210,11 +211,17 @@ cdef void load_sources(const Series* series, Filter* f, idx position) noexcept n
     cdef vec run[RUN]
     cdef vec error
     cdef Matrix y = series.y
-    cdef idx i, j, c, which, done
+    cdef idx i, j, c, which, done, ahead = 2 * ROWS if position >= f.position else -2 * ROWS
+    f.position = position
     for i in range(ROWS):
         for which in range(LANES):
             places[which] = series.sources[min(f.starts[which] + position + i, series.n - 1)]
             index[which] = max(places[which], 0) * y.row_stride
+        if i < LANES:
+            prefetch(series.sources + f.starts[i] + position + ahead)
+            prefetch(series.sources + f.starts[i] + position + ahead + 8)
+        for which in range(LANES if y.columns > 1 or i % 4 == 0 else 0):
+            prefetch(y.data + index[which] + ahead * y.row_stride)
         f.seen[i] = if_less(splat(-1.0), vfrom_integers(places), f.seen[i])
         if y.column_stride == 1 and y.columns >= RUN:
             for j in range((y.columns + RUN - 1) // RUN):

@@ -17,6 +17,8 @@ _FLOAT = np.dtype(np.float64)
 
 
 def is_missing(item: Any) -> bool:
+    if type(item) is str:
+        return False
     if item is None or item is np.ma.masked or type(item).__name__ in ("NAType", "NaTType"):
         return True
     return bool(np.ndim(item) == 0 and item != item)
@@ -104,7 +106,7 @@ def in_units(numbers: Array, value: Any, units: Any, name: str, spread: bool = F
 
 def label_key(label: Any) -> Any:
     """One form for labels that mean the same, whichever container they came through."""
-    if hasattr(label, "to_numpy") and isinstance(label, (datetime.date, datetime.timedelta)):
+    if isinstance(label, (datetime.date, datetime.timedelta)) and hasattr(label, "to_numpy"):
         label = label.to_numpy()
     elif isinstance(label, datetime.datetime) and label.tzinfo is not None:
         label = label.astimezone(datetime.UTC).replace(tzinfo=None)
@@ -118,8 +120,8 @@ def label_key(label: Any) -> Any:
 
 def as_finite(value: Any, name: str) -> Array:
     array = as_floats(value, name)
-    bad = ~np.isfinite(array)
-    if bad.any():
+    if not np.isfinite(array).all():
+        bad = ~np.isfinite(array)
         where = f" in row {first_row(bad)}" if array.ndim else ""
         raise ValueError(f"{name} has a missing or infinite value{where}; remove or replace it")
     return array

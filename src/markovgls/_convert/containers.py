@@ -103,7 +103,7 @@ def row_index(value: Any) -> Any:
         return None
     if is_pandas(value, "Series", "DataFrame"):
         return value.index
-    if library(value) == "xarray" and getattr(value, "ndim", 0):
+    if library(value) == "xarray" and getattr(value, "ndim", 0) > 0:
         return value.indexes.get(value.dims[0])
     return None
 
@@ -139,7 +139,7 @@ def shared_index(**values: Any) -> Any:
 
 def rows_first(value: Any, along: Any) -> Any:
     """An xarray with the dimension of another's rows in front."""
-    if library(value) == "xarray" == library(along) and getattr(along, "ndim", 0):
+    if library(value) == "xarray" == library(along) and getattr(along, "ndim", 0) > 0:
         return value.transpose(along.dims[0], ...) if along.dims[0] in value.dims else value
     return value
 

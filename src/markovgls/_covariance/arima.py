@@ -85,7 +85,7 @@ class _Autoregressive(Leaf):
     def _shape_derivative(self, key: str) -> Terms:
         phi, theta = (part[0, 1:] for part in self._polynomials(self._stepped(key)))
         reach = 2 * len(phi) + len(theta)
-        reach += int(reach_of(root_radius(-phi.real), len(phi))) if len(phi) else 0
+        reach += int(reach_of(root_radius(tuple(-phi.real)), len(phi))) if len(phi) else 0
         return lattice_terms(
             self.step, lambda n: _arma_autocovariance(-phi, theta, n), reach, bool(key)
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import numbers
 import operator
@@ -197,7 +198,7 @@ class Covariance:
     @cached_property
     def _clock(self) -> str:
         """How `as_times` should count dates for it."""
-        steps = [getattr(leaf, "step", None) for leaf in self._leaves()]
+        steps: list[Any] = [getattr(leaf, "step", None) for leaf in self._leaves()]
         if any(map(in_months, steps)):
             return "months"
         if any(is_duration(step) and nanoseconds(step, "step") % DAY == 0 for step in steps):
@@ -449,6 +450,7 @@ class Leaf(Covariance):
         return next(leaves)
 
 
+@functools.lru_cache(maxsize=4096)
 def split_key(key: str) -> tuple[str, tuple[int, ...]]:
     """``"ar[1]"`` is ``("ar", (1,))``."""
     field, _, index = key.rstrip("]").partition("[")

@@ -91,7 +91,7 @@ def _steps(points: Points, step: float, fitted: Points | None) -> Array:
     """A new row counts from the first row of its group in the fit."""
     base = fitted or points
     groups = np.zeros(points.n) if points.group is None else points.group
-    firsts = base.group_edges[:-1] if base.step_range[0] >= 0 else base.times.argmin(keepdims=True)
+    firsts = base.group_edges[:-1] if base.step_range[0] >= 0 else np.array([base.times.argmin()])
     codes = np.zeros(1) if base.group is None else base.group[firsts]
     place = np.searchsorted(codes, groups).clip(0, len(codes) - 1)
     steps = np.rint((points.times - base.times[firsts[place]]) / step)

@@ -88,7 +88,8 @@ class Noise:
             return np.ascontiguousarray(np.broadcast_to(index, shape), dtype=np.int64).ravel()
 
         if self.expansion.compiled and i.shape[1:] == (1,) and j.ndim == 1:
-            values, columns = np.empty(shape), points.columns
+            values: Array = np.empty(shape)
+            columns = points.columns
             kernels.evaluate_block(self.tape(), points.layout, columns[i[:, 0]], columns[j], values)
             return values
         if self.expansion.compiled:
@@ -161,9 +162,8 @@ class Noise:
     @cached_property
     def reach(self) -> float:
         """The distance beyond which the terms are negligible."""
-        reaches = (
-            min(x.reach for x in (term, *self._surveys(term))) for term in self.expansion.terms
-        )
+        terms = self.expansion.terms
+        reaches = (min([term.reach, *(x.reach for x in self._surveys(term))]) for term in terms)
         return max(reaches, default=0.0)
 
     @cached_property

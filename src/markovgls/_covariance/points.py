@@ -208,7 +208,7 @@ class Points:
         """The distinct numbers of steps from one row to the next, and zero."""
         known = self.__dict__.setdefault("_gaps", {})
         if step not in known:
-            found = [[0.0], np.rint(np.array(self.step_range) / step)]
+            found: list[Any] = [[0.0], np.rint(np.array(self.step_range) / step)]
             for start, stop in split(0, (self.n - 1) * (found[1][1] > found[1][0] + 1), 2**16):
                 lags = self.lags(slice(start + 1, stop + 1), slice(start, stop))
                 if self.group is not None:

@@ -151,9 +151,9 @@ class SharedEngine(NeighborEngine):
     def __init__(self, noise: Noise, m: int) -> None:
         Engine.__init__(self, noise.points, m)
         self.metric, self.sharing = metric_of(noise.expansion, self.points.dim), max(m // 2, 2)
-        sizes = max(3 * m // 4, 1), self.sharing, 2 * m, self.points.threads
+        sizes = max(3 * m // 4, 1), self.sharing, 2 * m
         self.windows, self.order = self._once(
-            ("shared", m), lambda: shared_windows(*self._ordered(), *sizes)
+            ("shared", m), lambda: shared_windows(*self._ordered(), *sizes, self.points.threads)
         )
         self.past, self.last = self.windows[:, :-1].copy(), self.windows[:, -1].astype(np.int64)
 

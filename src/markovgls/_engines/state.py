@@ -47,12 +47,14 @@ class StateRoot:
     def apply(self, name: str, values: Array) -> Array:
         out = np.empty(values.shape)
         for start, stop in split(0, values.shape[1], _COLUMNS):
-            self.filtered(None, values[:, start:stop]).replay(None, **{name: out[:, start:stop]})
+            self.filtered(None, values[:, start:stop]).replay(
+                None, None, **{name: out[:, start:stop]}
+            )
         return out
 
     def _per_row(self, name: str) -> Array:
         out = np.empty((self.noise.points.n, 1))
-        self.filtered(None, np.broadcast_to(0.0, out.shape)).replay(None, **{name: out})
+        self.filtered(None, np.broadcast_to(0.0, out.shape)).replay(None, None, **{name: out})
         return out[:, 0]
 
     @cached_property

@@ -111,13 +111,13 @@ class _Estimation:
         if rows >= n:
             return search, search.revive(search.explore(owner).best())
         head = self.first_rows(problem, rows)
-        found = self.search(head, route, route(head)).explore(owner)
+        found = replace(self.search(head, route, route(head)), tolerance=3e-3).explore(owner)
         best = found.best()
         if best.llf[0] == -math.inf:
             return search, search.revive(search.explore(owner).best())
         # Other peaks that the first rows cannot rule out are followed too.
         gaps = best.llf - found.llf
-        rivals = np.flatnonzero(found.converged & (gaps > 0.01) & (gaps < 4))
+        rivals = np.flatnonzero(found.converged & (gaps > 0.05) & (gaps < 4))
         rivals = rivals[np.unique(gaps[rivals].round(2), return_index=True)[1]][:2]
         found = best.joined(found.take(rivals))
         return search, search.revive(search.climb(found.x, found.owners).best())

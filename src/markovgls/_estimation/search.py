@@ -158,7 +158,7 @@ class Search:
         history = np.full((len(x), 4), -np.inf)
         for number in range(_MOST_STEPS):
             if self.report and len(active):
-                best = llf.argmax(keepdims=True)
+                best = np.array([llf.argmax()])
                 self.report(self.space.values(x[best], self.offsets(owners[best]))[0], llf.max())
             a = active
             step, gain = self._propose(
@@ -277,9 +277,8 @@ class Search:
 
     def revive(self, best: Peaks) -> Peaks:
         """Where a term has vanished or lost its length, see whether it gains at another length."""
-        flat = best.take(
-            ~determined(best.information, self.inside(best), self.space.variances).all(axis=1)
-        )
+        known = determined(best.information, self.inside(best), self.space.variances)
+        flat = best.take(np.flatnonzero(~known.all(axis=1)))
         starts = Starts(self.space, self.objective.problem.points)
         x = starts.revivals(flat.x, self.sizes[flat.owners])
         if not x.size:

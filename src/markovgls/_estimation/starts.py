@@ -125,7 +125,7 @@ class Starts:
         logs = np.zeros((len(cube), len(self.terms)))
         logs[:, : len(self.shared)] = _SHARES * (2 * cube[:, len(self.axes) :] - 1)
         logs -= np.log(np.exp(logs).sum(axis=1, keepdims=True))
-        for i in np.flatnonzero(space.variances):
+        for i in np.flatnonzero(space.variances).tolist():
             share = logs[:, np.searchsorted(self.terms, space.leaf[i])]
             x[:, :, i] = np.log(sizes * space.units[i])[:, None] + share
         return x

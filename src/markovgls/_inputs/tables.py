@@ -59,7 +59,8 @@ def plain_column(column: Any, name: Any, unit: str | None = None) -> Any:
         raise ValueError(f"{title} must have one value a row, not shape {array.shape}")
     array = array.astype(str) if array.dtype.kind == "S" else array
     if array.dtype.kind in "OU":
-        array = np.where(False if mask is None else mask, None, array.astype(object))
+        array = array.astype(object)
+        array[False if mask is None else mask] = None
         present = [item for item in array.flat if not is_missing(item)]
         if all(isinstance(x, numbers.Real) or type(x).__name__ == "Decimal" for x in present):
             whole = len(present) == array.size and all(

@@ -36,7 +36,7 @@ class Rows(NamedTuple):
 
 class Plan(NamedTuple):
     series: Any
-    count: int  # segments in one set of constants
+    segments: int  # in one set of constants
     tasks: list[Range]
     slow: bool
     cancelled: bytearray
@@ -96,7 +96,7 @@ class Pass:
     ) -> None:
         self.rows, self.compiled, self.constants = rows, compiled, constants
         self._summarize(planned or plan(rows, compiled, len(constants)), assumed)
-        if (self.failure >= 0 or self.growth > MOST_GROWTH) and self.plan.count > 1:
+        if (self.failure >= 0 or self.growth > MOST_GROWTH) and self.plan.segments > 1:
             self._summarize(plan(rows, compiled, serial=True), assumed)
 
     def _summarize(self, planned: Plan, assumed: Array | None) -> None:

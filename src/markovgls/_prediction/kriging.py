@@ -52,7 +52,7 @@ class Kriging:
         return substitute(self.X, None, kriged, -self.params, self.threads)[1]
 
     def mean_and_std(self, white: bool) -> tuple[Array, Array]:
-        k, found = self.params.shape[1], []
+        k, found = self.params.shape[1], list[Array]()
 
         def of_trend(kriged: Array) -> Array:
             if not found:

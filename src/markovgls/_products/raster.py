@@ -18,7 +18,7 @@ _MOST_CELLS = 2**26  # in a transform
 
 class Raster(NamedTuple):
     steps: list[float]
-    index: list[Array]  # of each point, along each axis
+    cells: list[Array]  # of each point, along each axis
     moved: float  # the farthest that a point lies from its cell, in steps
 
 
@@ -50,8 +50,8 @@ class RasterProduct:
         from scipy import fft
 
         self.threads, self.moved = noise.points.threads, raster.moved
-        self.shape = [int(index.max()) + 1 for index in raster.index]
-        self.cells = np.ravel_multi_index(tuple(raster.index), self.shape)
+        self.shape = [int(index.max()) + 1 for index in raster.cells]
+        self.cells = np.ravel_multi_index(tuple(raster.cells), self.shape)
         self.lengths = [
             fft.next_fast_len(size + int(min(noise.reach / step, size - 1)), real=True)
             for size, step in zip(self.shape, raster.steps, strict=True)

@@ -182,4 +182,5 @@ def compare(*results: Result) -> Comparison:
                     f"Fit {small} has a variance of fit {large} at zero, the boundary of its "
                     "range, so that p-value is too large: about twofold if one parameter is tested."
                 )
-    return Comparison(*map(read_only, (llf, aic, bic, counts, statistic, pvalue)), tuple(notes))
+    columns: list[Any] = [*map(read_only, (llf, aic, bic, counts, statistic, pvalue)), tuple(notes)]
+    return Comparison(*columns)

@@ -29,9 +29,9 @@ def _limits(value: float, half: float, low: float, high: float) -> tuple[float, 
     signs = np.array([-1.0, 1.0])
     with np.errstate(all="ignore"):
         if low == 0 and high == math.inf:
-            found = value * np.exp(signs * half / value)
+            found: Any = value * np.exp(signs * half / value)
         elif (low, high) in ((0, 1), (-1, 1)):
-            odds = (value - low) / np.float64(high - value)
+            odds: Any = (value - low) / np.float64(high - value)
             odds = odds * np.exp(
                 signs * half * (high - low) / np.float64((value - low) * (high - value))
             )

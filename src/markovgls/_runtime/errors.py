@@ -91,7 +91,7 @@ def guarded(target: T) -> T:
                     setattr(target, name, property(guarded(member.fget)))
                 elif isinstance(member, FunctionType):
                     setattr(target, name, guarded(member))
-        return target  # type: ignore[return-value]
+        return target
     function: Any = target
 
     @functools.wraps(function)

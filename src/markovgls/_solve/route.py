@@ -21,6 +21,7 @@ from .._runtime.errors import TooLargeError
 from .._runtime.types import Array
 
 _EXACT_TOLERANCE = 1e-10  # keeps coefficients within 1e-8 standard errors of BLUE
+_ROUNDING = 3e-9  # what fitted exponentials can reach under a faint white term
 _PREDICTION_TOLERANCE = 1e-9
 # Of an entry of K in space, over the finest variance in K. The first keeps standard errors within
 # 1e-4 of their values, and the second predictions within 1e-4 of a standard deviation.
@@ -61,7 +62,7 @@ def tolerance_for(method: str, n: int) -> float:
     """The relative error that fitted exponentials may give K. It moves `llf` by n times as much."""
     if method == "search":  # a peak moves far less than its height
         return min(max(0.1 / n, 1e-6), 3e-5)
-    return _EXACT_TOLERANCE if method == "exact" else min(max(0.005 / n, 0.8e-7), 1e-6)
+    return _EXACT_TOLERANCE if method == "exact" else min(max(0.009 / n, 0.9e-7), 2e-6)
 
 
 def _band_seconds(noise: Noise, edges: Array) -> float:
@@ -102,7 +103,7 @@ def exact_engine(noise: Noise, method: str) -> Engine | None:
     n, state = noise.points.n, lane_engine(noise, method)
     # Exponentials that miss their tolerance give way to any band that is bearable.
     bearable = limit = max(_BEARABLE, _BEARABLE_A_ROW * n)
-    if state is not None and state.error <= state.tolerance:
+    if state is not None and state.error <= max(state.tolerance, _ROUNDING):
         if state.seconds <= _CHEAPEST_BAND * max(n, 500):
             return state
         limit = min(state.seconds, bearable)

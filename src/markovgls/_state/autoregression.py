@@ -82,7 +82,7 @@ def arima_state(phi: Array, theta: Array, difference: Array) -> tuple[Array, Arr
     P is that of the first row: the differences are stationary, and y is zero before it. A set that
     is not stationary gets NaN.
     """
-    stationary = (np.abs(partial_correlations(-phi[:, 1:].real)) < 1 - 1e-13).all(axis=1)
+    stationary = np.abs(partial_correlations(-phi[:, 1:].real)).max(axis=1, initial=0) < 1 - 1e-13
     phi = np.where(stationary[:, None], phi, np.eye(phi.shape[1])[0])
     whole = convolve(phi, difference[None])
     size = max(whole.shape[1] - 1, theta.shape[1])

@@ -303,8 +303,8 @@ def fit_dask(
     fit = whole.result()._fit
     if cov_type == "markov" or isinstance(m, str) or X is None:
         return Result(fit)
-
-    m, dated, span = whole._m, whole._state.dated, _extent(whole).last - _extent(whole).first
+    m = int(m)
+    dated, span = whole._state.dated, _extent(whole).last - _extent(whole).first
     shared = cov, m, fit.reduced.r, dated, _reach(cov, dated, span or 1.0, fit.nobs)
     graph, shares, rows = source, [], f"rows-{token}"
     for own in (i for i, extent in enumerate(extents) if extent.kept):

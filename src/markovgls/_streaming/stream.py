@@ -247,6 +247,9 @@ class Stream:
         y, X, t, yerr, covariates
             As in `fit`, for these rows.
         """
+        self._update(y, X, t, yerr, covariates)
+
+    def _update(self, y: Any, X: Any, t: Any, yerr: Any, covariates: Any) -> None:
         state, earlier = self._state, None
         if state is not None:
             X = in_order(X, state.labels.x_names, "X")
