@@ -96,7 +96,8 @@ def test_filling_the_holes_of_a_scene(table):
 def test_a_pass_scales_linearly(table):
     def fitter(n):
         x, y = places("scattered", n), 1 + np.random.default_rng(0).standard_normal(n)
-        return lambda: mg.fit(y, np.ones(n), FIELD, x, m=30, cov_type="markov")
+        cov = mg.Exponential(0.05) + mg.White(1)
+        return lambda: mg.fit(y, np.ones(n), cov, x, m=30, cov_type="markov")
 
     small, _ = table.time(fitter(10**5))
     large, res = once(fitter(10**6))

@@ -109,9 +109,10 @@ def test_exact_stream(table, name):
     def fit():
         return mg.fit(y, X, NOISES[name], t)
 
-    times = iter([t + (t[-1] + 1) * i for i in range(20)])
+    stream.update(y, X, t)
+    assert_agree(fit(), stream.result().params)
+    times = iter([t + (t[-1] + 1) * i for i in range(1, 20)])
     ours, theirs, _ = table.alternate(lambda: stream.update(y, X, next(times)), fit, 15)
-    assert_agree(fit(), stream.result().params, 3)
     table.within(f'`Stream(m="exact")`, {name}', ours, "the fit in memory", theirs, 1.43)
 
 

@@ -13,7 +13,7 @@ from .objective import Objective, Values
 from .parameters import Space
 from .starts import Starts, local_peaks
 
-_MOST_STEPS = 200
+_MOST_STEPS, _PATIENCE = 200, 20
 _LONGEST_STEP = 2.0  # of a coordinate that is no variance
 _FLAT = 1e-2  # information below which a coordinate is uncertain by more than ten
 
@@ -181,9 +181,11 @@ class Search:
             x[a[last]], llf[a[last]] = trial[last], llf[a[last]] + gain[last]
             going = ~done
             if number > 1 and len(x) > owners.max() + 1:
-                going &= ~self._hopeless(
-                    x, llf, H, owners, a, 30 * gain + np.minimum(10 * (llf - history[:, 0])[a], 4)
-                )
+                progress = (llf - history[:, 0])[a]
+                reach = 0.1 + 30 * gain + np.minimum(10 * progress, 4)
+                if number > _PATIENCE:  # by now only what a climb delivers counts
+                    reach = np.minimum(reach, 20 * progress)
+                going &= ~self._hopeless(x, llf, H, owners, a, reach)
             a, trial, wants = a[going], trial[going], wants[going]
             if not len(active := a):
                 break
@@ -218,7 +220,7 @@ class Search:
         apart = x[a] - x[leader]
         near = np.einsum("si,sij,sj->s", apart, H[leader], apart) < 0.5
         behind = llf[leader] - llf[a]
-        return (behind > 0) & ((near & (np.abs(apart).max(axis=1) < 0.5)) | (behind > 0.1 + reach))
+        return (behind > 0) & ((near & (np.abs(apart).max(axis=1) < 0.5)) | (behind > reach))
 
     def screen(self, x: Array, owners: Array) -> tuple[Array, Array]:
         """The heights of points (problems, points, free), and those at their best overall size."""
