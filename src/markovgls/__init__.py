@@ -8,19 +8,17 @@ from . import design
 from ._accuracy import Accuracy, accuracy
 from ._covariance.arima import ARIMA, ARMA
 from ._covariance.base import Covariance
+from ._covariance.brownian import Brownian
 from ._covariance.continuous import (
-    Brownian,
-    Cosine,
     Exponential,
     Gaussian,
     Matern,
-    Oscillator,
-    Periodic,
     RationalQuadratic,
     Spherical,
     White,
 )
 from ._covariance.custom import Function, MatrixFunction, Stationary
+from ._covariance.cyclic import Cosine, Oscillator, Periodic
 from ._covariance.panels import Constant, Random, Unstructured
 from ._covariance.power_law import PowerLaw
 from ._covariance.rotated import Rotated

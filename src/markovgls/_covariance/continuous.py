@@ -1,4 +1,4 @@
-"""Covariances in continuous time or space. Throughout, τ is the distance between two points."""
+"""White noise, and decays in continuous time or space. τ is the distance between two points."""
 
 from __future__ import annotations
 
@@ -8,18 +8,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._convert.containers import unit_of
-from .._convert.options import check_number, check_positive
-from .._convert.times import (
-    as_duration,
-    as_times,
-    in_months,
-    is_date,
-    is_duration,
-    nanoseconds,
-    to_numpy_scalar,
-)
-from .._runtime.types import Array, Instant, Span
+from .._convert.options import check_positive
+from .._runtime.types import Array, Span
 from .._state import blocks
 from .._state.blocks import Recipe
 from .._state.exponentials import (
@@ -28,13 +18,12 @@ from .._state.exponentials import (
     Shape,
     fit_exponentials,
     fitted_recipe,
-    periodic_recipe,
 )
 from . import matern
 from .base import Leaf, Request, check_span, scales_of, split_key
 from .noise import Noise
 from .points import Points
-from .terms import NEGLIGIBLE, Atom, Expansion, Kind, Term, Terms, decay, multiply, scaled, single
+from .terms import NEGLIGIBLE, Atom, Expansion, Kind, Terms, decay, multiply, scaled, single
 
 
 def check_variance(variance: float) -> float:
@@ -69,7 +58,7 @@ class White(Leaf):
         return 1.0
 
 
-class _Radial(Leaf):
+class Radial(Leaf):
     """A function of r = τ / span, where the span is a length or a period."""
 
     _fields: tuple[str, ...] = ("length", "variance")
@@ -132,7 +121,7 @@ def _of_lag(terms: Terms) -> Shape:
 
 
 @functools.lru_cache(maxsize=256)
-def _exponentials(unit: _Radial, shortest: float, longest: float, digits: float) -> Exponentials:
+def _exponentials(unit: Radial, shortest: float, longest: float, digits: float) -> Exponentials:
     ends = math.exp(2 * shortest), math.exp(2 * longest)
     return fit_exponentials(_of_lag(unit._shape()), _of_lag(unit._slope()), *ends, 10**digits)
 
@@ -149,7 +138,7 @@ def _matern_floor(points: Points, lengths: Array, nu: Any) -> Any:
     return 3 / (math.pi * q) * peak * (q * q / (q * q + 4 * math.pi**2)) ** (nu + 0.5)
 
 
-class Exponential(_Radial):
+class Exponential(Radial):
     """``variance * exp(-τ / length)``: the Ornstein-Uhlenbeck process, exact at m = 1.
 
     Parameters
@@ -176,7 +165,7 @@ class Exponential(_Radial):
         return np.tanh(points.step_range[0] / (2 * values[:, 0]))
 
 
-class Gaussian(_Radial):
+class Gaussian(Radial):
     """``variance * exp(-τ² / (2 length²))``.
 
     Parameters
@@ -197,7 +186,7 @@ class Gaussian(_Radial):
         return multiply(self._shape(), single(1.0, self._power(2)))
 
 
-class Matern(_Radial):
+class Matern(Radial):
     """``variance * 2^(1-ν) / Γ(ν) * r^ν K_ν(r)`` with ``r = √(2ν) τ / length``.
 
     Any ``nu > 0`` works; half-integers have closed forms and are fastest.
@@ -273,7 +262,7 @@ class Matern(_Radial):
         return _matern_floor(points, values[:, 0], values[:, 1] if values.shape[1] > 1 else self.nu)
 
 
-class RationalQuadratic(_Radial):
+class RationalQuadratic(Radial):
     """``variance * (1 + τ² / (2 alpha length²))^-alpha``: a mixture of Gaussians.
 
     Parameters
@@ -315,7 +304,7 @@ class RationalQuadratic(_Radial):
         return scaled(self._slope(), 0.5 / self.alpha) + multiply(self._shape(), logarithm)
 
 
-class Spherical(_Radial):
+class Spherical(Radial):
     """``variance * (1 - 3r/2 + r³/2)`` for ``r = τ / length < 1``, else 0; up to 3 dimensions.
 
     Parameters
@@ -338,235 +327,3 @@ class Spherical(_Radial):
 
     def _recipe(self, values: Array, request: Request) -> None:
         """No few exponentials have its kink."""
-
-
-class _Cyclic(_Radial):
-    _spans = ("period",)
-    _most_axes = 1
-    period: Any
-
-
-class Cosine(_Cyclic):
-    """``variance * cos(2π τ / period)``. Singular alone: multiply it by a decay, or add White.
-
-    Parameters
-    ----------
-    period : float, timedelta, or a float for each axis
-        All axes but one must be infinite.
-    variance : float
-    """
-
-    _fields = ("period", "variance")
-    _domains: ClassVar = {"period": "positive", "variance": "variance"}
-
-    def __init__(self, period: Span, variance: float = 1.0) -> None:
-        self._set(period=check_span(period, "period"), variance=check_variance(variance))
-
-    def _shape(self) -> Terms:
-        return single(1.0, Atom(Kind.COSINE, self._scales()))
-
-    def _slope(self) -> Terms:
-        return single(2 * math.pi, Atom(Kind.SINE, self._scales()), self._power(1))
-
-    def _recipe(self, values: Array, request: Request) -> Recipe:
-        return Recipe(blocks.cosine, states=2)
-
-
-class Periodic(_Cyclic):
-    """``variance * exp(-2 sin²(π τ / period) / length²)``. Here `length` is a pure number.
-
-    Parameters
-    ----------
-    length : float
-    period : float, timedelta, or a float for each axis
-        All axes but one must be infinite.
-    variance : float
-    """
-
-    _fields = ("length", "period", "variance")
-    _domains: ClassVar = {"length": "positive", "period": "positive", "variance": "variance"}
-    length: float
-
-    def __init__(self, length: float, period: Span, variance: float = 1.0) -> None:
-        self._set(
-            length=check_positive(length, "length"),
-            period=check_span(period, "period"),
-            variance=check_variance(variance),
-        )
-
-    def _shape(self) -> Terms:
-        return single(1.0, Atom(Kind.PERIODIC, self._scales(), (2 / self.length**2,)))
-
-    def _slope(self) -> Terms:
-        sine = Atom(Kind.SINE, self._scales())
-        return multiply(self._shape(), single(2 * math.pi / self.length**2, sine, self._power(1)))
-
-    def _shape_derivative(self, key: str) -> Terms:
-        if key != "length":
-            return super()._shape_derivative(key)
-        sine = Atom(Kind.SINE, self._scales(0.5))
-        return multiply(self._shape(), single(4 / self.length**3, sine, sine))
-
-    def _recipe(self, values: Array, request: Request) -> Recipe | None:
-        gain = request.gain() + 1e-300
-        if request.endless:
-            return periodic_recipe(values, 1, np.array([1e-16]), gain * request.points.n)
-        return periodic_recipe(values, request.points.longest_group, request.tolerance / gain, gain)
-
-
-class Oscillator(_Cyclic):
-    """A damped harmonic oscillator driven by white noise.
-
-    ``variance * exp(-r) (cos(η r) + sin(η r) / η)`` with ``r = π τ / (quality * period)`` and
-    ``η² = 4 quality² - 1``. `period` is the undamped one; below a `quality` of ½ it does not ring.
-
-    Parameters
-    ----------
-    period : float, timedelta, or a float for each axis
-        All axes but one must be infinite.
-    quality : float
-    variance : float
-    """
-
-    _fields = ("period", "quality", "variance")
-    _domains: ClassVar = {"period": "positive", "quality": "positive", "variance": "variance"}
-    quality: float
-
-    def __init__(self, period: Span, quality: float, variance: float = 1.0) -> None:
-        self._set(
-            period=check_span(period, "period"),
-            quality=check_positive(quality, "quality"),
-            variance=check_variance(variance),
-        )
-
-    @property
-    def _eta_squared(self) -> float:
-        return 4 * self.quality**2 - 1
-
-    def _series(self) -> tuple[Array, Array] | None:
-        """cos(η r) and sin(η r) / η as polynomials in r, where dividing by η would lose digits."""
-        if abs(self._eta_squared) > 1e-3:
-            return None
-        terms = np.array([(-self._eta_squared) ** (d // 2) / math.factorial(d) for d in range(14)])
-        odd = np.arange(14) % 2
-        return terms * (1 - odd), terms * odd
-
-    def _modes(self, with_cosine: Any, with_sine: Any) -> Terms:
-        """exp(-r) [P(r) cos(η r) + Q(r) sin(η r) / η] for polynomials of equal length."""
-        rate = math.pi / self.quality
-        if series := self._series():
-            polynomial = np.convolve(with_cosine, series[0]) + np.convolve(with_sine, series[1])
-            return single(1.0, decay(self._scales(rate), polynomial))
-        eta = math.sqrt(abs(self._eta_squared))
-        even, odd = np.asarray(with_cosine), np.asarray(with_sine) / eta
-        if self._eta_squared > 0:
-            turns = self._scales(rate * eta / (2 * math.pi))
-            return [
-                Term(1.0, (decay(self._scales(rate), even), Atom(Kind.COSINE, turns))),
-                Term(1.0, (decay(self._scales(rate), odd), Atom(Kind.SINE, turns))),
-            ]
-        slow, fast = 4 * self.quality**2 / (1 + eta), 1 + eta
-        degrees = np.arange(len(even))
-        return [
-            Term(0.5, (decay(self._scales(rate * slow), (even + odd) / slow**degrees),)),
-            Term(0.5, (decay(self._scales(rate * fast), (even - odd) / fast**degrees),)),
-        ]
-
-    def _shape(self) -> Terms:
-        return self._modes([1.0], [1.0])
-
-    def _slope(self) -> Terms:
-        return self._modes([0.0, 0.0], [0.0, 4 * self.quality**2])
-
-    def _shape_derivative(self, key: str) -> Terms:
-        if key != "quality":
-            return super()._shape_derivative(key)
-        # Through r and through cos(η r) the quality cancels; sin(η r) / η remains.
-        square = self._eta_squared
-        if self._series() is None:
-            return scaled(self._modes([0.0, 1.0], [-1.0, 0.0]), 4 * self.quality / square)
-        polynomial = np.zeros(16)
-        for j in range(1, 8):
-            polynomial[2 * j + 1] = -j * (-square) ** (j - 1) / math.factorial(2 * j + 1)
-        return single(8 * self.quality, decay(self._scales(math.pi / self.quality), polynomial))
-
-    def _recipe(self, values: Array, request: Request) -> Recipe:
-        return Recipe(blocks.oscillator, states=2)
-
-
-def check_start(start: Any) -> Any:
-    start = as_duration(start, "start") if unit_of(start) is not None else start
-    if hasattr(start, "calendar"):  # a date of cftime, which only its own calendar can count
-        return start
-    dated = is_date(start) or is_duration(start) or hasattr(start, "jd1")
-    return to_numpy_scalar(start) if dated else check_number(start, "start")
-
-
-def bound_start(leaf: Any, dated: str, dim: int) -> tuple[float, float, float]:
-    """Its start, what that loses when it is rounded, and its step, as numbers."""
-    name = type(leaf).__name__
-    if dim > 1:
-        raise ValueError(f"{name} is not a valid covariance in {dim} dimensions; use another")
-    start = as_times([leaf.start], "start", "months" if in_months(leaf.step) else "")
-    if start.dated != dated or is_duration(leaf.step) != bool(dated):
-        raise TypeError(
-            f"start and step of {name} are ambiguous for these times; give a start of the same "
-            "kind as t, and a timedelta for step if and only if t is dated"
-        )
-    step = nanoseconds(leaf.step, "step") if dated else leaf.step
-    return float(start.high[0]), 0.0 if start.low is None else float(start.low[0]), step
-
-
-class Brownian(Leaf):
-    """A random walk: ``variance * (min(s, t) - start) / step``, exact at m = 1.
-
-    It is zero at `start`, so a row at that time needs White or `yerr`. With dates, `start` is a
-    date and `step` a timedelta.
-
-    Parameters
-    ----------
-    variance : float
-        Gained in one step.
-    start : float or date
-    step : float or timedelta
-    """
-
-    _fields = ("variance", "start", "step")
-    _domains: ClassVar = {"variance": "variance"}
-    start: Any
-    step: Any
-    _start_low = 0.0  # what a dated start loses when it is rounded to a double
-
-    def __init__(self, variance: float = 1.0, start: Instant = 0.0, step: Span = 1.0) -> None:
-        step = as_duration(step, "step")
-        self._set(
-            variance=check_variance(variance),
-            start=check_start(start),
-            step=check_span(step, "step") if is_duration(step) else check_positive(step, "step"),
-        )
-
-    def _in_numbers(self, dated: str, dim: int) -> Leaf:
-        start, low, step = bound_start(self, dated, dim)
-        if not dated:
-            return self
-        twin = Brownian(self.variance, start, step)
-        twin._set(_start_low=low)
-        return twin
-
-    def _replaced(self, **values: Any) -> Brownian:
-        twin = super()._replaced(**values)
-        twin._set(_start_low=self._start_low)
-        return twin
-
-    def _shape(self) -> Terms:
-        return single(1.0, Atom(Kind.BROWNIAN, (1 / self.step,), (self.start, self._start_low)))
-
-    def _recipe(self, values: Array, request: Request) -> Recipe:
-        points = request.points
-        if points.low is None and not self._start_low:
-            return Recipe(blocks.walk, (self.start, self.step), inputs=(points.times,))
-        low = (0 if points.low is None else points.low) - self._start_low
-        return Recipe(blocks.walk, (0.0, self.step), inputs=(points.times - self.start + low,))
-
-    def _peak(self, points: Points, values: Array) -> float:
-        return (float(points.times.max()) - self.start) / self.step

@@ -137,6 +137,10 @@ class Noise:
         n = self.points.n if rows is None else len(rows)
         refuse_if_large(f"a dense {n:,} × {n:,} matrix", "use fewer points", doubles=n * n)
         rows = np.arange(n) if rows is None else rows
+        if self.expansion.compiled and self.expansion.stationary and n <= 512:
+            matrix = self.pairs(rows[:, None], rows)  # which is symmetric to the last bit
+            matrix.flat[:: n + 1] += self.white_at(rows)
+            return matrix
         matrix = np.empty((n, n))
         height = max(2**18 // n, 1)
         for start in range(0, n, height):

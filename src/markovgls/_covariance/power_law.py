@@ -15,7 +15,8 @@ from .._runtime.types import Array, Instant, Span
 from .._state import power_law
 from .._state.blocks import Recipe
 from .base import Leaf, Request, check_span
-from .continuous import bound_start, check_start, check_variance
+from .brownian import bound_start, check_start
+from .continuous import check_variance
 from .lattice import COMPLEX_STEP, lattice_terms, reach_of
 from .points import Points
 from .terms import LONGEST_TABLE, Atom, Kind, Terms, check_lattice, single

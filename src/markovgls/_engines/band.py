@@ -116,12 +116,16 @@ class BandEngine(Engine):
             left = _beside(noise, rows, before) @ inverse.T
             inverse = inverse_root(noise, np.arange(rows.start, rows.stop), left)
             blocks.append((rows, before, inverse, left))
-        return BandRoot(blocks, self.points.threads)
+        root = BandRoot(blocks, self.points.threads)
+        if self.points.n <= 512:  # a search asks for the gradient next
+            vars(noise)["_band_root"] = root
+        return root
 
     def gradient(
         self, noise: Noise, derivatives: list[Noise], values: Array, log_weight: float
     ) -> Array:
-        root, total = self.factor(noise), np.zeros(len(derivatives))
+        kept, total = vars(noise).get("_band_root"), np.zeros(len(derivatives))
+        root = kept or self.factor(noise)
         solved = root.solve(values)
         for rows, before, own, left in root.inverse_blocks():
             own = log_weight * own - solved[rows] @ solved[rows].T

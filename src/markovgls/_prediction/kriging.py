@@ -39,7 +39,7 @@ class Kriging:
             )
         except TooLargeError:
             self.predictor = Local(self.target)
-        if held.outcome.method == "auto" and held.outcome.error is None:
+        if held.outcome.method == "auto" and held.outcome.error is None and len(params):
             self.params, self.root = held.blue(params)
 
     def _columns(self, trend: bool) -> Array:

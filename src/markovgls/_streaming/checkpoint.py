@@ -15,14 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from .._covariance import arima, continuous, panels, power_law, scales
+from .._covariance import arima, brownian, continuous, cyclic, panels, power_law, scales
 from .._covariance.base import Covariance, Leaf, Product, Sum
 
 VERSION = 1
 _HEADER = re.compile(rb"markovgls stream (\d+)\n([0-9a-f]{64})?\n?")
 _CLASSES: dict[str, Any] = {
     name: value
-    for module in (arima, continuous, panels, power_law, scales)
+    for module in (arima, brownian, continuous, cyclic, panels, power_law, scales)
     for name, value in vars(module).items()
     if isinstance(value, type) and issubclass(value, Leaf) and hasattr(value, "_fields")
 }

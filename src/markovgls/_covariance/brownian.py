@@ -1,0 +1,102 @@
+"""The random walk, and the start that it shares with other unsteady noise."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+from .._convert.containers import unit_of
+from .._convert.options import check_number, check_positive
+from .._convert.times import (
+    as_duration,
+    as_times,
+    in_months,
+    is_date,
+    is_duration,
+    nanoseconds,
+    to_numpy_scalar,
+)
+from .._runtime.types import Array, Instant, Span
+from .._state import blocks
+from .._state.blocks import Recipe
+from .base import Leaf, Request, check_span
+from .continuous import check_variance
+from .points import Points
+from .terms import Atom, Kind, Terms, single
+
+
+def check_start(start: Any) -> Any:
+    start = as_duration(start, "start") if unit_of(start) is not None else start
+    if hasattr(start, "calendar"):  # a date of cftime, which only its own calendar can count
+        return start
+    dated = is_date(start) or is_duration(start) or hasattr(start, "jd1")
+    return to_numpy_scalar(start) if dated else check_number(start, "start")
+
+
+def bound_start(leaf: Any, dated: str, dim: int) -> tuple[float, float, float]:
+    """Its start, what that loses when it is rounded, and its step, as numbers."""
+    name = type(leaf).__name__
+    if dim > 1:
+        raise ValueError(f"{name} is not a valid covariance in {dim} dimensions; use another")
+    start = as_times([leaf.start], "start", "months" if in_months(leaf.step) else "")
+    if start.dated != dated or is_duration(leaf.step) != bool(dated):
+        raise TypeError(
+            f"start and step of {name} are ambiguous for these times; give a start of the same "
+            "kind as t, and a timedelta for step if and only if t is dated"
+        )
+    step = nanoseconds(leaf.step, "step") if dated else leaf.step
+    return float(start.high[0]), 0.0 if start.low is None else float(start.low[0]), step
+
+
+class Brownian(Leaf):
+    """A random walk: ``variance * (min(s, t) - start) / step``, exact at m = 1.
+
+    It is zero at `start`, so a row at that time needs White or `yerr`. With dates, `start` is a
+    date and `step` a timedelta.
+
+    Parameters
+    ----------
+    variance : float
+        Gained in one step.
+    start : float or date
+    step : float or timedelta
+    """
+
+    _fields = ("variance", "start", "step")
+    _domains: ClassVar = {"variance": "variance"}
+    start: Any
+    step: Any
+    _start_low = 0.0  # what a dated start loses when it is rounded to a double
+
+    def __init__(self, variance: float = 1.0, start: Instant = 0.0, step: Span = 1.0) -> None:
+        step = as_duration(step, "step")
+        self._set(
+            variance=check_variance(variance),
+            start=check_start(start),
+            step=check_span(step, "step") if is_duration(step) else check_positive(step, "step"),
+        )
+
+    def _in_numbers(self, dated: str, dim: int) -> Leaf:
+        start, low, step = bound_start(self, dated, dim)
+        if not dated:
+            return self
+        twin = Brownian(self.variance, start, step)
+        twin._set(_start_low=low)
+        return twin
+
+    def _replaced(self, **values: Any) -> Brownian:
+        twin = super()._replaced(**values)
+        twin._set(_start_low=self._start_low)
+        return twin
+
+    def _shape(self) -> Terms:
+        return single(1.0, Atom(Kind.BROWNIAN, (1 / self.step,), (self.start, self._start_low)))
+
+    def _recipe(self, values: Array, request: Request) -> Recipe:
+        points = request.points
+        if points.low is None and not self._start_low:
+            return Recipe(blocks.walk, (self.start, self.step), inputs=(points.times,))
+        low = (0 if points.low is None else points.low) - self._start_low
+        return Recipe(blocks.walk, (0.0, self.step), inputs=(points.times - self.start + low,))
+
+    def _peak(self, points: Points, values: Array) -> float:
+        return (float(points.times.max()) - self.start) / self.step
