@@ -56,7 +56,10 @@ echo "fused NEON instructions: $(aarch64-linux-gnu-objdump -d "$site"/markovgls/
     grep -c 'fml[as].*\.2d')"
 ./python -m markovgls
 cd "$root"
-[ $# -gt 0 ] || set -- tests/test_factor.py tests/engines/test_state.py tests/kernels/test_native.py \
-    tests/products tests/test_sweep.py \
-    -k 'not (example or program or drift or threads or ljung or stay_linear or every_route)'
-"$work/python" -m pytest -q -n 2 -p no:cacheprovider "$@"
+# Emulation is slow, so by default these are a few tests of each kernel.
+chosen='((dense_algebra or choleskys or the_gradient) and (composite or flicker or overdamped))'
+chosen+=' or (mpmath and critical) or (every_function and not 300) or (exact_route and 40)'
+chosen+=' or in_the_angle or (exact_rows and False and tied)'
+[ $# -gt 0 ] || set -- tests/test_factor.py tests/engines/test_{state,space}.py \
+    tests/kernels/test_native.py -k "$chosen"
+"$work/python" -m pytest -q -p no:cacheprovider "$@"

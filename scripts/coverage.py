@@ -41,27 +41,26 @@ def setting(name, n):
 
 
 def coverage(name, n, estimate, draws):
+    """A fit that fails counts as a miss."""
     truth, start, X, t, groups = setting(name, n)
     Y = mg.factor(truth, t, "exact", groups=groups).sample(draws, rng=n).T
     fixed = ["powerlaw.d", "powerlaw.phi"] if "flicker" in name else []
     with warnings.catch_warnings(action="ignore"):
         fits = mg.fit_each(Y, X, start, t, groups=groups, estimate=estimate, fixed=fixed)
-    error, bse, df = (x[-1][fits.converged] for x in (np.abs(fits.params), fits.bse, fits.df))
+    error, bse, df = (x[-1] for x in (np.abs(fits.params), fits.bse, fits.df))
     half, plain = (stats.t.isf(0.025, x) * bse for x in (df, n - X.shape[1]))
-    return np.mean(error < half), 2 * np.median(half), np.mean(error < plain), draws - len(df)
+    return np.mean(error < half), 2 * np.nanmedian(half), np.mean(error < plain)
 
 
 def row(name, n, draws):
-    (covered, width, plain, failed), ml = (coverage(name, n, x, draws) for x in ("reml", "ml"))
-    print(
-        f"| {name} | {n:,} | {covered:.1%} | {width:.3g} | {plain:.1%} | {ml[0]:.1%} | {failed} |"
-    )
+    (covered, width, plain), ml = (coverage(name, n, x, draws) for x in ("reml", "ml"))
+    print(f"| {name} | {n:,} | {covered:.1%} | {width:.3g} | {plain:.1%} | {ml[0]:.1%} |")
     sys.stdout.flush()
 
 
 if __name__ == "__main__":
     draws = int(sys.argv[1]) if sys.argv[1:] else 2000
-    print("| Noise | n | REML | Median width | REML with n − p | ML | REML fits that failed |")
-    print("| --- " * 7 + "|", flush=True)
+    print("| Noise | n | REML | Median width | REML with n − p | ML |")
+    print("| --- " * 6 + "|", flush=True)
     with Pool() as pool:
         pool.starmap(row, [(*case, draws) for case in CASES], chunksize=1)

@@ -255,6 +255,8 @@ def scans(c, rng):
         angles = 2 * np.pi * scan.at[i] * c.t
         Z = np.c_[c.t >= scan.at[i]] if steps else np.c_[np.cos(angles), np.sin(angles)]
         Z = np.kron(Z, np.eye(c.d))
+        if np.linalg.eigvalsh(Z.T @ P @ Z)[0] < 1e-7 * np.trace(Z.T @ np.linalg.solve(c.K, Z)):
+            continue  # X holds it, to within rounding
         along = Z.T @ P @ c.flat
         fall = along @ np.linalg.solve(Z.T @ P @ Z, along)
         within(scan.statistic[i], fall, 1e-3 * (fall + 1))

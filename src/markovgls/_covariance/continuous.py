@@ -99,7 +99,7 @@ class Radial(Leaf):
         shortest = np.clip(np.floor(np.log(points.least_step / lengths) / 2), -16, 0)
         longest = np.clip(np.ceil(np.log(span / lengths + 1e-300) / 2), 1, 16)
         if request.endless:
-            shortest, longest, allowed = np.array([[-8], [10], [-11]])
+            shortest, longest, allowed = np.array([[-8.0], [10.0], [-11.0]])
         keys = [key for key in self._values() if key != "variance"]
         units = [
             self._changed({"variance": 1.0, **dict(zip(keys, (1.0, *row[1:]), strict=True))})

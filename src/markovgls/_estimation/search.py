@@ -209,7 +209,8 @@ class Search:
             beyond = np.clip(x[a] + 0.01 * np.sign(g[a]), low[a], high[a])
             fresh_H = self.information(x[a], owners[a])
             gain = self._propose(x[a], g[a], fresh_H, 0 * length[a], (low[a], high[a]))[1]
-            converged[a] = (gain < 0.1) & (self.evaluate(beyond, owners[a]).llf > -np.inf)
+            rise = self.evaluate(beyond, owners[a]).llf - llf[a]
+            converged[a] = (gain < 0.1) & (rise > -np.inf) & (rise < 0.1)
         return Peaks(owners, x, llf, H, converged)
 
     @staticmethod
@@ -277,17 +278,27 @@ class Search:
         low, high = self.space.limits(self.offsets(peaks.owners))
         return (peaks.x > low + 1e-7) & (peaks.x < high - 1e-7)
 
-    def revive(self, best: Peaks) -> Peaks:
-        """Where a term has vanished or lost its length, see whether it gains at another length."""
-        known = determined(best.information, self.inside(best), self.space.variances)
-        flat = best.take(np.flatnonzero(~known.all(axis=1)))
-        starts = Starts(self.space, self.objective.problem.points)
-        x = starts.revivals(flat.x, self.sizes[flat.owners])
+    def _improved(self, best: Peaks, some: Peaks, x: Array) -> Peaks:
+        """Climb from the highest of the points (some, points, free), if it rivals their peak."""
         if not x.size:
             return best
-        heights, x = self.screen(x, flat.owners)
-        problems = np.flatnonzero(heights.max(axis=1) > flat.llf - 0.02)
+        heights, x = self.screen(x, some.owners)
+        problems = np.flatnonzero(heights.max(axis=1) > some.llf - 0.02)
         if not len(problems):
             return best
-        found = self.climb(x[problems, heights[problems].argmax(axis=1)], flat.owners[problems])
+        found = self.climb(x[problems, heights[problems].argmax(axis=1)], some.owners[problems])
         return best.joined(found).best()
+
+    def revive(self, best: Peaks) -> Peaks:
+        """A ridge may end higher where a term is gone; a lost term may gain at another length."""
+        space, inside = self.space, self.inside(best)
+        weak = np.linalg.eigvalsh(np.nan_to_num(best.information))[:, 0] < 0.5
+        ridge = best.take(np.flatnonzero(weak & inside.all(axis=1) & (space.variances.sum() > 1)))
+        stretches = np.outer([-0.5, -0.25, 0, 0.25], space.logs & ~space.variances)
+        ends = -100 * np.eye(len(space.names))[space.variances, None] + stretches
+        best = self._improved(best, ridge, ridge.x[:, None] + ends.reshape(-1, len(space.names)))
+
+        known = determined(best.information, self.inside(best), space.variances)
+        flat = best.take(np.flatnonzero(~known.all(axis=1)))
+        starts = Starts(space, self.objective.problem.points)
+        return self._improved(best, flat, starts.revivals(flat.x, self.sizes[flat.owners]))
