@@ -10,3 +10,7 @@ SMALL = {n: weight for n, weight in sweep.SIZES.items() if n < 1000}
 def test_no_answer_is_silently_wrong(first):
     verdicts = [sweep.check(seed, SMALL) for seed in range(first, first + 10)]
     assert verdicts.count("right") >= 7
+
+
+def test_draws_of_a_smooth_vector_field_at_close_times():
+    assert sweep.check(5660, sweep.SIZES | sweep.LARGE) == "right"

@@ -82,6 +82,11 @@ class Kriging:
             f"{count:,} draws of {rows:,} rows", "draw fewer at a time", doubles=3 * rows * count
         )
         errors = self.predictor.errors(count, rng, white)
+        if not np.isfinite(errors).all():
+            raise NotPositiveDefiniteError(
+                "the new rows are too close to others for so smooth a covariance to be drawn; "
+                "space them more widely, or add a White term and pass white=True"
+            )
         kriged = self.predictor.krige(self._columns(True))
         found = substitute(
             self.X, None, kriged, np.hstack([-self.params, self.root]), self.threads

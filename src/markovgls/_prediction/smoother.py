@@ -86,10 +86,9 @@ class Smoother:
         order = np.where(self.sources >= 0, self.sources, target.n - 1 - self.sources)
         variances, shared = target.row_noise(white)
         # New rows may repeat others, so each gets a trace of noise that keeps its α positive.
-        trace = 1e-13 * peaks(noise.cov, self.points, noise.cov._vector)[0]
-        variances[0 if shared else target.n :] += (
-            max(trace, 1e-300) + self.model.error[0] * noise.floor
-        )
+        peak = peaks(noise.cov, self.points, noise.cov._vector)[0]
+        misfit = self.model.error[0] * (noise.floor or peak)
+        variances[0 if shared else target.n :] += max(1e-13 * peak, 1e-300) + misfit
         model = state_for_prediction(noise, self.points, target.leaves, quiet=True)
         assert model is not None
         root = StateRoot(
