@@ -167,3 +167,26 @@ def test_a_lazily_sorted_frame_keeps_its_rows_together(m, rng, tmp_path):
 def test_valid_calls_raise_no_floating_point_error(entry):
     with np.errstate(all="raise"):
         assert np.isfinite(ENTRIES[entry](**DATA))
+
+
+def test_longitudes_may_run_from_20_to_380():
+    close(mg.design.lonlat([20, 379], [5, -40]), mg.design.lonlat([20, 19], [5, -40]))
+
+
+def test_streams_compare_functions_by_what_they_hold():
+    def stream(length):
+        found = mg.Stream(mg.Stationary(lambda lag: np.exp(-lag / length)), 4)
+        found.update(DATA["y"], T**0)
+        return found
+
+    assert stream(3).merge(stream(3)).nobs == 2 * N
+    with pytest.raises(ValueError):
+        stream(3).merge(stream(100))
+
+
+def test_dask_errors_give_the_row_in_the_whole():
+    t = np.where(T == 45, 44, T)
+    y, X, t = (da.from_array(x, 20) for x in (DATA["y"], T**0, t))
+    with pytest.raises(mg.NotPositiveDefiniteError) as caught:
+        mg.fit_dask(y, X, mg.Exponential(3), t, m=4)
+    assert caught.value.row == 45

@@ -248,3 +248,17 @@ def test_default_threads(tmp_path, monkeypatch):
 def test_small_problems_start_no_thread():
     code = "mg.fit(y[:5000], X[:5000], cov, t[:5000]); print(threading.active_count())"
     assert python("-c", PRELUDE + code).stdout == "1\n"
+
+
+def test_a_fit_at_exit_finishes():
+    code = "import atexit; signal.alarm(60)\n"
+    code += "atexit.register(lambda: print(mg.fit(y, X, cov, t, threads=2).nobs))"
+    assert python("-c", PRELUDE + code).stdout.split() == ["400000"]
+
+
+@pytest.mark.parametrize("folder", ["cpu,cpuacct", "cpuacct,cpu"])
+def test_a_quota_is_found_in_either_folder(folder, tmp_path):
+    (tmp_path / folder).mkdir()
+    (tmp_path / folder / "cpu.cfs_quota_us").write_text("300000\n")
+    (tmp_path / folder / "cpu.cfs_period_us").write_text("100000\n")
+    assert _threads._cgroup_quota(tmp_path, "4:cpuacct,cpu:/") == 3
