@@ -51,6 +51,7 @@ class Noise:
         self.expansion = expansion
         self.points = points
         self.yerr = yerr
+        self.root: Any = None  # a small dense factor that an engine will need again
         self._tapes: dict[int | None, Array] = {}
 
     def tape(self, m: int | None = None) -> Array:
@@ -155,13 +156,17 @@ class Noise:
         matrix.flat[:: n + 1] += self.white_at(rows)
         return matrix
 
-    def _surveys(self, term: Term) -> list[Survey]:
-        points, known = self.points, vars(self.points).setdefault("_surveys", {})
-        atoms = [atom for atom in term.atoms if atom.kind == Kind.LAG_FUNCTION]
-        for atom in (atom for atom in atoms if atom not in known):
+    def _survey(self, atom: Atom) -> Survey:
+        points = self.points
+
+        def find() -> Survey:
             longest = math.hypot(*(points.longest_lag(axis, None) for axis in range(points.dim)))
-            known[atom] = survey(atom.function, longest, points.n)
-        return [known[atom] for atom in atoms]
+            return survey(atom.function, longest, points.n)
+
+        return points.memo(atom, find)
+
+    def _surveys(self, term: Term) -> list[Survey]:
+        return [self._survey(atom) for atom in term.atoms if atom.kind == Kind.LAG_FUNCTION]
 
     @cached_property
     def reach(self) -> float:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from .._runtime.cached import cached_property
 from .._runtime.dispatch import kernels
 from .._runtime.threads import run, split
 from .._runtime.types import Array
+
+T = TypeVar("T")
 
 
 class Layout(NamedTuple):
@@ -204,19 +207,30 @@ class Points:
         least = self.step_range[0]
         return least if least > 0 else float(self.steps.min(where=self.steps > 0, initial=math.inf))
 
+    @cached_property
+    def _memos(self) -> dict[Any, tuple[Any, Any]]:
+        return {}
+
+    def memo(self, name: Any, find: Callable[[], T], version: Any = None) -> T:
+        """`find()`, which is kept under that name until another version of it is asked for."""
+        kept = self._memos.get(name)
+        if kept is None or kept[0] != version:
+            kept = self._memos[name] = version, find()
+        return kept[1]
+
     def gaps(self, step: float) -> Array:
         """The distinct numbers of steps from one row to the next, and zero."""
-        known = self.__dict__.setdefault("_gaps", {})
-        if step not in known:
-            found: list[Any] = [[0.0], np.rint(np.array(self.step_range) / step)]
-            for start, stop in split(0, (self.n - 1) * (found[1][1] > found[1][0] + 1), 2**16):
-                lags = self.lags(slice(start + 1, stop + 1), slice(start, stop))
-                if self.group is not None:
-                    lags *= self.group[start + 1 : stop + 1] == self.group[start:stop]
-                found.append(np.unique(np.rint(lags / step)))
-            gaps = np.unique(np.concatenate(found))
-            known[step] = gaps[np.isfinite(gaps)]
-        return known[step]
+        return self.memo(("gaps", step), lambda: self._gaps(step))
+
+    def _gaps(self, step: float) -> Array:
+        found: list[Any] = [[0.0], np.rint(np.array(self.step_range) / step)]
+        for start, stop in split(0, (self.n - 1) * (found[1][1] > found[1][0] + 1), 2**16):
+            lags = self.lags(slice(start + 1, stop + 1), slice(start, stop))
+            if self.group is not None:
+                lags *= self.group[start + 1 : stop + 1] == self.group[start:stop]
+            found.append(np.unique(np.rint(lags / step)))
+        gaps = np.unique(np.concatenate(found))
+        return gaps[np.isfinite(gaps)]
 
     @cached_property
     def _crowding(self) -> tuple[Array, Array]:

@@ -118,14 +118,13 @@ class BandEngine(Engine):
             blocks.append((rows, before, inverse, left))
         root = BandRoot(blocks, self.points.threads)
         if self.points.n <= 512:  # a search asks for the gradient next
-            vars(noise)["_band_root"] = root
+            noise.root = root
         return root
 
     def gradient(
         self, noise: Noise, derivatives: list[Noise], values: Array, log_weight: float
     ) -> Array:
-        kept, total = vars(noise).get("_band_root"), np.zeros(len(derivatives))
-        root = kept or self.factor(noise)
+        root, total = noise.root or self.factor(noise), np.zeros(len(derivatives))
         solved = root.solve(values)
         for rows, before, own, left in root.inverse_blocks():
             own = log_weight * own - solved[rows] @ solved[rows].T

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+
 import numpy as np
 
 from .._covariance.noise import Noise
@@ -12,16 +14,20 @@ from .._runtime.threads import interruptible
 from .._runtime.types import Array
 from .base import Engine
 
-_PANEL, _AT_ONCE = 512, 3000
+_PANEL, _AT_ONCE, _UNTHREADED = 512, 3000, 64
 
 
 def cholesky(matrix: Array) -> tuple[Array, int]:
-    """The lower factor in place, and the first failing row or -1; the rows before that are good.
+    """The lower factor, perhaps in place, and the first failing row or -1; earlier rows are good.
 
-    It goes by panels, so that Ctrl-C is met between them.
+    A large one goes by panels, so that Ctrl-C is met between them. NumPy and SciPy each have their
+    own BLAS, whose threads get in each other's way, so a small one is left to NumPy if it can be.
     """
     from scipy.linalg import lapack, solve_triangular
 
+    with contextlib.suppress(np.linalg.LinAlgError):
+        if len(matrix) <= _PANEL and np.isfinite(np.trace(lower := np.linalg.cholesky(matrix))):
+            return lower, -1
     width = len(matrix) + 1 if len(matrix) <= _AT_ONCE else _PANEL
     for start in range(0, len(matrix), width):
         stop = start + width
@@ -43,8 +49,9 @@ def cholesky(matrix: Array) -> tuple[Array, int]:
 def _invert_lower(lower: Array) -> Array:
     from scipy.linalg import lapack
 
-    for start in range(0, len(lower), _PANEL):
-        stop = start + _PANEL
+    width = _PANEL if len(lower) > _PANEL else _UNTHREADED
+    for start in range(0, len(lower), width):
+        stop = start + width
         block = lapack.dtrtri(lower[start:stop, start:stop], lower=True)[0]
         lower[start:stop, :start] = -block @ (lower[start:stop, :start] @ lower[:start, :start])
         lower[start:stop, start:stop] = block

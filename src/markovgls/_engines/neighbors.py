@@ -99,11 +99,8 @@ class NeighborEngine(Engine):
 
     def _once(self, name: Any, find: Callable[[], Any]) -> Any:
         """The points keep their order and their latest neighbours, for a search and its fit."""
-        kept, slot = vars(self.points).setdefault("_found", {}), name == "order"
-        key, found = kept.get(slot, (None, None))
-        if key != (name, self.metric.tobytes()):
-            kept[slot] = key, found = (name, self.metric.tobytes()), find()
-        return found
+        slot = "order" if name == "order" else "neighbours"
+        return self.points.memo(slot, find, (name, self.metric.tobytes()))
 
     def _ordered(self) -> tuple[Array, Array]:
         def find() -> tuple[Array, Array]:
