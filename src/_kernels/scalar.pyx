@@ -179,23 +179,28 @@ def max_min(idx start, idx stop, const double[:, ::1] points, double[::1] distan
 
 def merge_times(idx start, idx stop, idx new_start, idx new_stop, const double[:] observed,
                 const double[:] new, const int64_t[::1] order, double[::1] times_out,
-                int64_t[::1] sources_out):
+                double[::1] sources_out):
     """Merge two ascending stretches. A source is an observed row, or -1 less a new row."""
-    cdef idx i = start, j = new_start, place
-    cdef bint ordered = order is not None, first
+    cdef idx i = start, j = new_start, k = stop - 1, m = new_stop - 1, place
+    cdef bint ordered = order is not None, first, last
     with nogil:
-        while i < stop and j < new_stop:
-            first = observed[i] <= new[j]
+        # From both ends at once, since each step has to wait for the one before it.
+        while i < k and j < m:
+            first, last = observed[i] <= new[j], observed[k] > new[m]
             times_out[i + j] = min(observed[i], new[j])
+            times_out[k + m + 1] = max(observed[k], new[m])
             place = -1 - (order[j] if ordered else j)
             sources_out[i + j] = place + first * (i - place)
-            i += first
-            j += 1 - first
-        for place in range(i, stop):
-            times_out[place + j], sources_out[place + j] = observed[place], place
-        for place in range(j, new_stop):
-            times_out[stop + place] = new[place]
-            sources_out[stop + place] = -1 - (order[place] if ordered else place)
+            place = -1 - (order[m] if ordered else m)
+            sources_out[k + m + 1] = place + last * (k - place)
+            i, j, k, m = i + first, j + 1 - first, k - last, m - 1 + last
+        while i <= k or j <= m:
+            if j > m or (i <= k and observed[i] <= new[j]):
+                times_out[i + j], sources_out[i + j] = observed[i], i
+                i += 1
+            else:
+                times_out[i + j], sources_out[i + j] = new[j], -1 - (order[j] if ordered else j)
+                j += 1
 
 
 def sum_from_each_row(double[:, ::1] values):

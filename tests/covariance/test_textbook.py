@@ -107,3 +107,70 @@ def test_bad_columns_are_named(panel):
     with pytest.raises(ValueError, match=r"arm.*row 4"):
         fit(mg.ScaleBy("arm"), gappy)
     assert fit(mg.ScaleBy("arm"), gappy, missing="drop").nobs == 299
+
+
+@pytest.mark.parametrize("reml", [False, True])
+@pytest.mark.parametrize(
+    "cov",
+    [
+        mg.Random("age") + mg.White(1),
+        mg.ScaleBy("arm") * mg.Exponential(2) + mg.Constant(0.5),
+        mg.ARIMA((1, 0, 1), ar=0.4, ma=0.3),
+    ],
+)
+def test_groups_of_one_pattern_share_their_factor(cov, reml, rng, monkeypatch):
+    """Two frequent patterns and some rare ones, against a pass over every row."""
+    subject, age = np.repeat(np.arange(4000), 4), np.tile(np.arange(4.0), 4000)
+    table = {"age": age * (1 + subject % 2), "arm": subject % 2}
+    kept = rng.random(16_000) > 0.02
+    table = {name: column[kept] for name, column in table.items()}
+    X = np.c_[table["age"] ** 0, table["age"], rng.random(kept.sum())]
+    y = 1e3 + rng.standard_normal((kept.sum(), 2))
+
+    def evaluate():
+        options = {"groups": subject[kept], "covariates": table, "reml": reml}
+        llf = mg.Likelihood(y, X, cov, table["age"], **options)
+        return *llf.value_and_gradient(llf.start), llf._objective.engine._kept.pool
+
+    value, gradient, pool = evaluate()
+    assert len(pool.spared) == 2 and len(pool.kept) < 2000
+    monkeypatch.setattr("markovgls._engines.state.pool_groups", lambda *_: None)
+    expected = evaluate()
+    assert value == pytest.approx(expected[0], rel=1e-11)
+    close(gradient, expected[1])
+
+
+def test_a_large_balanced_panel_has_the_estimates_of_its_analysis_of_variance(rng):
+    Y = rng.standard_normal((3000, 1)) * 2 + rng.standard_normal((3000, 5))
+    groups, cov = np.repeat(np.arange(3000), 5), mg.Constant() + mg.White(1)
+    res = mg.fit(Y.ravel(), np.ones(15_000), cov, groups=groups, estimate="reml")
+    within = Y.var(axis=1, ddof=1).mean()
+    expected = Y.mean(axis=1).var(ddof=1) - within / 5, within
+    np.testing.assert_allclose(list(res.covariance.parameters.values()), expected, rtol=1e-3)
+    assert res.df[0] == pytest.approx(2999, rel=0.01)
+
+
+@pytest.mark.parametrize("gaps", [[], [40], [40, 90, 91, 92], range(100, 130)])
+def test_a_sparse_seasonal_transition_has_the_dense_gradient(gaps, rng):
+    """Coefficients that are zero must keep their links, and longer gaps make more of them."""
+    t, y = np.delete([np.arange(300.0), rng.standard_normal(300)], list(gaps), axis=1)
+    cov = mg.ARIMA((1, 0, 1), (1, 0, 1, 7), ar=0.0, ma=0.3, seasonal_ar=0.5) + mg.White(0.1)
+    exact, full = (mg.Likelihood(y, t**0, cov, t, m=m) for m in ("exact", len(t) - 1))
+    found, expected = (np.hstack(f.value_and_gradient(f.start)) for f in (exact, full))
+    np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("estimate", ["ml", "reml"])
+def test_a_search_on_the_differences_finds_the_diffuse_peak(estimate, rng, monkeypatch):
+    groups, x = np.repeat([0, 1], [70, 90]), rng.standard_normal(160)
+    y = x + np.cumsum(np.cumsum(rng.standard_normal(160)) * 0.1 + rng.standard_normal(160))
+
+    def fit():
+        cov = mg.ARIMA((1, 1, 0), (0, 1, 1, 4))
+        res = mg.fit(y, x, cov, groups=groups, estimate=estimate)
+        assert res.covariance.order == (1, 1, 0)
+        return np.r_[res.llf, res.params, res.bse, res.df, list(res.covariance_bse.values())]
+
+    found = fit()
+    monkeypatch.setattr("markovgls._estimation.estimate._differenced", lambda problem: problem)
+    np.testing.assert_allclose(found, fit(), rtol=5e-3)

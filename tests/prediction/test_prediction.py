@@ -126,3 +126,20 @@ def test_bad_requests(rng):
             res.predict(*new)
     with pytest.raises(ValueError, match="stored matrix"):
         mg.fit(y, X, cov.matrix(t)).predict(X, t)
+
+
+@pytest.mark.parametrize("length", [2, 3000])
+def test_long_series_are_kriged_across_their_segments(length, rng):
+    """Filters that forget their start within a segment, and those that never do."""
+    t, new = np.cumsum(rng.uniform(0.5, 1.5, 40_000)), rng.uniform(-9, 40_100, 50_000)
+    X, X_new = (np.c_[x**0, x / 4e4, np.sin(x), np.cos(x), np.sin(x / 9)] for x in (t, new))
+    y, yerr = 1e4 + rng.standard_normal((40_000, 2)), rng.uniform(0.5, 2, 40_000)
+    res = mg.fit(y, X, mg.Exponential(length), t, yerr=yerr)
+    mean, std = res.predict(X_new, new, True)
+    close(res.predict(X_new, new), mean, 1e-13)
+    cross = np.exp(-np.abs(t[:, None] - new[:40]) / length)
+    weights = mg.factor(mg.Exponential(length), t, "exact", yerr=yerr).solve(cross)
+    left = X_new[:40] - weights.T @ X
+    np.testing.assert_allclose(mean[:40], weights.T @ y + left @ res.params, rtol=0, atol=1e-7)
+    variances = 1 - (cross * weights).sum(axis=0) + (left @ res.cov_params()[0] * left).sum(axis=1)
+    close(std[:40, 0] ** 2, variances, 1e-7)

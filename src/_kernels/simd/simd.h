@@ -56,10 +56,9 @@ VEC_FN vec vgather(const double *p, const int64_t *index) {
 #undef LANE
 }
 
-VEC_FN vec vfrom_integers(const int64_t *p) {
-#define LANE(l) (double)p[l]
-    return (vec)EACH_LANE(LANE);
-#undef LANE
+/* For whole numbers of less than 2^51 in size. */
+VEC_FN void vto_integers(vec x, int64_t *out) {
+    *(vbits *)out = (vbits)(x + 0x1.8p52) - (vbits)splat(0x1.8p52);
 }
 
 /* The first `count` lanes, at least one, come from memory; the rest are zero.
@@ -171,6 +170,17 @@ VEC_FN vec if_less(vec a, vec b, vec x) {
 VEC_FN vec if_less(vec a, vec b, vec x) { return (vec)((vbits)(a < b) & (vbits)x); }
 #endif
 VEC_FN vec if_equal(vec a, vec b, vec x) { return (vec)((vbits)(a == b) & (vbits)x); }
+
+/* `less` where a < b. The value that is not chosen may be anything. */
+VEC_FN vec choose(vec a, vec b, vec less, vec otherwise) {
+#ifdef MGLS_AVX512
+    return _mm512_mask_mov_pd(otherwise, _mm512_cmp_pd_mask(a, b, _CMP_LT_OQ), less);
+#else
+    vbits mask = (vbits)(a < b);
+    return (vec)((mask & (vbits)less) | (~mask & (vbits)otherwise));
+#endif
+}
+
 VEC_FN vec vabs(vec x) { return (vec)((vbits)x & 0x7fffffffffffffffULL); }
 
 #if defined(MGLS_AVX512)
@@ -184,12 +194,9 @@ VEC_FN vec vmin(vec a, vec b) { return _mm256_min_pd(a, b); }
 VEC_FN vec vmax(vec a, vec b) { return _mm256_max_pd(a, b); }
 VEC_FN vec vsqrt(vec x) { return _mm256_sqrt_pd(x); }
 #else
-VEC_FN vec vselect(vbits mask, vec a, vec b) {
-    return (vec)((mask & (vbits)a) | (~mask & (vbits)b));
-}
 VEC_FN int all_less(vec a, vec b) { return (a[0] < b[0]) & (a[1] < b[1]); }
-VEC_FN vec vmin(vec a, vec b) { return vselect((vbits)(a < b), a, b); }
-VEC_FN vec vmax(vec a, vec b) { return vselect((vbits)(a > b), a, b); }
+VEC_FN vec vmin(vec a, vec b) { return choose(a, b, a, b); }
+VEC_FN vec vmax(vec a, vec b) { return choose(b, a, a, b); }
 #ifdef __aarch64__
 VEC_FN vec vsqrt(vec x) { return (vec)vsqrtq_f64((float64x2_t)x); }
 #else

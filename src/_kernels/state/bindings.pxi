@@ -27,18 +27,22 @@ cdef class StateSeries:
                  const double[:] t, const double[:] low, const double[:] group,
                  const double[:, :] inputs, const double[:, :] X, const double[:, :] y,
                  const double[:, :] yerr, const int64_t[::1] responses,
-                 const int64_t[::1] sources):
+                 const double[:] sources):
         self.arrays = cancelled, t, low, group, inputs, X, y, yerr, responses, sources
         self.series = Series(n, first, length, (n - first + length - 1) // length, column_view(t),
                              column_view(low), column_view(group), view(inputs), view(X), view(y),
-                             view(yerr), NULL, NULL, NULL, 0, <const char*>&cancelled[0], NULL)
+                             view(yerr), NULL, column_view(sources), NULL, 0,
+                             <const char*>&cancelled[0], NULL, NULL, NULL)
         if self.series.yerr.columns == 1:
             self.series.yerr.column_stride = 0
-        if sources is not None:
-            self.series.sources = &sources[0]
         if responses is not None:
             self.series.responses = &responses[0]
             self.series.y.columns, self.series.yerr.columns = 1, yerr is not None
+
+    def keep_checkpoints(self, double[::1] checkpoints, int64_t[::1] settled):
+        """See `Series`. Replays must then be of the columns as they are, with no mixing."""
+        self.arrays += checkpoints, settled
+        self.series.checkpoints, self.series.settled = &checkpoints[0], &settled[0]
 
     def summarize(self, idx start, idx stop, StateProgram program not None,
                   const double[:, ::1] constants, double[:, ::1] summaries_out,
@@ -68,14 +72,16 @@ cdef class StateSeries:
                double[:, ::1] gradient=None, *, bint coloring=False, double[:, :] whitened=None,
                double[:, :] alpha=None, double[:, :] solved=None, double[:, :] diagonal=None,
                double[:, :] smoothed=None, double[:, :] variance=None, double[:, :] restarts=None,
-               double[:, :] steps=None):
+               double[:, :] steps=None, const double[:, :] design=None,
+               const double[:, ::1] weights=None):
         """Segments start:stop; see `Replay`."""
         cdef Series series = self.series
         series.constants, series.constant_count = &constants[0, 0], constants.shape[1]
         cdef Replay job = Replay(
             series.X.columns + series.y.columns if mixing is None else mixing.shape[2],
             NULL, NULL, weight, coloring, view(whitened), view(alpha), view(solved), view(diagonal),
-            view(smoothed), view(variance), view(restarts), view(steps), NULL)
+            view(smoothed), view(variance), view(restarts), view(steps), view(design),
+            view(weights), NULL)
         if mixing is not None:
             job.mixing = &mixing[0, 0, 0]
         if edges is not None:

@@ -1,13 +1,13 @@
 # Small matrices, and the steps of the adjoint of a Kalman filter, for one filter in each lane.
 #
-# There are J states. The transition A is block diagonal with blocks of d, and is stored as (J, d).
+# There are J states. The transition A is block diagonal with blocks of d. For one or two it is
+# stored as (J, d), and for more as its links.
 # Covariances are (J, J), and the means of several columns of data are (columns, J).
 
-cdef inline void move_covariance(vec* P, const vec* A, idx J, idx d, vec* work) noexcept nogil:
-    """P <- A P Aᵀ, from the blocks on and below the diagonal. `work` holds d² vectors."""
+cdef inline void move_covariance(vec* P, const vec* A, idx J, idx d) noexcept nogil:
+    """P <- A P Aᵀ, from the blocks on and below the diagonal."""
     cdef idx row, column, i, j, c
-    cdef vec small[4]
-    cdef vec* T = &small[0] if d <= 2 else work
+    cdef vec T[4]
     cdef vec total
     cdef vec* block
     for row in range(J // d):
@@ -70,6 +70,7 @@ cdef struct Adjoint:
     idx columns
     double weight
     bint coupled
+    bint has_G  # means alone do without
     vec* r
     vec* G
     vec* along  # P⁻¹ ∂f/∂h, less the means' part
@@ -83,6 +84,12 @@ cdef inline vec retreat(Adjoint back, const vec* h, const vec* gain, vec inverse
     cdef vec* r
     cdef vec scaled, taken, own, first, second
     cdef idx i, j, c
+    if not back.has_G:
+        for c in range(back.columns):
+            r = back.r + c * J
+            back.solved[c] = innovations[c] * inverse - inner(gain, r, J)
+            add_multiple(r, back.solved[c], h, J, r)
+        return splat(0.0)
     times_vector(back.G, gain, J, e)
     own = inner(e, gain, J) - back.weight * inverse
     for c in range(back.columns):
@@ -100,16 +107,6 @@ cdef inline vec retreat(Adjoint back, const vec* h, const vec* gain, vec inverse
     for i in range(J):
         e[i] = own * h[i] - e[i]
     return own
-
-
-cdef inline void move_back(Adjoint back, const vec* transposed, idx J, idx d,
-                           vec* work) noexcept nogil:
-    cdef idx c, i
-    move_covariance(back.G, transposed, J, d, work)
-    for c in range(back.columns):
-        move_mean(transposed, back.r + c * J, J, d, work)
-        for i in range(J):
-            back.r[c * J + i] = work[i]
 
 
 cdef inline double flush(vec* values, idx count, double least) noexcept nogil:

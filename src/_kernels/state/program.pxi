@@ -59,11 +59,6 @@ cdef void fill_factorials() noexcept nogil:
         inverse_factorials[order] = inverse_factorials[order - 1] / order
 
 
-cdef inline vec choose(vec a, vec b, vec less, vec otherwise) noexcept nogil:
-    """`less` where a < b. The other value may be NaN."""
-    return if_less(a, b, less) + if_equal(if_less(a, b, splat(1.0)), splat(0.0), otherwise)
-
-
 cdef inline bint all_equal(vec a, vec b) noexcept nogil:
     return all_less(splat(0.0), if_equal(a, b, splat(1.0)))
 
@@ -110,52 +105,67 @@ cdef void incomplete_gamma(idx order, const vec* x, const vec* faded, vec* out) 
         out[i] = choose(x[i], limit, out[i] * power, 1.0 - head[i] * faded[i])
 
 
+cdef void swing_far(const vec* r, vec w, const vec* faded, vec* c, vec* s,
+                    vec* fresh) noexcept nogil:
+    cdef vec slow[ROWS]
+    cdef vec fast[ROWS]
+    cdef vec zero = splat(0.0), z = w - 1.0, eta = vsqrt(vabs(z)) + 1e-100
+    cdef vec inverse = splat(1.0) / eta, rate = w / (1.0 + eta), turns
+    cdef idx i
+    for i in range(ROWS):
+        turns = r[i] * eta * 0.15915494309189535
+        c[i], s[i] = faded[i] * vcos_turns(turns), faded[i] * inverse * vsin_turns(turns)
+    if not all_less(zero, z):
+        for i in range(ROWS):
+            fresh[i] = r[i] * rate
+        fade(fresh, slow)
+        for i in range(ROWS):
+            fresh[i] = r[i] * (1.0 + eta)
+        fade(fresh, fast)
+        for i in range(ROWS):
+            c[i] = choose(zero, z, c[i], 0.5 * (slow[i] + fast[i]))
+            s[i] = choose(zero, z, s[i], 0.5 * inverse * (slow[i] - fast[i]))
+    for i in range(ROWS):
+        fresh[i] = 1.0 - (c[i] + s[i]) * (c[i] + s[i]) - w * s[i] * s[i]
+
+
 cdef void oscillate(const vec* r, vec w, vec* out) noexcept nogil:
-    """c = exp(-r) cos ηr, s = exp(-r) sin(ηr) / η and 1 - (c + s)² - w s², for η² = w - 1 > -1."""
+    """c = exp(-r) cos ηr, s = exp(-r) sin(ηr) / η and 1 - (c + s)² - w s², for η² = w - 1 > -1.
+
+    Below half a radian they come from series, since the last is a difference of near equals.
+    """
     cdef vec faded[ROWS]
-    cdef vec first[ROWS]
-    cdef vec second[ROWS]
-    cdef vec third[ROWS]
+    cdef vec squares[ROWS]
+    cdef vec even[ROWS]
+    cdef vec odd[ROWS]
+    cdef vec critical[ROWS]
     cdef vec* c = out
     cdef vec* s = out + SLOT
     cdef vec* fresh = out + 2 * SLOT
-    cdef vec zero = splat(0.0), one = splat(1.0), z = w - 1.0, eta = vsqrt(vabs(z)) + 1e-100
-    cdef vec inverse = one / eta, slow = w / (1.0 + eta), least = splat(INFINITY), x, lost, drop
+    cdef vec one = splat(1.0), limit = splat(0.25), least = one, greatest = splat(0.0)
+    cdef vec x, size, lost, drop
     cdef idx i
     fade(r, faded)
     for i in range(ROWS):
-        x = r[i] * eta * 0.15915494309189535
-        c[i], s[i] = faded[i] * vcos_turns(x), faded[i] * inverse * vsin_turns(x)
-        least = vmin(least, x)
-    if not all_less(zero, z):
-        for i in range(ROWS):
-            first[i], second[i] = r[i] * slow, r[i] * (1.0 + eta)
-        fade(first, third)
-        fade(second, first)
-        for i in range(ROWS):
-            c[i] = choose(zero, z, c[i], 0.5 * (third[i] + first[i]))
-            s[i] = choose(zero, z, s[i], 0.5 * inverse * (third[i] - first[i]))
+        squares[i] = vmax(-one, vmin(one, (1.0 - w) * r[i] * r[i]))
+        least, greatest = vmin(least, vabs(squares[i])), vmax(greatest, vabs(squares[i]))
+    if not all_less(greatest, limit):
+        swing_far(r, w, faded, c, s, fresh)
+        if all_less(limit, least):
+            return
     for i in range(ROWS):
-        fresh[i] = 1.0 - (c[i] + s[i]) * (c[i] + s[i]) - w * s[i] * s[i]
-    if all_less(splat(0.08), least):
-        return
-    # Below half a radian these differences are taken from their series.
+        even[i], odd[i] = 2.0 * vmin(r[i], splat(1e3)), faded[i] * faded[i]
+    incomplete_gamma(3, even, odd, critical)
+    factorial_series(squares, 2, 2, 7, even)
+    factorial_series(squares, 3, 2, 7, odd)
     for i in range(ROWS):
-        first[i], second[i] = 2.0 * vmin(r[i], splat(1e3)), faded[i] * faded[i]
-    incomplete_gamma(3, first, second, third)
-    for i in range(ROWS):
-        first[i] = vmax(vmin(-z * r[i] * r[i], one), -one)
-    factorial_series(first, 3, 2, 7, second)
-    for i in range(ROWS):
-        x = vmin(r[i], splat(1e3))
-        lost = -first[i] * second[i]  # 1 - sin(ηr) / ηr
-        drop = first[i] * (1.0 - lost) * (1.0 - lost)
-        drop = -drop / (1.0 + vsqrt(vabs(1.0 + drop)))  # 1 - cos ηr
-        least = vabs(first[i])
-        s[i] = choose(least, splat(0.25), faded[i] * x * (1.0 - lost), s[i])
+        x, size = vmin(r[i], splat(1e3)), vabs(squares[i])
+        lost, drop = -squares[i] * odd[i], -squares[i] * even[i]  # 1 - sin(ηr) / ηr, 1 - cos ηr
+        c[i] = choose(size, limit, faded[i] * (1.0 - drop), c[i])
+        s[i] = choose(size, limit, faded[i] * x * (1.0 - lost), s[i])
         lost = 2.0 * x * faded[i] * faded[i] * (
             lost + drop * (1.0 - lost) + x * lost * (2.0 - lost))
-        fresh[i] = choose(least, splat(0.25), third[i] + lost, fresh[i])
+        fresh[i] = choose(size, limit, critical[i] + lost, fresh[i])
 
 
 cdef void oscillate_back(const vec* r, vec w, const vec* values, const vec* adjoints, vec* of_r,

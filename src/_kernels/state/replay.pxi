@@ -16,6 +16,8 @@ cdef struct Replay:
     Matrix variance  # and its variance
     Matrix restarts  # (n, columns²): see `emit_restarts`
     Matrix steps  # see `whiten_waves`
+    Matrix design  # X at the rows that are not observed; see `add_trend`
+    Matrix weights
     double* gradient  # (problems of this call, constants)
 
 cdef struct Replayer:
@@ -25,6 +27,7 @@ cdef struct Replayer:
     vec* mixing
     vec* checkpoints
     vec* outputs  # (2 columns + 2 + columns², SLOT)
+    vec* design
     vec* transposed
     vec* moved
 
@@ -40,7 +43,8 @@ cdef Replayer take_replayer(Arena* arena, const StateModel* model, const Series*
     cdef idx J = model.J, c = job.columns, q = series.X.columns + series.y.columns
     cdef idx tiles = (series.length + ROWS - 1) // ROWS if goes_back(job) else 0
     cdef bint gradient = job.gradient != NULL
-    z.back = Adjoint(c, job.weight, gradient, take(arena, (c + J) * J), NULL, take(arena, J),
+    cdef bint has_G = gradient or job.diagonal.data or job.variance.data or job.restarts.data
+    z.back = Adjoint(c, job.weight, gradient, has_G, take(arena, (c + J) * J), NULL, take(arena, J),
                      take(arena, c))
     z.back.G = z.back.r + c * J
     memset(&z.trail, 0, sizeof(Trail))
@@ -54,9 +58,10 @@ cdef Replayer take_replayer(Arena* arena, const StateModel* model, const Series*
         z.trail.signal = take(arena, ROWS * (2 * J + 1 + c))
     z.tile = take(arena, c * SLOT)
     z.mixing = take(arena, q * c if job.mixing else 0)
-    z.checkpoints = take(arena, tiles * (c + J) * J)
+    z.checkpoints = take(arena, 0 if series.checkpoints else tiles * (c + J) * J)
     z.outputs = take(arena, (2 * c + 2 + job.restarts.columns + job.steps.columns) * SLOT)
-    z.transposed = take(arena, J * model.d)
+    z.design = take(arena, job.design.columns * SLOT)
+    z.transposed = take(arena, 2 * J)
     z.moved = take(arena, (c + 1) * J)
     return z
 
@@ -98,7 +103,16 @@ cdef inline void emit_adjoints(const StateModel* model, Filter* f, Replayer* z, 
             adjoints[entry.initial * SLOT] = adjoints[entry.initial * SLOT] + total * (1.0 - same)
             total = total * same
         adjoints[entry.stepped * SLOT] = adjoints[entry.stepped * SLOT] + total
-    for block in range(J // d):
+    if d == WIDE:
+        move_columns(f.ahead, A, P, J, J, f.work, False, False)
+        for a in range(J):
+            for j in range(f.ahead.ends[a - 1] if a else 0, f.ahead.ends[a]):
+                b, target = f.ahead.sources[j], adjoints + f.registers[j] * SLOT
+                total = splat(0.0)
+                for c in range(z.back.columns):
+                    total = total + z.back.r[c * J + a] * means[c * J + b]
+                target[0] = target[0] + (total + dot(G + a * J, f.work + b * J, J)) * same
+    for block in range(0 if d == WIDE else J // d):
         for b in range(d):
             move_mean(A, P + (block * d + b) * J, J, d, z.moved)
             for a in range(block * d, block * d + d):
@@ -111,20 +125,35 @@ cdef inline void emit_adjoints(const StateModel* model, Filter* f, Replayer* z, 
         emit_loading(model, f, z, i, A)
 
 
+cdef void predict_means(const StateModel* model, const Filter* f, Replayer* z, idx i,
+                        const vec* A) noexcept nogil:
+    """Those of row i, into `z.moved`."""
+    cdef idx J = model.J, columns = z.back.columns, c
+    cdef const vec* means = z.trail.means + i * columns * J
+    if is_wide(model):
+        move_columns(f.ahead, A, means, columns, J, z.moved, False, False)
+        return
+    for c in range(columns):
+        if model.d == 1:
+            move_mean(A, means + c * J, J, 1, z.moved + c * J)
+        else:
+            move_mean(A, means + c * J, J, 2, z.moved + c * J)
+
+
 cdef void emit_loading(const StateModel* model, Filter* f, Replayer* z, idx i,
                        const vec* A) noexcept nogil:
     cdef idx J = model.J, c, j
     cdef vec* target
     times_vector(z.trail.predicted + i * J * J, z.back.along, J, f.g)
+    predict_means(model, f, z, i, A)
     for c in range(z.back.columns):
-        move_mean(A, z.trail.means + (i * z.back.columns + c) * J, J, model.d, z.moved)
-        add_multiple(f.g, z.back.solved[c], z.moved, J, f.g)
+        add_multiple(f.g, z.back.solved[c], z.moved + c * J, J, f.g)
     for j in range(J):
         target = f.machine.adjoints + model.loading[j] * SLOT + i
         target[0] = target[0] + f.g[j]
 
 
-cdef void emit_restarts(const StateModel* model, Replayer* z, idx i, const vec* A,
+cdef void emit_restarts(const StateModel* model, const Filter* f, Replayer* z, idx i, const vec* A,
                         vec* out) noexcept nogil:
     """What zeroing the rows before this one adds to the later rows' share of Z_aᵀ K⁻¹ Z_b.
 
@@ -132,8 +161,7 @@ cdef void emit_restarts(const StateModel* model, Replayer* z, idx i, const vec* 
     """
     cdef idx J = model.J, columns = z.back.columns, a, b, j
     cdef vec* pulled = z.moved + columns * J
-    for a in range(columns):
-        move_mean(A, z.trail.means + (i * columns + a) * J, J, model.d, z.moved + a * J)
+    predict_means(model, f, z, i, A)
     for b in range(columns):
         for j in range(J):
             pulled[j] = 2.0 * z.back.r[b * J + j] - inner(z.back.G + j * J, z.moved + b * J, J)
@@ -141,9 +169,33 @@ cdef void emit_restarts(const StateModel* model, Replayer* z, idx i, const vec* 
             out[(a * columns + b) * SLOT] = inner(z.moved + a * J, pulled, J)
 
 
+cdef inline void move_back(const Filter* f, Adjoint back, const vec* A, vec* transposed, idx J,
+                           idx d) noexcept nogil:
+    cdef vec moved[2]
+    cdef idx block, a, b, c
+    if d == WIDE:
+        if back.has_G:
+            move_linked(f.behind, A, back.G, J, f.work, back.G)
+            mirror_lower(back.G, J, back.G)
+        move_columns(f.behind, A, back.r, back.columns, J, f.work, False, False)
+        memcpy(<void*>back.r, <void*>f.work, back.columns * J * sizeof(vec))
+        return
+    for block in range(J // d):
+        for a in range(d):
+            for b in range(d):
+                transposed[(block * d + a) * d + b] = A[(block * d + b) * d + a]
+    if back.has_G:
+        move_covariance(back.G, transposed, J, d)
+    for c in range(back.columns):
+        for block in range(J // d):
+            move_mean(transposed + block * d * d, back.r + c * J + block * d, d, d, moved)
+            for a in range(d):
+                back.r[c * J + block * d + a] = moved[a]
+
+
 cdef inline void retreat_rows(const StateModel* model, const Replay* job, Filter* f, Replayer* z,
                               idx rows, idx J, idx d) noexcept nogil:
-    cdef idx columns = job.columns, i, c, block, a, b
+    cdef idx columns = job.columns, i, c
     cdef Adjoint back = z.back
     cdef const vec* signal
     cdef const vec* A
@@ -151,7 +203,7 @@ cdef inline void retreat_rows(const StateModel* model, const Replay* job, Filter
     cdef vec own
     for i in range(rows - 1, -1, -1):
         out = z.outputs + i
-        A = f.A + i * J * d
+        A = f.A + i * f.stored
         for c in range(columns):
             z.moved[c] = z.tile[c * SLOT + i]
         own = retreat(back, f.h + i * J, f.gains + i * J, f.inverses[i], z.moved, J)
@@ -164,35 +216,64 @@ cdef inline void retreat_rows(const StateModel* model, const Replay* job, Filter
             for c in range(columns):
                 out[(columns + c) * SLOT] = signal[2 * J + 1 + c] + inner(
                     signal, back.r + c * J, J)
-            times_vector(back.G, signal, J, f.g)
-            out[(2 * columns + 1) * SLOT] = signal[2 * J] + inner(signal, f.g, J)
+            if job.variance.data:
+                times_vector(back.G, signal, J, f.g)
+                out[(2 * columns + 1) * SLOT] = signal[2 * J] + inner(signal, f.g, J)
         if job.restarts.data:
-            emit_restarts(model, z, i, A, out + (2 * columns + 2) * SLOT)
+            emit_restarts(model, f, z, i, A, out + (2 * columns + 2) * SLOT)
         if job.gradient:
             emit_adjoints(model, f, z, i, own, A, J, d)
-        for block in range(J // d):
-            for a in range(d):
-                for b in range(d):
-                    z.transposed[(block * d + a) * d + b] = A[(block * d + b) * d + a]
-        move_back(back, z.transposed, J, d, f.work)
+        move_back(f, back, A, z.transposed, J, d)
 
 
 cdef void retreat_tile(const StateModel* model, const Replay* job, Filter* f, Replayer* z,
                        idx rows) noexcept nogil:
     cdef idx J = model.J, d = model.d
-    if J == 1:
+    if is_wide(model):
+        retreat_rows(model, job, f, z, rows, J, WIDE)
+    elif J == 1:
         retreat_rows(model, job, f, z, rows, 1, 1)
+    elif J == 2 and d == 1:
+        retreat_rows(model, job, f, z, rows, 2, 1)
     elif J == 2 and d == 2:
         retreat_rows(model, job, f, z, rows, 2, 2)
     elif J == 4 and d == 2:
         retreat_rows(model, job, f, z, rows, 4, 2)
     elif d == 1:
         retreat_rows(model, job, f, z, rows, J, 1)
-    elif d == 2:
-        retreat_rows(model, job, f, z, rows, J, 2)
     else:
-        retreat_rows(model, job, f, z, rows, J, d)
+        retreat_rows(model, job, f, z, rows, J, 2)
     flush(z.back.r, (job.columns + J) * J, 1e-300)
+
+
+cdef void add_trend(const Series* series, const Replay* job, const Filter* f,
+                    Replayer* z) noexcept nogil:
+    """Universal kriging. The design, less the smoothed X if there is one, meets the weights
+    (p, k + more): k products are added to the smoothed y, and the others' squares to the variance.
+    """
+    cdef vec* smoothed = z.outputs + job.columns * SLOT
+    cdef vec* variance = z.outputs + (2 * job.columns + 1) * SLOT
+    cdef vec* out
+    cdef vec total[8]
+    cdef double weight
+    cdef idx p = job.design.columns, k = series.y.columns, c, half, i, j
+    gather_sources(job.design, f, -1.0, z.design)
+    for j in range(series.X.columns):
+        for i in range(j * SLOT, j * SLOT + ROWS):
+            z.design[i] = z.design[i] - smoothed[i]
+    for i in range(ROWS if job.variance.data else 0):
+        variance[i] = vmax(splat(0.0), variance[i])
+    for c in range(job.weights.columns):
+        for half in range(ROWS // 8):
+            for i in range(8):
+                total[i] = splat(0.0)
+            for j in range(p):
+                weight = job.weights.data[j * job.weights.row_stride + c]
+                for i in range(8):
+                    total[i] = total[i] + weight * z.design[j * SLOT + 8 * half + i]
+            out = (smoothed + (series.X.columns + c) * SLOT if c < k else variance) + 8 * half
+            for i in range(8):
+                out[i] = out[i] + (total[i] if c < k else total[i] * total[i])
 
 
 cdef void settle_adjoints(const Program* program, Machine* machine) noexcept nogil:
@@ -207,11 +288,12 @@ cdef void gather_lanes(const double* source, const int64_t* places, idx count,
         out[i] = vgather(source + i, places) if source else splat(0.0)
 
 
-cdef void emit_steps(const Filter* f, idx J, idx d, vec* out) noexcept nogil:
-    cdef idx i, j
+cdef void emit_steps(const StateModel* model, const Filter* f, vec* out) noexcept nogil:
+    cdef const vec* values = f.machine.values
+    cdef idx J = model.J, d = model.d, i, j
     for i in range(ROWS):
         for j in range(J * d):
-            out[j * SLOT + i] = f.A[i * J * d + j]
+            out[j * SLOT + i] = values[model.transition[j] * SLOT + i] * values[2 * SLOT + i]
         for j in range(J):
             out[(J * d + j) * SLOT + i] = f.h[i * J + j]
             out[(J * (d + 1) + j) * SLOT + i] = f.gains[i * J + j]
@@ -219,11 +301,12 @@ cdef void emit_steps(const Filter* f, idx J, idx d, vec* out) noexcept nogil:
 
 
 cdef void replay_forward(const StateModel* model, const Series* series, const Replay* job,
-                         Filter* f, Replayer* z) noexcept nogil:
+                         Filter* f, Replayer* z, idx settled) noexcept nogil:
+    """The checkpoints from position `settled` on are in place already."""
     cdef idx J = model.J, columns = job.columns, size = (columns + J) * J, position = 0, i, c
     cdef bint wanted = job.whitened.data or job.alpha.data or job.steps.data
     cdef vec root
-    while position < series.length and not series.cancelled[0]:
+    while position < (series.length if wanted else settled) and not series.cancelled[0]:
         if goes_back(job):
             memcpy(<void*>(z.checkpoints + position // ROWS * size), <void*>f.P, size * sizeof(vec))
             if position + ROWS >= series.length and not wanted:
@@ -239,7 +322,7 @@ cdef void replay_forward(const StateModel* model, const Series* series, const Re
                     z.tile[c * SLOT + i] = z.tile[c * SLOT + i] * root
         store_rows(job.whitened, series, f, position, z.tile)
         if job.steps.data:
-            emit_steps(f, J, model.d, z.outputs)
+            emit_steps(model, f, z.outputs)
             store_rows(job.steps, series, f, position, z.outputs)
         store_rows(job.alpha, series, f, position, f.variances)
         position += ROWS
@@ -250,6 +333,7 @@ cdef void replay_backward(const StateModel* model, const Series* series, const R
     cdef idx columns = job.columns, size = (columns + model.J) * model.J
     cdef idx position = (series.length - 1) // ROWS * ROWS
     cdef bint pending = False
+    f.backwards = True
     if job.gradient:
         clear(f.machine.adjoints, model.program.registers * SLOT)
     while position >= 0 and not series.cancelled[0]:
@@ -263,8 +347,11 @@ cdef void replay_backward(const StateModel* model, const Series* series, const R
         filter_state_tile(model, series, f, position, 0, columns, z.tile, &z.trail, False)
         retreat_tile(model, job, f, z, min(<idx>ROWS, series.length - position))
         pending = job.gradient != NULL
+        if job.design.data:
+            add_trend(series, job, f, z)
         store_rows(job.solved, series, f, position, z.outputs)
-        store_rows(job.smoothed, series, f, position, z.outputs + columns * SLOT)
+        store_rows(job.smoothed, series, f, position,
+                   z.outputs + (2 * columns - job.smoothed.columns) * SLOT)
         store_rows(job.diagonal, series, f, position, z.outputs + 2 * columns * SLOT)
         store_rows(job.variance, series, f, position, z.outputs + (2 * columns + 1) * SLOT)
         store_rows(job.restarts, series, f, position, z.outputs + (2 * columns + 2) * SLOT)
@@ -296,7 +383,10 @@ cdef idx replay_segments(const StateModel* model, const Series* series, const Re
         gather_lanes(job.edges, places, columns * J, f.means)
         gather_lanes(job.edges + columns * J if job.edges else NULL, places, J * J, f.P)
         gather_lanes(job.edges + size if job.edges else NULL, places, size, z.back.r)
-        replay_forward(model, series, job, &f, &z)
+        if series.checkpoints:
+            z.checkpoints = checkpoints_of(series, first, size)
+        replay_forward(model, series, job, &f, &z,
+                       series.settled[first] if series.checkpoints else series.length)
         if goes_back(job):
             replay_backward(model, series, job, &f, &z)
         first += LANES

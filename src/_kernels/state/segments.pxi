@@ -40,11 +40,15 @@ cdef struct Series:
     const int64_t* responses  # each problem's column of y and yerr, or NULL if they are shared
     # If not NULL: each row's place in X, y and yerr. A row that is not observed has -1 less its
     # place in the outputs, which then hold no others.
-    const int64_t* sources
+    Matrix sources
     const double* constants
     idx constant_count
     const char* cancelled
     const double* assumed  # the covariance that segments start from, if not that of the entries
+    # If not NULL, the first pass leaves the state before each tile here. From a segment's position
+    # in `settled` on, the filter has forgotten its start, and those states are the true ones.
+    double* checkpoints
+    int64_t* settled
 
 cdef struct Filter:
     Machine machine
@@ -53,21 +57,31 @@ cdef struct Filter:
     int64_t* y_columns
     int64_t* yerr_columns
     idx used  # lanes
-    idx position  # of the last tile of sources, which shows the direction of travel
+    bint backwards  # the direction of travel
     bint primed  # the registers hold the values for the steps in register 1
     bint fresh  # some group starts in this tile
-    vec* staged  # (3, SLOT)
+    vec* staged  # (4, SLOT): steps, flags, a spare, and sources
     vec* data  # (columns, SLOT)
     vec* variances  # (ROWS,): yerr², and then α
     vec* seen  # (ROWS,): 1 or 0
     vec* inverses
     vec* P
     vec* means
-    vec* A  # (ROWS, J, d), and h and the gains likewise
-    vec* h
+    Links ahead  # of a wide transition
+    Links behind
+    int32_t* registers  # of the stored values of A
+    idx stored  # their number
+    int32_t* noises  # (2, J, J) for at most four states: the entries' two registers, or zero
+    vec* A  # (ROWS, stored)
+    vec* h  # (ROWS, J), as are the gains
     vec* gains
-    vec* g  # (2, J)
+    vec* g  # (3, J)
     vec* work
+
+
+cdef inline bint is_wide(const StateModel* model) noexcept nogil:
+    """Three or four single states are rare, and do without code of their own."""
+    return model.d > 2 or (model.d == 1 and 2 < model.J <= 4)
 
 
 cdef Filter take_filter(Arena* arena, const StateModel* model, idx data, idx columns,
@@ -82,19 +96,42 @@ cdef Filter take_filter(Arena* arena, const StateModel* model, idx data, idx col
     f.problems = <int64_t*>take(arena, 1)
     f.y_columns = <int64_t*>take(arena, 1)
     f.yerr_columns = <int64_t*>take(arena, 1)
-    f.staged = take(arena, 3 * SLOT)
+    f.staged = take(arena, 4 * SLOT)
     f.data = take(arena, data * SLOT)
     f.variances = take(arena, ROWS)
     f.seen = take(arena, ROWS)
     f.inverses = take(arena, ROWS)
     f.P = take(arena, J * J)
     f.means = take(arena, columns * J)  # follows P, so that a checkpoint is one copy
+    f.ahead, f.behind = take_links(arena, J, model.d), take_links(arena, J, model.d)
+    f.registers = <int32_t*>take(arena, J * model.d // LANES + 1)
+    f.noises = <int32_t*>take(arena, 16 // LANES)
     f.A = take(arena, ROWS * J * model.d)
     f.h = take(arena, ROWS * J)
     f.gains = take(arena, ROWS * J)
-    f.g = take(arena, 2 * J)
-    f.work = take(arena, 2 * J + 2 * model.d * model.d + 8 * model.d)
+    f.g = take(arena, 3 * J)
+    f.work = take(arena, max(J, columns, 4) * J if is_wide(model) else J)
     return f
+
+
+cdef void read_model(const StateModel* model, Filter* f) noexcept nogil:
+    cdef idx J = model.J, i
+    cdef const Entry* entry
+    if is_wide(model):
+        f.stored = find_links(model.transition, J, model.d, f.ahead, f.behind, f.registers)
+    else:
+        f.stored = J * model.d
+        memcpy(f.registers, model.transition, f.stored * sizeof(int32_t))
+    memset(f.noises, 0, 32 * sizeof(int32_t))
+    for i in range(model.entry_count if J <= 4 else 0):
+        entry = model.entries + i
+        f.noises[entry.row * J + entry.column] = entry.stepped
+        f.noises[(J + entry.row) * J + entry.column] = entry.initial
+
+
+cdef inline vec* checkpoints_of(const Series* series, idx first, idx size) noexcept nogil:
+    """For the lanes that have the segments from `first` on: (tiles, size)."""
+    return <vec*>(series.checkpoints + first * ((series.length + ROWS - 1) // ROWS) * size)
 
 
 cdef void begin_segments(const StateModel* model, const Series* series, Filter* f, idx first,
@@ -111,7 +148,8 @@ cdef void begin_segments(const StateModel* model, const Series* series, Filter* 
         f.y_columns[which] = response * series.y.column_stride
         f.yerr_columns[which] = response * series.yerr.column_stride
     f.machine.constants = series.constants
-    f.primed, f.position = False, 0
+    f.primed, f.backwards = False, False
+    read_model(model, f)
     clear(f.machine.values, SLOT)
     run_program(&model.program, &f.machine, 0, model.program.once)
 
@@ -167,22 +205,34 @@ cdef inline void fetch_rows(Matrix source, idx row) noexcept nogil:
             prefetch(first + 8 * i)
 
 
+cdef void store_new_rows(Matrix target, const Filter* f, const vec* tile) noexcept nogil:
+    cdef int64_t offsets[ROWS * LANES]
+    cdef int64_t cells[ROWS * LANES]
+    cdef const vec* sources = f.staged + 3 * SLOT
+    cdef const double* values = <const double*>tile
+    cdef idx i, j, count = 0, offset, size = target.row_stride
+    for i in range(ROWS):
+        vto_integers(vmax(-sources[i], splat(0.0)), offsets + i * LANES)
+    for i in range(ROWS * LANES):
+        offset = offsets[i]
+        offsets[count], cells[count] = (offset - 1) * size, i
+        count += offset > 0
+    for i in range(count):
+        prefetch(target.data + offsets[i] - ROWS * size)
+        for j in range(target.columns):
+            target.data[offsets[i] + j * target.column_stride] = values[cells[i] + j * SLOT * LANES]
+
+
 cdef void store_rows(Matrix target, const Series* series, const Filter* f, idx position,
                      const vec* tile) noexcept nogil:
     """The reverse of `load_rows`. Each problem has its own n rows of the target."""
-    cdef idx which, i, j, row, place
-    cdef double spare
+    cdef idx which, i, j, row
     cdef double* out
+    if target.data and series.sources.data:
+        store_new_rows(target, f, tile)
+        return
     for which in range(f.used if target.data else 0):
         row = f.starts[which] + position
-        if series.sources:
-            for i in range(min(<idx>ROWS, series.length - position, series.n - row)):
-                place = -1 - series.sources[row + i]
-                out = target.data + place * target.row_stride if place >= 0 else &spare
-                for j in range(target.columns):
-                    out[j * target.column_stride * (place >= 0)] = (
-                        (<const double*>(tile + j * SLOT + i))[which])
-            continue
         for j in range(target.columns):
             out = target.data + j * target.column_stride + (
                 f.problems[which] * series.n + row) * target.row_stride
@@ -205,38 +255,48 @@ cdef void load_steps(Matrix source, const Filter* f, idx position, idx n, vec* o
         before = value
 
 
-cdef void load_sources(const Series* series, Filter* f, idx position) noexcept nogil:
+cdef void gather_sources(Matrix source, const Filter* f, double sign, vec* out) noexcept nogil:
+    """The tile's observed rows of a matrix, or for a negative sign its other rows.
+
+    The rest repeat row 0. The rows that are due next are asked for.
+    """
     cdef int64_t index[LANES]
-    cdef int64_t places[LANES]
     cdef vec run[RUN]
-    cdef vec error
-    cdef Matrix y = series.y
-    cdef idx i, j, c, which, done, ahead = 2 * ROWS if position >= f.position else -2 * ROWS
-    f.position = position
+    cdef vec place, last = splat(0.0)
+    cdef idx i, j, c, done
     for i in range(ROWS):
-        for which in range(LANES):
-            places[which] = series.sources[min(f.starts[which] + position + i, series.n - 1)]
-            index[which] = max(places[which], 0) * y.row_stride
-        if i < LANES:
-            prefetch(series.sources + f.starts[i] + position + ahead)
-            prefetch(series.sources + f.starts[i] + position + ahead + 8)
-        for which in range(LANES if y.columns > 1 or i % 4 == 0 else 0):
-            prefetch(y.data + index[which] + ahead * y.row_stride)
-        f.seen[i] = if_less(splat(-1.0), vfrom_integers(places), f.seen[i])
-        if y.column_stride == 1 and y.columns >= RUN:
-            for j in range((y.columns + RUN - 1) // RUN):
-                done = min(j * RUN, y.columns - RUN)
-                vgather_rows(y.data + done, index, run)
+        place = vmax(sign * f.staged[3 * SLOT + i] - <double>(sign < 0), splat(0.0))
+        last = vmax(last, place)
+        vto_integers(place * <double>source.row_stride, index)
+        if source.column_stride == 1 and source.columns >= RUN:
+            for j in range((source.columns + RUN - 1) // RUN):
+                done = min(j * RUN, source.columns - RUN)
+                vgather_rows(source.data + done, index, run)
                 for c in range(RUN):
-                    f.data[(done + c) * SLOT + i] = run[c]
+                    out[(done + c) * SLOT + i] = run[c]
         else:
-            for j in range(y.columns):
-                f.data[j * SLOT + i] = vgather(y.data + j * y.column_stride, index)
-        if series.yerr.data:
-            for which in range(LANES):
-                index[which] = max(places[which], 0) * series.yerr.row_stride
-            error = vgather(series.yerr.data, index)
-            f.variances[i] = error * error
+            for j in range(source.columns):
+                out[j * SLOT + i] = vgather(source.data + j * source.column_stride, index)
+    vto_integers(last, index)
+    for i in range(LANES):
+        fetch_rows(source, index[i] + (-3 * ROWS // 2 if f.backwards else 1))
+
+
+cdef void load_sources(const Series* series, Filter* f, idx position) noexcept nogil:
+    """Rows beyond the end of a segment get the source 0, so that nothing is stored for them."""
+    cdef vec* sources = f.staged + 3 * SLOT
+    cdef idx i
+    load_rows(series.sources, f, NULL, position, series.n, sources)
+    for i in range(ROWS):
+        sources[i] = if_less(splat(0.0), f.seen[i], sources[i])
+        f.seen[i] = if_less(splat(-1.0), sources[i], f.seen[i])
+    if series.X.data:
+        gather_sources(series.X, f, 1.0, f.data)
+    gather_sources(series.y, f, 1.0, f.data + series.X.columns * SLOT)
+    if series.yerr.data:
+        gather_sources(series.yerr, f, 1.0, f.variances)
+        for i in range(ROWS):
+            f.variances[i] = f.variances[i] * f.variances[i]
 
 
 cdef bint stage_tile(const Series* series, Filter* f, idx position) noexcept nogil:
@@ -270,12 +330,12 @@ cdef bint stage_tile(const Series* series, Filter* f, idx position) noexcept nog
             change = change + vabs(steps[i] - f.machine.values[SLOT + i]) + vabs(
                 same[i] - f.machine.values[2 * SLOT + i])
     f.fresh = not all_less(zero, least)
-    if series.sources:
+    if series.sources.data:
         load_sources(series, f, position)
     else:
         load_rows(series.X, f, NULL, position, n, f.data)
         load_rows(series.y, f, f.y_columns, position, n, f.data + p * SLOT)
-    if series.yerr.data and not series.sources:
+    if series.yerr.data and not series.sources.data:
         load_rows(series.yerr, f, f.yerr_columns, position, n, spare)
         for i in range(ROWS):
             f.seen[i] = if_less(spare[i], splat(INFINITY), f.seen[i])

@@ -34,7 +34,7 @@ cdef inline double* write_lane(const vec* values, idx count, idx which, double* 
 
 
 cdef void summarize_lanes(const StateModel* model, const Series* series, Filter* f, Reducer z,
-                          double* out, int64_t* failures) noexcept nogil:
+                          idx segment, double* out, int64_t* failures) noexcept nogil:
     cdef idx J = model.J, p = series.X.columns, k = series.y.columns, q = p + k
     cdef idx position = 0, rows, i, c, which, size = summary_size(J, p, k)
     cdef idx first = J if series.count == 1 and series.first == 0 else 0
@@ -42,6 +42,7 @@ cdef void summarize_lanes(const StateModel* model, const Series* series, Filter*
     cdef const vec* sizes = f.machine.values + model.size * SLOT
     cdef const Entry* entry
     cdef double* summary
+    cdef vec* checkpoint
     cdef Lookahead idle = Lookahead(NULL, NULL, 0, 0)
     clear(z.T, J * (J + q) + q)
     clear(z.r, p * q + k)
@@ -52,6 +53,8 @@ cdef void summarize_lanes(const StateModel* model, const Series* series, Filter*
     for which in range(f.used):
         failures[which] = NO_FAILURE
     f.data = z.tile + J * SLOT
+    if series.checkpoints:
+        series.settled[segment] = series.length
     while position < series.length and not series.cancelled[0]:
         if stage_tile(series, f, position):
             evaluate_tile(model, series, f, position)
@@ -64,6 +67,12 @@ cdef void summarize_lanes(const StateModel* model, const Series* series, Filter*
             for i in range(J * J if series.assumed else 0):
                 z.assumed[i] = splat(series.assumed[i])
             memcpy(<void*>f.P, <void*>z.assumed, J * J * sizeof(vec))
+        if series.checkpoints and first == J:
+            series.settled[segment] = min(series.settled[segment], position)
+            checkpoint = checkpoints_of(series, segment, (J + q) * J)
+            checkpoint += position // ROWS * (J + q) * J
+            memcpy(<void*>checkpoint, <void*>f.P, J * J * sizeof(vec))
+            memcpy(<void*>(checkpoint + J * J), <void*>(f.means + J * J), q * J * sizeof(vec))
         clear(z.tile, (J - first) * SLOT)
         filter_state_tile(model, series, f, position, first, J + q, z.tile, NULL, False)
         rows = min(<idx>ROWS, series.length - position)
@@ -76,9 +85,10 @@ cdef void summarize_lanes(const StateModel* model, const Series* series, Filter*
             count = count + f.seen[i]
             mantissa = mantissa * vmantissa(f.variances[i])
             exponent = exponent + vexponent(f.variances[i])
-            root = vsqrt(f.inverses[i])
-            for c in range(first, J + q):
-                z.tile[c * SLOT + i] = z.tile[c * SLOT + i] * root
+            if first < J or not series.sources.data:
+                root = vsqrt(f.inverses[i])
+                for c in range(first, J + q):
+                    z.tile[c * SLOT + i] = z.tile[c * SLOT + i] * root
         exponent = exponent + vexponent(mantissa)
         mantissa = vmantissa(mantissa)
         for c in range(first, J + q if rows % 2 else 0):
@@ -88,7 +98,8 @@ cdef void summarize_lanes(const StateModel* model, const Series* series, Filter*
             absorb(z.tile, SLOT, rows, J, q, z.T, z.products, &idle, True)
             if flush(f.means, J * J, 1e-30) == 0:
                 first = J
-        absorb(f.data, SLOT, rows, p, k, z.r, z.products, &idle, False)
+        if not series.sources.data:  # a smoother has no use for it
+            absorb(f.data, SLOT, rows, p, k, z.r, z.products, &idle, False)
         position += ROWS
     exponent = vlog(mantissa) + exponent * 0.6931471805599453
     for i in range(k):
@@ -119,7 +130,8 @@ cdef void summarize_segments(const StateModel* model, const Series* series, idx 
     cdef Reducer z = take_reducer(&arena, model.J, p, k)
     while first < stop:
         begin_segments(model, series, &f, first, stop)
-        summarize_lanes(model, series, &f, z, out + (first - start) * summary_size(model.J, p, k),
+        summarize_lanes(model, series, &f, z, first,
+                        out + (first - start) * summary_size(model.J, p, k),
                         failures + first - start)
         first += LANES
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._runtime.threads import interruptible
+from .._runtime.threads import interruptible, run
 from .._runtime.types import Array
 from .containers import in_unit, is_pandas, table_names, unit_of, unwrap
 
@@ -118,9 +118,10 @@ def label_key(label: Any) -> Any:
     return label.decode() if isinstance(label, bytes) else label
 
 
-def as_finite(value: Any, name: str) -> Array:
+def as_finite(value: Any, name: str, threads: int | None = 1) -> Array:
     array = as_floats(value, name)
-    if not np.isfinite(array).all():
+    pieces = np.array_split(array, array.size >> 18) if array.size >> 19 else [array]
+    if not all(run(lambda piece: np.isfinite(piece).all(), [(x,) for x in pieces], threads)):
         bad = ~np.isfinite(array)
         where = f" in row {first_row(bad)}" if array.ndim else ""
         raise ValueError(f"{name} has a missing or infinite value{where}; remove or replace it")

@@ -11,10 +11,12 @@ from numpy.typing import ArrayLike
 
 from .._convert.arrays import as_finite
 from .._convert.options import check_count
+from .._runtime.cached import cached_property
 from .._runtime.errors import TooLargeError
 from .._runtime.types import Array, Span
 from .._state.autoregression import (
     across_gaps,
+    arima_links,
     arima_state,
     convolve,
     polynomial,
@@ -26,6 +28,7 @@ from .continuous import check_variance
 from .covariates import Need, read
 from .lattice import COMPLEX_STEP, lattice_recipe, lattice_terms, reach_of
 from .points import Points
+from .state_model import MOST_STATES
 from .terms import LONGEST_TABLE, Atom, Kind, Terms, check_lattice, single
 
 
@@ -116,10 +119,24 @@ class _Autoregressive(Leaf):
     def _state(self, values: Array) -> tuple[Array, Array, Array]:
         return arima_state(*self._polynomials(values), self._difference)
 
+    @cached_property
+    def _generic(self) -> tuple[Array, Array]:
+        """The polynomials, with no coefficient zero by chance."""
+        return self._polynomials(np.full(self._vector[:, :-1].shape, 0.1 * np.pi))
+
+    @property
+    def _states(self) -> int:
+        phi, theta = self._generic
+        return int(max(phi.shape[1] + self._hidden - 1, theta.shape[1]))
+
+    @cached_property
+    def _links(self) -> Array:
+        return arima_links(*self._generic, self._difference)
+
     def _recipe(self, values: Array, request: Request) -> Recipe | None:
-        phi, theta = self._polynomials(values[:1])
-        size = max(phi.shape[1] + self._hidden - 1, theta.shape[1])
-        return lattice_recipe(self._state, values, size, self.step, request.points)
+        if self._states > MOST_STATES:
+            return None
+        return lattice_recipe(self._state, values, self._links, self.step, request)
 
     def _peak(self, points: Points, values: Array) -> Array:
         return self._state(values)[2][:, 0, 0]
@@ -250,27 +267,36 @@ class ARIMA(_Autoregressive):
         )
 
     @property
+    def _spacings(self) -> list[int]:
+        """Of each difference."""
+        return [1] * self.order[1] + [self.seasonal_order[3]] * self.seasonal_order[1]
+
+    @cached_property
     def _difference(self) -> Array:
-        found, (_, D, _, s) = np.ones((1, 1)), self.seasonal_order
-        for spacing in [1] * self.order[1] + [s] * D:
+        found = np.ones((1, 1))
+        for spacing in self._spacings:
             found = convolve(found, polynomial(-np.ones((1, 1)), spacing))
         return found[0]
+
+    def _of_differences(self) -> ARIMA:
+        """The stationary model that the differences follow."""
+        (p, _, q), (P, _, Q, s) = self.order, self.seasonal_order
+        return self._replaced(order=(p, 0, q), seasonal_order=(P, 0, Q, s))
 
     def _own_needs(self) -> list[Need]:
         return [("steps", self.step)] if self._hidden else []
 
     def _start_columns(self, points: Points) -> Array:
         """(n, differences): what a unit of each unknown starting value adds to each row."""
-        from scipy.signal import lfilter
-
         steps = read(points, self._own_needs()[0]).astype(np.int64)
         if steps.max() > LONGEST_TABLE:
             raise TooLargeError(f"the series spans {steps.max():,} steps; check the step of ARIMA")
         impulse = np.zeros(steps.max() + 1 + self._hidden)
         impulse[self._hidden] = 1
-        return lfilter([1.0], self._difference, impulse)[
-            steps[:, None] + np.arange(self._hidden, 0, -1)
-        ]
+        for spacing in self._spacings:
+            padded = np.append(impulse, np.zeros(-len(impulse) % spacing))
+            impulse = padded.reshape(-1, spacing).cumsum(axis=0).ravel()
+        return impulse[steps[:, None] + np.arange(self._hidden, 0, -1)]
 
     def _between(self, key: str, points: Points, i: Array, j: Array) -> Array:
         """The state's covariance at the earlier row, carried on to the later."""

@@ -149,7 +149,7 @@ class Covariance:
             for leaf in bound._leaves():
                 leaf._check_rows(points, total)
         noise = Noise(expansion, points, yerr, cov=bound)
-        if Kind.PAIR_FUNCTION in expansion.kinds:
+        if Kind.PAIR_FUNCTION in expansion.kinds and any(x._foreign for x in bound._leaves()):
             spread = np.linspace(0, points.n, 8, dtype=int)
             sample = np.unique(np.r_[0:8, spread].clip(0, points.n - 1))
             check_symmetric(noise.pairs(sample[:, None], sample), "the covariance function")
@@ -301,6 +301,7 @@ class Leaf(Covariance):
     _hidden = 0  # unknown starting values, which become columns of the design
     _white: ClassVar[bool] = False
     _still = False  # its state does not change with time
+    _foreign = False  # it calls a function of the user, whose symmetry must be checked
     variance: Any
 
     def __repr__(self) -> str:

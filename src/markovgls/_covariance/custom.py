@@ -89,6 +89,8 @@ class Function(_UserFunction):
     variance : float
     """
 
+    _foreign = True
+
     def _times(self, points: Points, index: Array) -> Array:
         if not self._dated:
             return points.times[index]

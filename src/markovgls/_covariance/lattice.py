@@ -7,10 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 from .._runtime.types import Array
-from .._state.autoregression import lattice_constants, on_lattice
+from .._state.autoregression import lattice_constants, links_across, on_lattice
 from .._state.blocks import Recipe, complex_step
-from .base import scales_of
-from .points import Points
+from .base import Request, scales_of
 from .terms import NEGLIGIBLE, Atom, Kind, Terms, single
 
 # Autocovariances are analytic in their parameters, so the imaginary part of their value after
@@ -37,19 +36,24 @@ def lattice_terms(
 def lattice_recipe(
     state: Callable[[Array], tuple[Array, Array, Array]],
     values: Array,
-    size: int,
+    links: Array,
     step: float,
-    points: Points,
+    request: Request,
     components: int | None = None,
 ) -> Recipe | None:
-    """`state` gives A, Q and P, of that size, for sets of parameters."""
-    gaps = points.gaps(step)
+    """`state` gives A, Q and P for sets of parameters; A is zero wherever `links` is."""
+    size, points, gaps = len(links), request.points, request.points.gaps(step)
     if size > 256 or len(gaps) * size**2 > 2**22 or gaps[-1] > 2**62:
         return None
+    # The state has to stand still at a repeated time, and after the last row of a stream's chunk.
+    rests = request.endless or not points.step_range[0] > step / 2
+    links = links_across(links, gaps if rests else gaps[1:] if len(gaps) > 1 else gaps)
 
     def constants(values: Array) -> Array:
-        return lattice_constants(*state(values), gaps)
+        return lattice_constants(*state(values), gaps, links)
 
     inputs = () if points.component is None or not components else (points.component,)
     found = constants(values), complex_step(constants, values)
-    return Recipe(on_lattice, (size, step, components), *found, inputs, states=size)
+    return Recipe(
+        on_lattice, (size, links.tobytes(), step, components), *found, inputs, states=size
+    )

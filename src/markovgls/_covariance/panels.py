@@ -25,6 +25,14 @@ def of_pairs(function: Any) -> Terms:
     return single(1.0, Atom(Kind.PAIR_FUNCTION, function=function))
 
 
+def _runs(points: Points, codes: Array) -> tuple[Array, int, Array]:
+    """Where runs start, the labels of all groups counted, and each one's place in its own."""
+    group = np.repeat(np.arange(len(points.group_edges) - 1), np.diff(points.group_edges))
+    kinds, number = np.unique(group * (codes.max() + 1) + codes, return_inverse=True)
+    place = number - np.searchsorted(kinds, group * (codes.max() + 1))
+    return np.diff(number, prepend=-1) != 0, len(kinds), place
+
+
 class Constant(Leaf):
     """A random level that the rows of one group share: a random intercept.
 
@@ -58,13 +66,8 @@ class Constant(Leaf):
             return Recipe(blocks.level, (1,))
         if request.endless:
             return None
-        points, codes = request.points, read(request.points, self._own_needs()[0])
-        if "_runs" not in (kept := vars(points)) or kept["_runs"][0] is not codes:
-            group = np.repeat(np.arange(len(points.group_edges) - 1), np.diff(points.group_edges))
-            kinds, number = np.unique(group * (codes.max() + 1) + codes, return_inverse=True)
-            place = number - np.searchsorted(kinds, group * (codes.max() + 1))
-            kept["_runs"] = codes, np.diff(number, prepend=-1) != 0, len(kinds), place
-        _, starts, count, place = kept["_runs"]
+        points, need = request.points, self._own_needs()[0]
+        starts, count, place = points.memo(need, lambda: _runs(points, read(points, need)))
         if starts.sum() == count:
             return Recipe(blocks.renewed, inputs=(starts,))
         size = int(place.max()) + 1
@@ -186,6 +189,23 @@ class Unstructured(_Effects):
 
     def _with_levels(self, levels: dict[Any, tuple[Any, ...]]) -> Leaf:
         return self if self.levels else self._replaced(levels=levels[self.column])
+
+    def _guessed(self, points: Points, residuals: Array) -> Leaf:
+        """From the first rows: the sample covariance of each pair of levels, made positive."""
+        size, n = len(self._matrix), len(residuals)
+        group = np.searchsorted(points.group_edges, np.arange(n), side="right") - 1
+        if group[-1] < 2 * size or not np.diagonal(self._matrix).all():
+            return self
+        table, seen = np.zeros((2, group[-1] + 1, size))
+        place = group, read(points, self._own_needs()[0])[:n].astype(int)
+        table[place], seen[place] = residuals, 1
+        sample = table.T @ table / np.maximum(seen.T @ seen, 1)
+        if not (0 < sample.diagonal().min() <= sample.diagonal().max() < np.inf):
+            return self
+        sizes = np.outer(*[np.sqrt(sample.diagonal())] * 2)
+        values, vectors = np.linalg.eigh(sample / sizes)
+        floor = max(-values[0], 1e-3)
+        return self._with_matrix((vectors * np.maximum(values, floor)) @ vectors.T * sizes)
 
     def _between(self, G: Array, points: Points, i: Array, j: Array) -> Array:
         codes = read(points, self._own_needs()[0])

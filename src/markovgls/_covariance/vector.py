@@ -77,9 +77,10 @@ def matrix_recipe(
     """The constants are the lower triangle."""
 
     def lower(values: Array) -> Array:
-        return _valid_or_nan(matrices_from(values, keys, d))[:, np.tri(d, dtype=bool)]
+        return matrices_from(values, keys, d)[:, np.tri(d, dtype=bool)]
 
-    return Recipe(build, (d,), lower(values), complex_step(lower, values), inputs, states=d)
+    checked = _valid_or_nan(matrices_from(values, keys, d))[:, np.tri(d, dtype=bool)]
+    return Recipe(build, (d,), checked, complex_step(lower, values), inputs, states=d)
 
 
 class _Vector(Leaf):
@@ -258,8 +259,8 @@ class VAR(_Vector):
         return var_state(values[:, : self.coefs.size].reshape(-1, *self.coefs.shape), sigma)
 
     def _recipe(self, values: Array, request: Request) -> Recipe | None:
-        order, d, _ = self.coefs.shape
-        return lattice_recipe(self._state, values, order * d, self.step, request.points, d)
+        links, d = companion(np.ones((1, *self.coefs.shape)))[0], len(self.sigma)
+        return lattice_recipe(self._state, values, links, self.step, request, d)
 
     def _peak(self, points: Points, values: Array) -> Array:
         return np.einsum("sii->si", self._state(values)[2]).max(axis=1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from .._covariance.noise import Noise
 from .._covariance.state_model import StateModel, state_model
 from .._inputs.problem import Problem
 from .._linalg.kalman import Pass, Plan, Rows, plan
+from .._linalg.pooling import Pool, PooledPass, pool_groups
 from .._runtime.cached import cached_property
 from .._runtime.dispatch import kernels
 from .._runtime.threads import run, split
@@ -38,8 +40,8 @@ class StateRoot:
     def __init__(self, noise: Noise, model: StateModel) -> None:
         self.noise, self.model = noise, model
 
-    def filtered(self, X: Array | None, y: Array) -> Pass:
-        done = Pass(rows_of(self.noise, self.model, X, y), *self.model[:2])
+    def filtered(self, X: Array | None, y: Array, returning: bool = False) -> Pass:
+        done = Pass(rows_of(self.noise, self.model, X, y), *self.model[:2], returning=returning)
         if done.failure >= 0:
             raise _failure(self.noise, done.failure)
         return done
@@ -47,14 +49,14 @@ class StateRoot:
     def apply(self, name: str, values: Array) -> Array:
         out = np.empty(values.shape)
         for start, stop in split(0, values.shape[1], _COLUMNS):
-            self.filtered(None, values[:, start:stop]).replay(
-                None, None, **{name: out[:, start:stop]}
-            )
+            done = self.filtered(None, values[:, start:stop], name == "solved")
+            done.replay(None, None, **{name: out[:, start:stop]})
         return out
 
     def _per_row(self, name: str) -> Array:
         out = np.empty((self.noise.points.n, 1))
-        self.filtered(None, np.broadcast_to(0.0, out.shape)).replay(None, None, **{name: out})
+        done = self.filtered(None, np.broadcast_to(0.0, out.shape), name == "diagonal")
+        done.replay(None, None, **{name: out})
         return out[:, 0]
 
     @cached_property
@@ -83,7 +85,7 @@ class StateRoot:
 
     @cached_property
     def _steps(self) -> Array:
-        n, (_, states, block, _) = self.noise.points.n, self.model.compiled
+        n, (_, states, block, *_) = self.noise.points.n, self.model.compiled
         steps = np.empty((n, states * (block + 2) + 1))
         self.filtered(None, np.broadcast_to(0.0, (n, 1))).replay(None, steps=steps)
         return steps
@@ -140,6 +142,12 @@ class StateRoot:
         return partial
 
 
+class _Kept(NamedTuple):
+    problem: Problem | None
+    pool: Pool | None
+    plan: tuple[Rows, Plan] | None
+
+
 class StateEngine(Engine):
     name, is_quick = "state", True
     error: float
@@ -150,7 +158,7 @@ class StateEngine(Engine):
         self.error = float(model.error[0])
         self.is_general = not self.error
         self.fallback: Engine | None = None  # for parameters at which the exponentials fail
-        self._planned: tuple[Problem, Rows, Plan] | None = None
+        self._kept = _Kept(None, None, None)
 
     def factor(self, noise: Noise) -> StateRoot:
         assert noise.cov is self.cov
@@ -166,41 +174,50 @@ class StateEngine(Engine):
             return state_model(self.cov, self.points, noise.yerr, self.tolerance, values)
         return StateModel(self.model.compiled, values, *self.model[2:])
 
-    def single_pass(self, problem: Problem, model: StateModel) -> Pass:
-        """The plan of a short series is kept, since making it would take as long as the pass."""
-        kept = self._planned
-        if kept is None or kept[0] is not problem or model.compiled is not self.model.compiled:
-            rows = rows_of(problem.noise, model, problem.X, problem.y)
-            kept = problem, rows, plan(rows, model.compiled)
-            if len(kept[2].tasks) == 1 and not kept[2].slow and not model.derived:
-                self._planned = kept
-        return Pass(kept[1], model.compiled, model.constants, kept[2])
+    def run(
+        self, problem: Problem, model: StateModel, responses: Array | None = None
+    ) -> Pass | PooledPass:
+        """The pool is kept, and so is the plan of a short series, which costs as much as a pass."""
+        kept, compiled, points = self._kept, model.compiled, problem.points
+        if (
+            kept.problem is problem
+            and kept.plan
+            and len(model.constants) == 1
+            and responses is None
+        ):
+            return Pass(kept.plan[0], compiled, model.constants, kept.plan[1])
+        rows = rows_of(problem.noise, model, problem.X, problem.y)
+        if responses is not None or not self.is_general:
+            return Pass(rows._replace(responses=responses), compiled, model.constants)
+        if kept.problem is not problem:
+            pool = None if points.group is None else pool_groups(rows, points.group_edges, compiled)
+            single = plan(rows, compiled)
+            short = len(single.tasks) == 1 and not (single.slow or model.derived or pool)
+            kept = self._kept = _Kept(problem, pool, (rows, single) if short else None)
+        if kept.pool:
+            return PooledPass(rows, kept.pool, compiled, model.constants)
+        return Pass(rows, compiled, model.constants)
 
 
 class StateTrials(Trials):
-    """Many sets share one pass, a set to a lane. A few long ones are each cut into segments."""
+    """The sets share one pass, unless each is long and has fitted exponentials of its own."""
 
     def __init__(
         self, engine: StateEngine, problem: Problem, values: Array, responses: Array | None
     ) -> None:
         self.problem, self._call = problem, (engine, values, responses)
-        self.passes: list[tuple[Array, StateModel, Pass]] = []
+        self.passes: list[tuple[Array, StateModel, Pass | PooledPass]] = []
         self.rest: tuple[Array, Trials] | None = None
         sets, n = len(values), problem.points.n
         if sets == 1 and responses is None and engine.is_general:
             model = engine.at(problem.noise, values)
-            if model is not None and (done := engine.single_pass(problem, model)).failure < 0:
+            if model is not None and (done := engine.run(problem, model)).failure < 0:
                 self.partials, self.passes = done.partials, [(_FIRST, model, done)]
                 return
         p, k = problem.X.shape[1], problem.y.shape[1] if responses is None else 1
         self.partials = np.full((sets, 2 + p * (p + k) + k), np.nan)
         left = np.ones(sets, dtype=bool)
-        # A cut costs a wide state twice the work, and two threads need sixteen lanes.
-        if (
-            responses is not None
-            or n < 500
-            or (sets >= (4 if engine.model.compiled.states > 8 else 6) and n < 20_000)
-        ):
+        if engine.is_general or responses is not None or n < 500 or (sets >= 4 and n < 20_000):
             self._filter(engine, np.arange(sets), values, responses, left)
         for i in range(sets if not self.passes else 0):
             self._filter(engine, np.array([i]), values, responses, left)
@@ -211,16 +228,12 @@ class StateTrials(Trials):
     def _filter(
         self, engine: StateEngine, sets: Array, values: Array, responses: Array | None, left: Array
     ) -> None:
-        problem = self.problem
-        model = engine.at(problem.noise, values[sets])
+        model = engine.at(self.problem.noise, values[sets])
         if model is None:
             return
         usable = ~(model.error > (_USABLE if engine.fallback is None else 30 * engine.tolerance))
-        rows = rows_of(problem.noise, model, problem.X, problem.y)
-        if responses is not None:
-            rows = rows._replace(responses=responses[sets])
         if usable.any():
-            done = Pass(rows, *model[:2])
+            done = engine.run(self.problem, model, None if responses is None else responses[sets])
             left[sets] = ~usable
             if len(sets) > 1 or (done.failure < 0 and done.growth < math.inf):
                 self.partials[sets] = np.where(usable[:, None], done.partials, np.nan)

@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._covariance.arima import ARIMA
 from .._covariance.base import Covariance, like
+from .._covariance.continuous import Spherical
 from .._engines.base import Engine
 from .._engines.neighbors import SharedEngine
 from .._inputs.problem import Problem
@@ -28,6 +30,7 @@ from .search import Peaks, Search, determined
 from .uncertainty import Curvature
 
 _SETTLED = 0.1  # standard errors that the parameters may move when m rises
+_RIPPLE = 1.0  # a difference in the log-likelihood that is no evidence; it is 2 in AIC
 _CLOSING = 7  # in space, each wider window moves them less than the last by at least this factor
 _PILOT_SECONDS = 1e-4  # a pass over the rows on which a long series is first explored
 _PILOT_ROWS = 2000  # but at least so many rows, and a sixteenth of all
@@ -43,6 +46,28 @@ class Estimated(NamedTuple):
 def usual_size(variance: Array, yerr_squared: Any) -> Array:
     """What is left for the covariance to explain."""
     return np.maximum(variance - yerr_squared, 0.1 * variance) + 1e-300
+
+
+def _differenced(problem: Problem) -> Problem:
+    """An ARIMA on its own and without gaps has the likelihood of its differences, which need no
+    columns for the unknown start. Any other problem is returned as it is."""
+    cov, points, hidden = problem.cov, problem.points, problem.labels.hidden
+    if not (hidden and isinstance(cov, ARIMA)) or problem.noise.yerr is not None:
+        return problem
+    edges = points.group_edges
+    steps = np.rint(points.steps[np.isfinite(points.steps)] / cov.step)
+    if (steps != 1).any() or np.diff(edges).min() <= cov._hidden:
+        return problem
+    later = np.flatnonzero(
+        np.arange(points.n) - np.repeat(edges[:-1], np.diff(edges)) >= cov._hidden
+    )
+    solve_problem(reduce_plainly(problem.X, problem.y, points.threads), problem)  # names bad input
+    X, y = problem.X[:, hidden:], problem.y
+    for lag in cov._spacings:
+        X, y = (a - np.roll(a, lag, axis=0) for a in (X, y))
+    rest = replace(problem.take(later), X=X[later], y=y[later])
+    rest.labels = problem.labels._replace(hidden=0)
+    return rest.with_cov(problem.given._of_differences())
 
 
 class _Estimation:
@@ -63,10 +88,10 @@ class _Estimation:
         self.sizes = usual_size(np.maximum(variance, 1e-3 * floor), floor)
 
     def at(self, problem: Problem, values: Array) -> Problem:
-        old = self.problem.given.parameters
+        old = problem.given.parameters
         pairs = zip(old.items(), values.tolist(), self.space.free, strict=True)
         changes = {name: like(was, value) for (name, was), value, free in pairs if free}
-        return problem.with_cov(self.problem.given.with_parameters(changes))
+        return problem.with_cov(problem.given.with_parameters(changes))
 
     def values(self, peak: Peaks) -> Array:
         return self.space.values(peak.x, self.space.offsets(self.sizes))[0]
@@ -177,6 +202,27 @@ class _Estimation:
         return search, peak
 
 
+def _nearest_ripple(search: Search, best: Peaks) -> Peaks:
+    """Spherical's likelihood ripples wherever its range passes a distance between points. Among
+    peaks that the data cannot tell apart the user's start chooses, as it does in other programs."""
+    space, leaves = search.space, search.space.cov._leaves()
+    if not any(isinstance(leaves[i], Spherical) for i in space.leaf[~space.variances]):
+        return best
+    start = search.screen(search.given(best.owners)[:, None], best.owners)[1][:, 0]
+    own = replace(search, report=None, stride=0.25).climb(start, best.owners)
+    gain, inside = best.llf[0] - own.llf[0], search.inside(own)
+    is_peak = own.converged[0] and (determined(own.information, inside, space.variances) == inside)
+    if not (0.01 < gain < _RIPPLE and np.all(is_peak)):
+        return best
+    values = space.values(best.x, search.offsets(best.owners))[0, space.free]
+    place = ", ".join(f"{name} = {x:.4g}" for name, x in zip(space.names, values, strict=True))
+    warn(
+        "the likelihood of Spherical has several peaks of about one height, and this fit is at the "
+        f"one nearest to the start. It is {gain:.2f} higher at {place}; start there to get that one"
+    )
+    return own
+
+
 def _warn_about(search: Search, peak: Peaks, values: Array, markov: bool) -> None:
     space = search.space
     if not peak.converged[0]:
@@ -210,10 +256,11 @@ def estimate_noise(
 ) -> Estimated:
     """`again` says that the covariance is near its peak already, and that warnings were given."""
     refuse_without_parameters(problem)
-    problem = problem.copy()  # the errors of the parameters are found later
+    whole = problem.copy()  # the errors of the parameters are found later
+    problem = _differenced(whole) if isinstance(m, str) else whole
     space = Space(problem, fixed, bounds)
     if not space.names:
-        return Estimated(problem, None, 0)
+        return Estimated(whole, None, 0)
     estimation, last = _Estimation(problem, space, reml), [math.nan]
     outer = np.geterr()
 
@@ -223,7 +270,7 @@ def estimate_noise(
             bar.update()
         if llf != last[0] and callback is not None:
             with np.errstate(**outer):
-                callback(estimation.at(problem, values).given, float(llf))
+                callback(estimation.at(whole, values).given, float(llf))
         last[0] = llf
 
     estimation.is_near = again
@@ -240,9 +287,9 @@ def estimate_noise(
             raise ValueError(
                 "the likelihood is not finite at any start; rescale y or the covariance"
             )
-        peak = search.snap(peak)
+        peak = search.snap(peak if again else _nearest_ripple(search, peak))
         values = estimation.values(peak)
         if not again:
             _warn_about(search, peak, values, isinstance(m, int))
     curvature = Curvature(replace(search, report=None), peak)
-    return Estimated(estimation.at(problem, values), curvature, search.objective.engine.m)
+    return Estimated(estimation.at(whole, values), curvature, search.objective.engine.m)

@@ -81,7 +81,5 @@ class Objective(NamedTuple):
         logs = alpha[:, 1:] / alpha[:, :1] - 1
         moved = whitened[:, 1:] * (1 + 0.5 * logs[..., None]) - whitened[:, :1]
         moved = moved.reshape(sets, count, -1)
-        total = 0.5 * k * np.einsum("sin,sjn->sij", logs, logs) + np.einsum(
-            "sin,sjn->sij", moved, moved
-        )
+        total = 0.5 * k * (logs @ logs.swapaxes(1, 2)) + moved @ moved.swapaxes(1, 2)
         return np.nan_to_num(total / steps[:, :, None] / steps[:, None], posinf=0, neginf=0)

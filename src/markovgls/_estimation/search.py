@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,7 +14,6 @@ from .parameters import Space
 from .starts import Starts, local_peaks
 
 _MOST_STEPS, _PATIENCE = 200, 20
-_LONGEST_STEP = 2.0  # of a coordinate that is no variance
 _FLAT = 1e-2  # information below which a coordinate is uncertain by more than ten
 
 
@@ -78,6 +77,7 @@ class Search:
     informant: Callable[[], Objective] | None = None  # on fewer rows, to find the information
     report: Callable[[Array, float], None] | None = None  # told the parameters as they improve
     tolerance: float = 0.0  # the gain at which a climb ends, if that need not be negligible
+    stride: float = 2.0  # the longest step of a coordinate that does not move linearly
 
     def offsets(self, owners: Array) -> Array:
         return self.space.offsets(self.sizes[owners])
@@ -109,19 +109,19 @@ class Search:
         return informant.information(values, owners, steps) / share
 
     def _propose(
-        self, x: Array, g: Array, H: Array, damping: Array, limits: tuple[Array, Array]
+        self, x: Array, g: Array, H: Array, damping: Array, limits: Sequence[Array], linear: Array
     ) -> tuple[Array, Array]:
         """The next points, and the gain that each promises.
 
-        A variance moves linearly, in which scoring is nearly exact and zero is within reach.
+        In a `linear` climb a variance moves as itself, in which scoring is nearly exact and zero
+        is within reach. In the others it moves as its logarithm, which follows a ridge better.
         """
-        variances, eye = self.space.variances, np.eye(x.shape[1])
+        variances, eye = self.space.variances & linear[:, None], np.eye(x.shape[1])
         low, high = (limit - x for limit in limits)
-        low = np.where(variances, np.expm1(low), low)
+        low = np.where(variances, np.expm1(low), np.maximum(low, -self.stride))
+        high = np.where(variances, high, np.minimum(high, self.stride))
         diagonal = np.einsum("sii->si", H)
-        ridge = np.where(
-            variances, 1e-9 * np.abs(g) + 1e-30, np.abs(g) / (4 * _LONGEST_STEP) + 1e-9
-        )
+        ridge = np.where(variances, 1e-9 * np.abs(g) + 1e-30, np.abs(g) / (4 * self.stride) + 1e-9)
         H = H + eye * (ridge + (1e-10 + damping[:, None]) * diagonal)[:, None]
         sizes = np.sqrt(np.abs(np.einsum("sii->si", H)))
         H, g = H / sizes[:, None] / sizes[:, :, None], g / sizes
@@ -139,7 +139,6 @@ class Search:
                 break
         scaled = step * sizes
         gain = (scaled * (g - 0.5 * (H @ scaled[:, :, None])[:, :, 0])).sum(axis=1)
-        step /= np.maximum((np.abs(step) * ~variances).max(axis=1) / _LONGEST_STEP, 1)[:, None]
         far = np.log(np.maximum(np.where(step > 0, step + 0.5, 2 * step + 2), 1e-300))
         step = np.where(variances & (np.abs(step) > 0.5), np.sign(step) * 0.5 + far, step)
         return step, np.abs(gain)
@@ -152,8 +151,9 @@ class Search:
         H = self.information(x, owners) if H is None else H.copy()
         tolerance = self.tolerance or min(1e-8 * self.objective.problem.points.n, 2e-4)
         active, converged = np.flatnonzero(llf > -np.inf), np.zeros(len(x), dtype=bool)
-        length, fresh, falling = np.ones(len(x)), np.ones(len(x), bool), np.zeros(x.shape, bool)
-        blocked = np.zeros(len(x), dtype=bool)
+        length, falling = np.ones(len(x)), np.zeros(x.shape, bool)
+        informed = x.copy()  # where the information was last found
+        blocked, linear = np.zeros(len(x), dtype=bool), np.ones(len(x), dtype=bool)
         promised = np.full(len(x), np.inf)
         history = np.full((len(x), 4), -np.inf)
         for number in range(_MOST_STEPS):
@@ -161,9 +161,8 @@ class Search:
                 best = np.array([llf.argmax()])
                 self.report(self.space.values(x[best], self.offsets(owners[best]))[0], llf.max())
             a = active
-            step, gain = self._propose(
-                x[a], g[a], H[a], 0.03 * (1 / length[a] - 1), (low[a], high[a])
-            )
+            damping = 0.003 * (1 / length[a] - 1)
+            step, gain = self._propose(x[a], g[a], H[a], damping, (low[a], high[a]), linear[a])
             # A term is given up only if two steps in a row ask for that.
             wants = step < -3
             step = np.where(wants & ~(falling[a] & (length[a] == 1)[:, None]), -3, step)
@@ -192,14 +191,18 @@ class Search:
             found = self.evaluate(trial, owners[a], True)
             blocked[a] |= found.llf == -np.inf
             up = found.llf > llf[a] - 0.1 * tolerance
+            # A plunge of a variance that fails is tried as a logarithm, until one succeeds.
+            drop = ((x[a] - trial) * self.space.variances).max(axis=1)
+            plunged = ~up & linear[a] & (drop > 0.7)
+            linear[a] = (linear[a] | (up & (drop > 1.5))) & ~plunged
+            length[a] = np.minimum(length[a] * np.where(up, 2, np.where(plunged, 1, 0.25)), 1)
             b, moved, fall = a[up], (trial - x[a])[up], (g[a] - found.gradient)[up]
             x[b], llf[b], g[b], falling[b] = trial[up], found.llf[up], found.gradient[up], wants[up]
             history[b] = np.column_stack([history[b, 1:], llf[b]])
-            length[a] = np.where(up, np.minimum(4 * length[a], 1), 0.25 * length[a])
-            sizes, fresh[b] = np.abs(moved).max(axis=1), False
-            stale = np.concatenate([b[sizes > 0.7], a[~up & ~fresh[a] & (length[a] < 0.1)]])
-            if len(stale):
-                H[stale], fresh[stale] = self.information(x[stale], owners[stale]), True
+            drift = np.abs(x[a] - informed[a]).max(axis=1)
+            misled = a[~up & (drift > np.where(length[a] < 0.1, 0, 0.3))]
+            if len(stale := np.concatenate([b[np.abs(moved).max(axis=1) > 0.7], misled])):
+                H[stale], informed[stale] = self.information(x[stale], owners[stale]), x[stale]
             short = np.abs(moved * self.space.variances).max(axis=1) < 1.2
             H[b[short]] = _secant(H[b[short]], moved[short], fall[short])
         # Along a ridge that the data cannot tell from flat, the steps may run out.
@@ -208,7 +211,8 @@ class Search:
         if len(a := np.flatnonzero(blocked & converged)):
             beyond = np.clip(x[a] + 0.01 * np.sign(g[a]), low[a], high[a])
             fresh_H = self.information(x[a], owners[a])
-            gain = self._propose(x[a], g[a], fresh_H, 0 * length[a], (low[a], high[a]))[1]
+            limits = low[a], high[a]
+            gain = self._propose(x[a], g[a], fresh_H, 0 * length[a], limits, linear[a])[1]
             rise = self.evaluate(beyond, owners[a]).llf - llf[a]
             converged[a] = (gain < 0.1) & (rise > -np.inf) & (rise < 0.1)
         return Peaks(owners, x, llf, H, converged)
@@ -234,20 +238,30 @@ class Search:
         heights = found.profiled if self.space.can_profile else found.llf
         return heights.reshape(problems, count), x.reshape(problems, count, free)
 
-    def explore(self, owners: Array) -> Peaks:
-        """Climb from the user's start, and from the local peaks among the data's own."""
-        space, sizes, points = self.space, self.sizes[owners], self.objective.problem.points
-        starts, seconds = Starts(space, points), self.objective.engine.seconds
+    def given(self, owners: Array) -> Array:
+        """The user's start. Only the proportions of its variances are taken."""
+        space, sizes = self.space, self.sizes[owners]
         given = space.start * np.ones((len(owners), 1))
-        if space.amplitudes.any():  # only the user's proportions are taken
+        if space.amplitudes.any():
             total = (given / (space.units + ~space.variances))[:, space.amplitudes].max(axis=1)
             wanted = np.where(total > 0, sizes / total, 1)
             fair = np.clip(1, wanted / 10, wanted * 10) if not space.can_profile else wanted
             given[:, space.amplitudes] *= fair[:, None]
-        start = space.coordinates(given, self.offsets(owners))
+        return space.coordinates(given, self.offsets(owners))
+
+    def explore(self, owners: Array) -> Peaks:
+        """Climb from the user's start, and from the local peaks among the data's own."""
+        space, sizes, points = self.space, self.sizes[owners], self.objective.problem.points
+        starts, seconds = Starts(space, points), self.objective.engine.seconds
+        start = self.given(owners)
         if not starts.dimensions:
-            return self.climb(self.screen(start[:, None], owners)[1][:, 0], owners)
-        cube = starts.cube(int(np.clip(0.01 / seconds, 6, min(2 * 4**starts.dimensions, 192))))
+            if not self.objective.separate:
+                guess = starts.from_moments(self.objective.problem)
+                start = np.vstack([start, space.coordinates(guess, self.offsets(owners))])
+            heights, x = self.screen(start.reshape(len(owners), -1, start.shape[1]), owners)
+            return self.climb(x[np.arange(len(x)), heights.argmax(axis=1)], owners)
+        count = int(np.clip(0.01 / seconds, 6, min(2 * 4**starts.dimensions, 192)))
+        cube = starts.cube(max(count - 1, 6) | 7)  # with the user's start they fill whole lanes
         heights, x = self.screen(np.hstack([start[:, None], starts.at(cube, start, sizes)]), owners)
         most = int(np.clip(max(3e-4, min(0.3 / points.n, 2e-3)) / seconds, 1, 15))
         problems, chosen = local_peaks(cube, heights[:, 1:], most, 8 + 0.05 * points.n)

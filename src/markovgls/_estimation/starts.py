@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._covariance.base import split_key
+from .._covariance.panels import Unstructured
 from .._covariance.points import Points
 from .._inputs.problem import Problem
 from .._runtime.types import Array
@@ -75,6 +76,12 @@ def _coordinates(polynomial: Array, order: int) -> Array:
     return np.arctanh(partial_correlations(coefficients)[0])
 
 
+def _residuals(problem: Problem, column: int) -> Array:
+    """Of ordinary least squares on the first rows."""
+    X, y = problem.X[:4096], np.nan_to_num(problem.y[:4096, column])
+    return y - X @ np.linalg.lstsq(X, y, rcond=None)[0]
+
+
 class Starts:
     """Each axis of a unit cube moves a length, a shape, or the share of one term."""
 
@@ -130,10 +137,21 @@ class Starts:
             x[:, :, i] = np.log(sizes * space.units[i])[:, None] + share
         return x
 
+    def from_moments(self, problem: Problem) -> Array:
+        """Free parameters (1, free), or (0, free) without an unstructured matrix to guess."""
+        leaves = self.space.cov._leaves()
+        if not any(isinstance(leaf, Unstructured) for leaf in leaves):
+            return np.empty((0, len(self.space.names)))
+        residuals = _residuals(problem, 0)
+        guessed = self.space.cov._rebuilt(
+            leaf._guessed(problem.points, residuals) if isinstance(leaf, Unstructured) else leaf
+            for leaf in leaves
+        )
+        return guessed._vector[:, self.space.free]
+
     def from_residuals(self, problem: Problem, column: int, x: Array) -> Array:
         """An ARMA likelihood has many peaks, and the highest is often too narrow for a grid."""
-        X, y = problem.X[:4096], np.nan_to_num(problem.y[:4096, column])
-        series = y - X @ np.linalg.lstsq(X, y, rcond=None)[0]
+        series = _residuals(problem, column)
         ar, ma = self.arma.get("ar", []), self.arma["ma"]
         found = [_regressed(series, len(ar), len(ma)), *_resonances(series, len(ar), len(ma))]
         starts = np.tile(x, (len(found), 1))

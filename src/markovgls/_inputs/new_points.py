@@ -144,7 +144,7 @@ def prepare_new(
     group = _group_codes(groups, labels.groups)
     n = rows.common_length(columns | ({} if group is None else {"groups": group}), None)
     for name, column in columns.items():
-        as_finite(column, name)
+        as_finite(column, name, old.threads)
     points = replace(
         old,
         n=n,

@@ -48,6 +48,8 @@ def plain_column(column: Any, name: Any, unit: str | None = None) -> Any:
     if hasattr(column, "jd1"):
         return column.datetime64
     if is_pandas(column, "Series", "Index") and not isinstance(dtype, np.dtype):
+        if isinstance(dtype, pandas.StringDtype) and column.notna().any():
+            return column.to_numpy(object, na_value=None)
         whole = dtype.kind in "biu" and not column.isna().any()
         column = (
             column.to_numpy(dtype.numpy_dtype) if whole else column.to_numpy(object, na_value=None)
@@ -61,7 +63,7 @@ def plain_column(column: Any, name: Any, unit: str | None = None) -> Any:
     if array.dtype.kind in "OU":
         array = array.astype(object)
         array[False if mask is None else mask] = None
-        present = [item for item in array.flat if not is_missing(item)]
+        present = [item for item in array.flat if type(item) is str or not is_missing(item)]
         if all(isinstance(x, numbers.Real) or type(x).__name__ == "Decimal" for x in present):
             whole = len(present) == array.size and all(
                 isinstance(x, numbers.Integral) for x in present

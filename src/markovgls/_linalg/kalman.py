@@ -14,6 +14,8 @@ from .sweep import empty_partial
 
 _LANES = 8  # segments come in these numbers on any processor, so its bits depend on no more
 MOST_GROWTH = 1e3  # of rounding at a seam; terms that cancel within a long range cause more
+_TILE = 16  # rows
+_LARGEST_CHECKPOINT = 128  # doubles, or 64 bytes a row
 _TASK = 2**23  # operations in about half a millisecond, which is worth a thread
 
 
@@ -42,31 +44,32 @@ class Plan(NamedTuple):
     cancelled: bytearray
     p: int
     k: int
+    length: int  # of a segment
 
 
 def row_work(compiled: Any, columns: int) -> int:
     """About the operations for one row."""
-    J, d = compiled.states, compiled.block
-    return (
-        100
-        + 6 * compiled.instructions
-        + J * J * (3 + 2 * d)
-        + (J + columns) * (J * (4 + d) + 2 * columns)
-    )
+    J, links = compiled.states, compiled.links
+    moving = J * (3 * J + 2 * links) + (J + columns) * (4 * J + links + 2 * columns)
+    return 100 + 6 * compiled.instructions + moving
 
 
 def plan(rows: Rows, compiled: Any, sets: int = 1, serial: bool = False) -> Plan:
-    """Several sets fill the lanes by themselves. One is cut, if that gains more than it costs."""
+    """Enough short sets fill the lanes by themselves. Others are cut, if that gains more than it
+    costs: a cut doubles the work of a wide state, and two threads need sixteen lanes."""
     n, J = rows.n - rows.first, compiled.states
     p, k = (
         0 if rows.X is None else rows.X.shape[1],
         1 if rows.responses is not None else rows.y.shape[1],
     )
     work, length = row_work(compiled, p + k), n
-    if sets == 1 and not serial and n >= _LANES * max(12, 2 * J):
-        longest = min(max(2**16 // J, 32 * J), 2**14)
+    if sets > 1:
+        enough = sets >= (4 if J > 8 else 6) and n < 20_000
+        serial = serial or enough or n < 500 or rows.responses is not None
+    if not serial and n >= _LANES * max(12, 2 * J):
+        longest = min(max(2**16 // J, 32 * J), 2**14) * (1 if rows.sources is None else 2)
         groups = math.ceil(n / (_LANES * longest))
-        if groups > 1 or (n * work > _TASK and n > 2 * _LANES * 8 * J):
+        if groups > 1 or (sets == 1 and n * work > _TASK and n > 2 * _LANES * 8 * J):
             groups += groups % 2
         length = math.ceil(n / (_LANES * groups)) | 1
     count, cancelled = -(-n // length), bytearray(1)
@@ -76,14 +79,16 @@ def plan(rows: Rows, compiled: Any, sets: int = 1, serial: bool = False) -> Plan
     groups = -(-count * sets // _LANES)
     size = max(_TASK / (2 * _LANES * length * work), 1)
     tasks = [(a * _LANES, min(b * _LANES, count * sets)) for a, b in split(0, groups, size)]
-    return Plan(series, count, tasks, _LANES * length * work > 2e9, cancelled, p, k)
+    return Plan(series, count, tasks, _LANES * length * work > 2e9, cancelled, p, k, length)
 
 
 class Pass:
     """The filter over all rows, for each set of constants; `failure` is a row, or -1.
 
     `partials` (sets, size) are NaN where a set fails. If only the cut into segments is to blame,
-    one set is filtered again in one piece.
+    the sets are filtered again in one piece. A pass that is `returning` will be replayed backwards
+    on its columns as they are; it keeps a small state every 16 rows, which spares the replay its
+    way forward.
     """
 
     def __init__(
@@ -93,16 +98,22 @@ class Pass:
         constants: Array,
         planned: Plan | None = None,
         assumed: Array | None = None,
+        returning: bool = False,
     ) -> None:
         self.rows, self.compiled, self.constants = rows, compiled, constants
+        self._returning = returning
         self._summarize(planned or plan(rows, compiled, len(constants)), assumed)
         if (self.failure >= 0 or self.growth > MOST_GROWTH) and self.plan.segments > 1:
-            self._summarize(plan(rows, compiled, serial=True), assumed)
+            self._summarize(plan(rows, compiled, len(constants), True), assumed)
 
     def _summarize(self, planned: Plan, assumed: Array | None) -> None:
-        series, count, tasks, slow, cancelled, p, k = self.plan = planned
+        series, count, tasks, slow, cancelled, p, k, length = self.plan = planned
         J, size = self.compiled.states, 2 + p * (p + k) + k
         self.summaries = np.empty((count * len(self.constants), size + 2 * J * (2 * J + p + k)))
+        if self._returning and J * (J + p + k) <= _LARGEST_CHECKPOINT:
+            lanes, tiles = count + -count % _LANES, -(-length // _TILE)
+            checkpoints = np.empty(lanes * tiles * J * (J + p + k))
+            series.keep_checkpoints(checkpoints, np.empty(lanes, dtype=np.int64))
         shared = self.compiled.program, self.constants, self.summaries, assumed
         if len(tasks) == 1 and not slow:
             self.failure = series.summarize(*tasks[0], *shared)
@@ -110,14 +121,18 @@ class Pass:
             jobs = [task + shared for task in tasks]
             found = run(series.summarize, jobs, self.rows.threads, cancelled, slow)
             self.failure = next((row for row in found if row >= 0), -1)
-        self.growth, self.in_range = 1.0, True
-        if len(self.constants) > 1 or self.failure >= 0 or self.rows.first:
+        self.growth, self.in_range, sets = 1.0, True, len(self.constants)
+        if (sets > 1 and count == 1) or self.failure >= 0 or self.rows.first:
             self.partials = self.summaries[:, :size]
             return
-        self.partials, self.starts = np.zeros((1, size)), np.empty((count, (p + k + J) * J))
-        self.growth, self.in_range = kernels.scan(
-            self.summaries, J, p, k, self.partials[0], self.starts
+        self.partials, self.starts = (
+            np.zeros((sets, size)),
+            np.empty((sets, count, (p + k + J) * J)),
         )
+        for i in range(sets):
+            own = self.summaries[i * count : (i + 1) * count]
+            growth, self.in_range = kernels.scan(own, J, p, k, self.partials[i], self.starts[i])
+            self.growth = max(self.growth, growth)
 
     def replay(self, mixing: Array | None, weight: float | None = None, **outputs: Any) -> Any:
         """Fill outputs (sets × n, columns) for the columns [X, y] mixing; see the kernels' Replay.
@@ -125,18 +140,19 @@ class Pass:
         With a `weight`, return the gradient of -½ (weight log det K + trace(Zᵀ K⁻¹ Z)) in the
         constants.
         """
-        series, count, tasks, slow, cancelled, p, k = self.plan
+        series, count, tasks, slow, cancelled, p, k, _ = self.plan
         J, edges = self.compiled.states, None
         if count > 1:
-            edges = np.empty((count, 2 * J * (J + (p + k if mixing is None else mixing.shape[2]))))
-            coupled = weight is not None
-            kernels.retrace(
-                self.summaries, self.starts, J, p, k, mixing, weight or 1, coupled, edges
-            )
+            columns, coupled = p + k if mixing is None else mixing.shape[2], weight is not None
+            edges = np.empty((len(self.summaries), 2 * J * (J + columns)))
+            for i, starts in enumerate(self.starts):
+                own, its = slice(i * count, (i + 1) * count), None if mixing is None else mixing[i:]
+                shapes = J, p, k, its, weight or 1, coupled
+                kernels.retrace(self.summaries[own], starts, *shapes, edges[own])
         shared = self.compiled.program, self.constants, mixing, edges, weight or 1
 
         def task(start: int, stop: int) -> Any:
-            shape = (stop - start if count == 1 else 1, self.constants.shape[1])
+            shape = ((stop - 1) // count - start // count + 1, self.constants.shape[1])
             gradient = None if weight is None else np.zeros(shape)
             series.replay(start, stop, *shared, gradient, **outputs)
             return gradient
@@ -144,7 +160,10 @@ class Pass:
         found = run(task, tasks, self.rows.threads, cancelled, slow)
         if weight is None or len(found) == 1:
             return found[0]
-        return np.concatenate(found) if count == 1 else np.sum(found, axis=0)
+        total = np.zeros(self.constants.shape)
+        for (start, _), gradient in zip(tasks, found, strict=True):
+            total[start // count : start // count + len(gradient)] += gradient
+        return total
 
 
 def compose(summaries: Array, J: int, p: int, k: int) -> tuple[Array, float]:

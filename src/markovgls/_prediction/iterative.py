@@ -7,6 +7,7 @@ That is measured at every point on simulated data, and the window widens until i
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from .._solve.gls import warn_if_short
 from .._solve.lanczos import lanczos
 from .._solve.route import DENSE_ROWS, PRODUCT_TOLERANCE, preconditioner, solves_worth
 from .draws import simulated_errors
-from .target import Target
+from .target import Target, Trend
 from .windows import Windows
 
 _PROBES = 16  # simulated series; their mean square falls below a quarter of the truth once in 1,000
@@ -42,7 +43,28 @@ def probes(solver: Solver) -> tuple[Array, Array]:
     return product.dot(solved), solved
 
 
-class Iterative:
+class _ByColumns:
+    """Kriges the residuals and the design as columns of data, and then adds the trend."""
+
+    def krige(self, values: Array) -> Array:
+        raise NotImplementedError
+
+    def explain(self, values: Array, extra: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """`krige`, and the variance that is left. `extra(kriged)` will be added to the variance."""
+        raise NotImplementedError
+
+    def mean(self, trend: Trend) -> Array:
+        return trend.added(self.krige(trend.residuals(False)))[0]
+
+    def mean_and_variance(self, trend: Trend) -> tuple[Array, Array]:
+        def extra(kriged: Array) -> Array:
+            return np.square(trend.added(kriged)[1]).sum(axis=1)
+
+        kriged, variances = self.explain(trend.residuals(True), extra)
+        return trend.added(kriged)[0], np.maximum(variances, 0) + extra(kriged)
+
+
+class Iterative(_ByColumns):
     def __init__(self, target: Target, solver: Solver) -> None:
         """Raises TooLargeError if there is no product with the cross-covariance."""
         self.target, self.solver, self.n = target, solver, target.n
@@ -165,7 +187,7 @@ class Iterative:
         return errors
 
 
-class Local:
+class Local(_ByColumns):
     """Windows alone, where no product with K is affordable. Nothing checks them."""
 
     def __init__(self, target: Target) -> None:

@@ -9,13 +9,12 @@ import numpy as np
 
 from .._convert.options import sample_shape
 from .._covariance.points import Points
-from .._linalg.tall import substitute
 from .._runtime.errors import NotPositiveDefiniteError, TooLargeError, refuse_if_large
 from .._runtime.types import Array
 from .._solve.fitted_data import Held
 from .iterative import Iterative, Local
 from .smoother import Smoother
-from .target import Predictor, Target
+from .target import Predictor, Target, Trend
 
 
 class Kriging:
@@ -30,9 +29,11 @@ class Kriging:
         X: Array,
         leaves: frozenset[int] | None = None,
     ) -> None:
-        self.problem, self.sigmas, self.X = held.problem, sigmas, X
-        self.target, self.threads = Target(self.problem, new, leaves), new.threads
-        self.params, self.root = params, held.outcome.root
+        self.target, self.sigmas, root = (
+            Target(held.problem, new, leaves),
+            sigmas,
+            held.outcome.root,
+        )
         try:
             self.predictor: Predictor = Smoother.attempt(self.target) or Iterative(
                 self.target, held.solver
@@ -40,44 +41,29 @@ class Kriging:
         except TooLargeError:
             self.predictor = Local(self.target)
         if held.outcome.method == "auto" and held.outcome.error is None and len(params):
-            self.params, self.root = held.blue(params)
-
-    def _columns(self, trend: bool) -> Array:
-        """The residuals; with `trend`, X times the root of the dispersion too."""
-        weights = np.hstack([self.params, -self.root] if trend else [self.params])
-        return substitute(self.problem.X, None, self.problem.y, weights, self.threads)[1]
+            params, root = held.blue(params)
+        self.trend = Trend(held.problem, X, params, root)
 
     def mean(self) -> Array:
-        kriged = self.predictor.krige(self._columns(False))
-        return substitute(self.X, None, kriged, -self.params, self.threads)[1]
+        return self.predictor.mean(self.trend)
 
     def mean_and_std(self, white: bool) -> tuple[Array, Array]:
-        k, found = self.params.shape[1], list[Array]()
-
-        def of_trend(kriged: Array) -> Array:
-            if not found:
-                weights = np.hstack([-self.params, self.root])
-                found.append(substitute(self.X, None, kriged, weights, self.threads)[1])
-            return np.einsum("ij,ij->i", found[0][:, k:], found[0][:, k:])
-
-        columns = self._columns(True)
-        kriged, variances = self.predictor.explain(columns, of_trend)
+        mean, variances = self.predictor.mean_and_variance(self.trend)
         if not np.isfinite(variances).all():
             row = self.target.new.caller_row(int(np.isfinite(variances).argmin()))
             raise NotPositiveDefiniteError(
                 f"the covariance is not positive definite on the window around new row {row}; add "
                 "a White term or give yerr"
             )
-        variances = np.maximum(variances, 0, out=variances)
-        variances += of_trend(kriged)
         if white:
             variances += self.target.white
-        return found[0][:, :k].copy(), np.sqrt(variances, out=variances)[:, None] * self.sigmas
+        std = np.sqrt(variances, out=variances)[:, None]
+        return mean, np.multiply(std, self.sigmas, out=std if len(self.sigmas) == 1 else None)
 
     def draws(self, size: Any, rng: np.random.Generator, white: bool) -> Array:
         """(*size, new rows, k): the mean, plus the error that kriging makes on simulated data."""
         shape, k = sample_shape(size), len(self.sigmas)
-        count, rows = math.prod(shape) * k, len(self.X)
+        count, rows = math.prod(shape) * k, self.target.new.n
         refuse_if_large(
             f"{count:,} draws of {rows:,} rows", "draw fewer at a time", doubles=3 * rows * count
         )
@@ -87,9 +73,6 @@ class Kriging:
                 "the new rows are too close to others for so smooth a covariance to be drawn; "
                 "space them more widely, or add a White term and pass white=True"
             )
-        kriged = self.predictor.krige(self._columns(True))
-        found = substitute(
-            self.X, None, kriged, np.hstack([-self.params, self.root]), self.threads
-        )[1]
-        errors += found[:, k:] @ rng.standard_normal((self.root.shape[1], count))
-        return found[:, :k] + np.moveaxis(errors.reshape(rows, *shape, k), 0, -2) * self.sigmas
+        mean, spread = self.trend.added(self.predictor.krige(self.trend.residuals(True)))
+        errors += spread @ rng.standard_normal((spread.shape[1], count))
+        return mean + np.moveaxis(errors.reshape(rows, *shape, k), 0, -2) * self.sigmas

@@ -17,7 +17,7 @@ from .._runtime.threads import run, split
 from .._runtime.types import Array
 from .._solve.route import state_for_prediction
 from .draws import simulated_errors
-from .target import Target
+from .target import Target, Trend
 
 
 def _merged(target: Target) -> tuple[Points, Array]:
@@ -25,9 +25,10 @@ def _merged(target: Target) -> tuple[Points, Array]:
     old, new = target.problem.points, target.new
     plain = all(x.layout.axes == 1 and not x.covariates for x in (old, new))
     if not plain:
-        return target.points, np.where(target.order < old.n, target.order, old.n - 1 - target.order)
+        rows = target.order.astype(float)
+        return target.points, np.where(rows < old.n, rows, old.n - 1 - rows)
     order = None if new.step_range[0] >= 0 else np.argsort(new.times)
-    times, sources = np.empty(old.n + new.n), np.empty(old.n + new.n, dtype=np.int64)
+    times, sources = np.empty((2, old.n + new.n))
     later = new.times if order is None else new.times[order]
     cuts = [
         (
@@ -61,29 +62,43 @@ class Smoother:
         model = state_for_prediction(target.problem.noise, points, target.leaves)
         return model and cls(target, points, sources, model)
 
-    def _smooth(self, values: Array, variances: Array | None) -> Array:
-        noise, out = self.target.problem.noise, np.empty((self.target.new.n, values.shape[1]))
+    def _smooth(self, X: Array | None, y: Array, out: Array, **more: Any) -> Array:
+        noise = self.target.problem.noise
         errors = None if noise.yerr is None else noise.yerr[:, None]
-        rows = rows_of(Noise(noise.original, self.points, tabulate=False), self.model, None, values)
-        for start, stop in split(0, values.shape[1], 64):
-            rows = rows._replace(y=values[:, start:stop], yerr=errors, sources=self.sources)
-            done = Pass(rows, *self.model[:2])
-            if done.failure >= 0:
-                row = max(int(self.sources[done.failure]), 0)
-                raise noise.failure(row, np.arange(max(row - 64, 0), row))
-            done.replay(None, smoothed=out[:, start:stop], variance=variances)
+        rows = rows_of(Noise(noise.original, self.points, tabulate=False), self.model, X, y)
+        done = Pass(
+            rows._replace(yerr=errors, sources=self.sources), *self.model[:2], returning=True
+        )
+        if done.failure >= 0:
+            row = max(int(self.sources[done.failure]), 0)
+            raise noise.failure(row, np.arange(max(row - 64, 0), row))
+        done.replay(None, smoothed=out, **more)
         return out
 
-    def krige(self, values: Array) -> Array:
-        return self._smooth(values, None)
+    def _blank(self, columns: int) -> Array:
+        return np.empty((self.target.new.n, columns))
 
-    def explain(self, values: Array, extra: Any) -> tuple[Array, Array]:
-        variances = np.empty((self.target.new.n, 1))
-        return self._smooth(values, variances), variances[:, 0]
+    def krige(self, values: Array) -> Array:
+        out = self._blank(values.shape[1])
+        for start, stop in split(0, values.shape[1], 64):
+            self._smooth(None, values[:, start:stop], out[:, start:stop])
+        return out
+
+    def mean(self, trend: Trend) -> Array:
+        residuals, weights = trend.residuals(False), np.ascontiguousarray(trend.params)
+        out = self._blank(weights.shape[1])
+        return self._smooth(None, residuals, out, design=trend.X, weights=weights)
+
+    def mean_and_variance(self, trend: Trend) -> tuple[Array, Array]:
+        X, y, variances = trend.problem.X, trend.problem.y, self._blank(1)
+        weights = np.ascontiguousarray(np.hstack([trend.params, trend.root]))
+        out = self._blank(y.shape[1])
+        self._smooth(X, y, out, variance=variances, design=trend.X, weights=weights)
+        return out, (variances if X.shape[1] else np.maximum(variances, 0))[:, 0]
 
     def errors(self, count: int, rng: np.random.Generator, white: bool) -> Array:
         target, noise = self.target, self.target.problem.noise
-        order = np.where(self.sources >= 0, self.sources, target.n - 1 - self.sources)
+        order = np.where(self.sources >= 0, self.sources, target.n - 1 - self.sources).astype(int)
         variances, shared = target.row_noise(white)
         # New rows may repeat others, so each gets a trace of noise that keeps its α positive.
         peak = peaks(noise.cov, self.points, noise.cov._vector)[0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,16 +13,41 @@ from .._covariance.points import Points
 from .._covariance.terms import Expansion, Kind, check_points
 from .._inputs.problem import Problem
 from .._inputs.rows import internal_order
+from .._linalg.tall import substitute
 from .._runtime.cached import cached_property
 from .._runtime.types import Array
+
+
+class Trend(NamedTuple):
+    """X β at the new rows, where β has the dispersion root rootᵀ."""
+
+    problem: Problem
+    X: Array
+    params: Array
+    root: Array
+
+    def residuals(self, spread: bool) -> Array:
+        """With `spread`, the observed X times the root too."""
+        weights, problem = np.hstack([self.params, -self.root][: 1 + spread]), self.problem
+        return substitute(problem.X, None, problem.y, weights, problem.points.threads)[1]
+
+    def added(self, kriged: Array) -> tuple[Array, Array]:
+        """From those columns kriged: the mean, and what each unit error of β adds to it."""
+        k = self.params.shape[1]
+        weights = np.hstack([-self.params, self.root])[:, : kriged.shape[1]]
+        found = substitute(self.X, None, kriged, weights, self.problem.points.threads)[1]
+        return np.ascontiguousarray(found[:, :k]), found[:, k:]
 
 
 class Predictor(Protocol):
     def krige(self, values: Array) -> Array:
         """kᵀ K⁻¹ Z at the new rows."""
 
-    def explain(self, values: Array, extra: Any) -> tuple[Array, Array]:
-        """That, and the variance that is left. `extra(kriged)` will be added to the variance."""
+    def mean(self, trend: Trend) -> Array:
+        """Of the trend and the signal together."""
+
+    def mean_and_variance(self, trend: Trend) -> tuple[Array, Array]:
+        """The variance is at unit scale, and includes that of the trend."""
 
     def errors(self, count: int, rng: np.random.Generator, white: bool) -> Array:
         """Draws (new rows, count) of what `krige` misses."""

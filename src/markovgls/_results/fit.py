@@ -150,7 +150,8 @@ class Fit:
             return np.full(
                 len(contrasts), math.inf if self.estimate is None else self.df_resid, float
             )
-        padded = np.pad(contrasts, ((0, 0), (self.labels.hidden, 0)))
+        hidden = self.sensitivity.root.shape[1] - contrasts.shape[1]
+        padded = np.pad(contrasts, ((0, 0), (hidden, 0)))
         return np.clip(self.sensitivity.degrees_of_freedom(padded)[0], 1, self.df_resid)
 
     @cached_property

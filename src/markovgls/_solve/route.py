@@ -81,7 +81,8 @@ def lane_engine(noise: Noise, method: str) -> StateEngine | None:
     if model is None or not model.error[0] < _WORST_ERROR:
         return None
     engine = StateEngine(noise, model, tolerance, starting_m(noise, True))
-    engine.seconds = 1e-10 * noise.points.n * row_work(model.compiled, 5)
+    columns = 5 + sum(leaf._hidden for leaf in noise.cov._leaves())
+    engine.seconds = 1e-10 * noise.points.n * row_work(model.compiled, columns)
     return engine
 
 

@@ -5,6 +5,8 @@ Arrays have a leading axis of parameter sets, and may be complex for the sake of
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from .._runtime.types import Array
@@ -40,10 +42,20 @@ def divide(series: Array, divisor: Array, count: int) -> Array:
     return out
 
 
+@functools.lru_cache(maxsize=16)
+def _lags(size: int) -> Array:
+    return np.subtract.outer(np.arange(size), np.arange(size))
+
+
 def toeplitz(series: Array) -> Array:
     """Lower triangular."""
-    lags = np.subtract.outer(*[np.arange(series.shape[1])] * 2)
-    return series[:, np.maximum(lags, 0)] * (lags >= 0)
+    return np.concatenate([series, 0 * series], axis=1)[:, _lags(series.shape[1])]
+
+
+@functools.lru_cache(maxsize=16)
+def _summing(difference: bytes, size: int) -> Array:
+    """The matrix that undoes the differences."""
+    return toeplitz(divide(np.ones((1, 1)), np.frombuffer(difference)[None], size))
 
 
 def partial_correlations(ar: Array) -> Array:
@@ -76,6 +88,18 @@ def _autocovariances(phi: Array, theta: Array, impulse: Array) -> Array:
     return divide(forcing, phi, size)
 
 
+def _transition(whole: Array, size: int) -> Array:
+    A = np.zeros((len(whole), size, size), whole.dtype) + np.eye(size, k=1)
+    A[:, -1, size + 1 - whole.shape[1] :] = -whole[:, :0:-1]
+    return A
+
+
+def arima_links(phi: Array, theta: Array, difference: Array) -> Array:
+    """Nonzero where A may be, for polynomials that are nonzero wherever they may be."""
+    whole = convolve(np.abs(phi), np.abs(difference[None]))
+    return _transition(whole, max(whole.shape[1] - 1, theta.shape[1]))[0]
+
+
 def arima_state(phi: Array, theta: Array, difference: Array) -> tuple[Array, Array, Array]:
     """A, Q and P for φ(B) Δ(B) y = θ(B) e. The state is y and its next forecasts.
 
@@ -88,16 +112,13 @@ def arima_state(phi: Array, theta: Array, difference: Array) -> tuple[Array, Arr
     size = max(whole.shape[1] - 1, theta.shape[1])
     impulse = divide(theta, phi, size)
     unseen = toeplitz(impulse)[:, :, 1:]
-    lags = np.abs(np.subtract.outer(*[np.arange(size)] * 2))
-    P = _autocovariances(phi, theta, impulse)[:, lags] - unseen @ transposed(unseen)
+    P = _autocovariances(phi, theta, impulse)[:, np.abs(_lags(size))] - unseen @ transposed(unseen)
     noise = impulse[:, :, None]
     if len(difference) > 1:
-        summing = toeplitz(divide(np.ones((1, 1)), difference[None], size))
+        summing = _summing(difference.tobytes(), size)
         P, noise = summing @ P @ transposed(summing), summing @ noise
-    A = np.zeros(P.shape, P.dtype) + np.eye(size, k=1)
-    A[:, -1, size + 1 - whole.shape[1] :] = -whole[:, :0:-1]
     P[~stationary] = np.nan
-    return A, noise @ transposed(noise), P
+    return _transition(whole, size).astype(P.dtype), noise * transposed(noise), P
 
 
 def companion(coefs: Array) -> Array:
@@ -120,30 +141,48 @@ def var_state(coefs: Array, sigma: Array) -> tuple[Array, Array, Array]:
 
 def across_gaps(A: Array, Q: Array, gaps: Array) -> tuple[Array, Array]:
     """The transition and the noise over each of some numbers of steps: (sets, gaps, J, J)."""
-    shape = (len(A), len(gaps), *A.shape[1:])
-    moves, noises = np.zeros(shape, A.dtype) + np.eye(A.shape[1]), np.zeros(shape, A.dtype)
     A, Q, gaps = A[:, None], Q[:, None], gaps.astype(np.int64)
-    while True:
-        odd = np.flatnonzero(gaps & 1)
-        moves[:, odd], noises[:, odd] = A @ moves[:, odd], A @ noises[:, odd] @ transposed(A) + Q
-        if not (gaps := gaps >> 1).any():
-            return moves, noises
+    odd = (gaps & 1)[:, None, None] > 0
+    moves, noises = np.where(odd, A, np.eye(A.shape[2])), np.where(odd, Q, 0)
+    while (gaps := gaps >> 1).any():
         A, Q = A @ A, A @ Q @ transposed(A) + Q
         A = A * (np.abs(A.real).max(axis=(2, 3), keepdims=True) > 1e-60)
+        odd = np.flatnonzero(gaps & 1)
+        moves[:, odd], noises[:, odd] = A @ moves[:, odd], A @ noises[:, odd] @ transposed(A) + Q
+    return moves, noises
 
 
-def lattice_constants(A: Array, Q: Array, P: Array, gaps: Array) -> Array:
+@functools.lru_cache(maxsize=64)
+def _links(step: bytes, size: int, gaps: tuple[int, ...]) -> Array:
+    A = np.frombuffer(step, bool).reshape(size, size)
+    found, reached = A | (gaps[-1] >= size), np.eye(size, dtype=bool)
+    for gap in range(0 if found.all() else gaps[-1] + 1):
+        found |= reached & (gap in gaps)
+        reached = reached @ A.astype(float) > 0
+    return found
+
+
+def links_across(A: Array, gaps: Array) -> Array:
+    """Where the transition over one step, or over any of the gaps, may differ from zero."""
+    return _links((A != 0).tobytes(), len(A), tuple(gaps.astype(np.int64).tolist()))
+
+
+def lattice_constants(A: Array, Q: Array, P: Array, gaps: Array, links: Array) -> Array:
     """What `on_lattice` reads."""
     moves, noises = across_gaps(A, Q, gaps)
     lower = np.tri(A.shape[1], dtype=bool)
-    rows = np.concatenate([moves.reshape(*moves.shape[:2], -1), noises[..., lower]], axis=-1)
+    rows = np.concatenate([moves[..., links], noises[..., lower]], axis=-1)
     return np.hstack([P[:, lower], table_constants(gaps, rows)])
 
 
-def on_lattice(source: Source, size: int, step: float, components: int | None) -> list[Part]:
-    triangle = size * (size + 1) // 2
-    row = source.writer.table(source.steps(step), source.first + triangle, size**2 + triangle)
-    A, Q = matrix(row[: size**2]).reshape(size, size), symmetric(row[size**2 :], size)
+def on_lattice(
+    source: Source, size: int, links: bytes, step: float, components: int | None
+) -> list[Part]:
+    triangle, linked = size * (size + 1) // 2, np.frombuffer(links, bool).reshape(size, size)
+    width = triangle + int(linked.sum())
+    row = source.writer.table(source.steps(step), source.first + triangle, width)
+    A, Q = matrix(np.zeros((size, size))), symmetric(row[-triangle:], size)
+    A[linked] = row[:-triangle]
     P = symmetric([source(i) for i in range(triangle)], size)
     seen = indicators(source, components) if components else [1.0]
     return [Block(A, Q, P, matrix([*seen, *[0.0] * (size - len(seen))]), assumed=True)]

@@ -30,6 +30,7 @@ class Compiled(NamedTuple):
     states: int
     block: int
     instructions: int
+    links: int  # entries of the transition that a row reads
 
 
 def _parts(node: Any, writer: Writer) -> list[tuple[frozenset[int], Part]]:
@@ -111,4 +112,5 @@ def compile_tree(
         size=outputs[-1][1],
         loading_varies=varies,
     )
-    return Compiled(program, states, size, len(assembly.code) - assembly.once)
+    links = np.count_nonzero(transition) if size > 2 else states * size
+    return Compiled(program, states, size, len(assembly.code) - assembly.once, int(links))

@@ -1,0 +1,94 @@
+"""Groups with one pattern share their factor, for the many passes of a search.
+
+If G groups have the same steps, inputs and errors, they have the same K. Their m rows of q columns
+then enter the likelihood only through the sum of the groups' outer products, which a QR
+factorisation across the groups gives to m q of them. The others only add their log det K, which is
+that of one group.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._runtime.types import Array
+from .kalman import Pass, Rows, row_work
+from .sweep import reduce_plainly
+
+_WORTH = 5000  # rows that a pattern must spare, to pay for the small pass of its own
+_PASSES = 10  # that its factorisation may cost
+
+
+def _taken(rows: Rows, index: Array, X: Array | None, y: Array) -> Rows:
+    names = "t", "low", "group", "inputs", "yerr"
+    parts = {name: x[index] for name in names if (x := getattr(rows, name)) is not None}
+    return rows._replace(n=len(index), X=X, y=y, **parts)
+
+
+def _patterns(rows: Rows, edges: Array, longest: float) -> Iterator[Array]:
+    """The rows (groups, m) of each frequent pattern."""
+    lengths = np.diff(edges)
+    for m, count in zip(*np.unique(lengths, return_counts=True), strict=True):
+        if m > longest or m * count < _WORTH:
+            continue
+        index = edges[:-1][lengths == m, None] + np.arange(m)
+        parts = [np.diff(x[index]) for x in (rows.t, rows.low) if x is not None]
+        parts += [x[index].reshape(count, -1) for x in (rows.inputs, rows.yerr) if x is not None]
+        keys = np.hstack([np.zeros((count, 1)), *parts])
+        # A weighted sum finds the candidates, and each of them is then compared in full.
+        sums = np.einsum("gi,i->g", keys, np.sqrt(np.arange(keys.shape[1]) + np.pi))
+        _, firsts, counts = np.unique(sums, return_index=True, return_counts=True)
+        for first in firsts[m * counts >= _WORTH]:
+            yield index[(keys == keys[first]).all(axis=1)]
+
+
+class Pool(NamedTuple):
+    kept: Array  # rows
+    X: Array
+    y: Array
+    spared: list[tuple[Array, int]]  # one group's rows, and how many like it were left out
+
+
+def pool_groups(rows: Rows, edges: Array, compiled: Any) -> Pool | None:
+    """None if no pattern is frequent enough."""
+    assert rows.X is not None
+    p, q = rows.X.shape[1], rows.X.shape[1] + rows.y.shape[1]
+    found = [
+        index
+        for index in _patterns(rows, edges, _PASSES * row_work(compiled, q) / q**2)
+        if index.size - index.shape[1] ** 2 * q >= max(_WORTH, index.size / 2)
+    ]
+    if not found:
+        return None
+    data, kept, spared = np.hstack([rows.X, rows.y]), np.ones(rows.n, dtype=bool), []
+    for index in found:
+        across = data[index].reshape(len(index), -1)
+        size = across.shape[1]
+        partial = reduce_plainly(across[:, :-1], across[:, -1:], rows.threads)
+        triangle = np.concatenate([partial[2:-1], np.zeros(size - 1), partial[-1:]])
+        data[index[:size]], kept[index[size:]] = triangle.reshape(size, -1, q), False
+        spared.append((index[0], len(index) - size))
+    data = data[kept]
+    return Pool(np.flatnonzero(kept), data[:, :p], data[:, p:], spared)
+
+
+class PooledPass:
+    """Stands for a `Pass` over all the rows."""
+
+    def __init__(self, rows: Rows, pool: Pool, compiled: Any, constants: Array) -> None:
+        self._whole = rows, compiled, constants
+        self._kept = Pass(_taken(rows, pool.kept, pool.X, pool.y), compiled, constants)
+        self.failure, self.growth = self._kept.failure, self._kept.growth
+        self.partials, self._spared = self._kept.partials.copy(), []
+        for index, count in pool.spared:
+            alone = Pass(_taken(rows, index, None, np.zeros((len(index), 1))), compiled, constants)
+            self.partials[:, :2] += count * alone.partials[:, :2]
+            self._spared.append((alone, count))
+
+    def replay(self, mixing: Array, weight: float | None = None, **outputs: Any) -> Any:
+        if outputs:
+            return Pass(*self._whole).replay(mixing, weight, **outputs)
+        shares = (count * alone.replay(None, weight) for alone, count in self._spared)
+        return sum(shares, self._kept.replay(mixing, weight))
