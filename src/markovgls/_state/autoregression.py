@@ -142,8 +142,8 @@ def var_state(coefs: Array, sigma: Array) -> tuple[Array, Array, Array]:
 def across_gaps(A: Array, Q: Array, gaps: Array) -> tuple[Array, Array]:
     """The transition and the noise over each of some numbers of steps: (sets, gaps, J, J)."""
     A, Q, gaps = A[:, None], Q[:, None], gaps.astype(np.int64)
-    odd = (gaps & 1)[:, None, None] > 0
-    moves, noises = np.where(odd, A, np.eye(A.shape[2])), np.where(odd, Q, 0)
+    once = (gaps & 1)[:, None, None] > 0
+    moves, noises = np.where(once, A, np.eye(A.shape[2])), np.where(once, Q, 0)
     while (gaps := gaps >> 1).any():
         A, Q = A @ A, A @ Q @ transposed(A) + Q
         A = A * (np.abs(A.real).max(axis=(2, 3), keepdims=True) > 1e-60)
