@@ -12,10 +12,20 @@ root=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"
+export PIP_COMPILE=false
+unset PYTHONDONTWRITEBYTECODE
 
+# install PYTHON [more for pip]: the package from source, with its tests' dependencies
 install() {
     "$1" -m venv --clear env
     env/bin/pip install --quiet "$root[test]" "${@:2}"
+}
+
+# The same from one wheel, which is built once.
+install_wheel() {
+    [ -d wheels ] || python3 -m pip wheel --quiet --no-deps --wheel-dir wheels "$root"
+    "$1" -m venv --clear env
+    env/bin/pip install --quiet "$(echo wheels/*.whl)[test]" "${@:2}"
 }
 
 pytest=(env/bin/python -m pytest -q -p no:cacheprovider)
@@ -30,14 +40,12 @@ for check; do
         env/bin/python "$root/examples/quickstart.py"
         ;;
     python3.*)
-        [ -d wheels ] || python3 -m pip wheel --quiet --no-deps --wheel-dir wheels "$root"
-        "$check" -m venv --clear env
-        env/bin/pip install --quiet "$(echo wheels/*.whl)[test]"
+        install_wheel "$check"
         "${pytest[@]}" -n 2 "$root/tests"
         ;;
     oldest)
         floors=$(grep '^dependencies' "$root/pyproject.toml" | grep -o '[a-z]*>=[0-9.]*' | tr '>' '=')
-        install python3 $floors 'pyarrow<21'  # the newest need NumPy 2 without declaring it
+        install_wheel python3 $floors 'pyarrow<21'  # the newest need NumPy 2 without declaring it
         env/bin/python -c 'import markovgls; markovgls.show_config()'
         "${pytest[@]}" -n 2 "$root/tests"
         ;;
@@ -46,22 +54,20 @@ for check; do
         "${pytest[@]}" -n 2 "$root/tests"
         ;;
     no-avx)
-        install python3
+        install_wheel python3
         emulate=(qemu-x86_64 -cpu Nehalem)
         "${emulate[@]}" env/bin/python -c 'import markovgls; markovgls.show_config()' | grep 'SIMD *baseline'
-        "${emulate[@]}" "${pytest[@]}" "$root"/tests/test_{factor,fit}.py -k 'dense_algebra or sizes'
+        "${emulate[@]}" "${pytest[@]}" "$root"/tests/{test_factor,engines/test_state}.py \
+            -k '(dense_algebra or choleskys or the_gradient) and (composite or flicker)'
         ;;
     sanitizers)
         CC=gcc install python3 -Csetup-args=-Db_sanitize=address,undefined -Csetup-args=-Db_lundef=false \
             -Csetup-args=-Doptimization=1 -Csetup-args=-Ddebug=true -Csetup-args=-Dboundscheck=true
         runtime="$(gcc -print-file-name=libasan.so) $(gcc -print-file-name=libstdc++.so)"
-        # The tests left out measure time or memory, or start other programs.
-        for path in $(env LD_PRELOAD="$runtime" ASAN_OPTIONS=detect_leaks=0 env/bin/python -c \
-            'from markovgls._runtime.dispatch import SUPPORTED; print(*SUPPORTED)'); do
-            LD_PRELOAD=$runtime ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=halt_on_error=1 \
-                MARKOVGLS_SIMD=$path "${pytest[@]}" -n 2 --capture=sys "$root/tests" \
-                -k 'not (test_process or test_docs or cluster or example or program)'
-        done
+        # The tests left out measure time or memory, or link to the library, which this build lacks.
+        LD_PRELOAD=$runtime ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=halt_on_error=1 \
+            "${pytest[@]}" -n 2 --capture=sys "$root/tests" \
+            -k 'not (interrupt or memory_does_not_grow or main_program)'
         ;;
     *)
         echo "unknown check: $check" >&2

@@ -77,3 +77,15 @@ def test_parameter_errors_are_the_curvature_of_the_exact_likelihood(rng):
     errors = dense.errors(-np.linalg.inv(sm.tools.numdiff.approx_hess(peak, llf)))
     np.testing.assert_allclose(list(res.covariance_bse.values()), errors, rtol=5e-3)
     assert np.abs(scipy.optimize.approx_fprime(peak, llf, 1e-6) * errors).max() < 0.01
+
+
+def test_the_start_chooses_among_the_ripples_of_spherical():
+    t, start = np.arange(60.0), mg.Spherical(20) + mg.White(0.2)
+    y = np.linalg.cholesky(start.matrix(t)) @ np.random.default_rng(2).standard_normal(60)
+    with pytest.warns(mg.AccuracyWarning, match=r"0\.74 higher at spherical.length = 5\.1"):
+        near = mg.fit(y, t**0, start, t, estimate="reml")
+    llf = mg.Likelihood(y, t**0, near.covariance, t, reml=True)
+    assert llf.start[0] == pytest.approx(20, abs=1)
+    assert np.abs(llf.value_and_gradient(llf.start)[1] * llf.start).max() < 0.01
+    other = mg.fit(y, t**0, mg.Spherical(5.1) + mg.White(0.2), t, estimate="reml")
+    assert other.llf == pytest.approx(near.llf + 0.74, abs=0.01)

@@ -190,3 +190,12 @@ def test_dask_errors_give_the_row_in_the_whole():
     with pytest.raises(mg.NotPositiveDefiniteError) as caught:
         mg.fit_dask(y, X, mg.Exponential(3), t, m=4)
     assert caught.value.row == 45
+
+
+@pytest.mark.skipif(int(pd.__version__.split(".")[0]) < 3, reason="needs copy-on-write")
+def test_a_frame_may_be_edited_after_the_fit(rng):
+    data = pd.DataFrame({"y": rng.standard_normal(40_000), "x": rng.random(40_000)})
+    expected = data.copy()
+    res = mg.fit(data.y, data[["x"]], mg.Exponential(3))
+    data.loc[5] = 1e6
+    np.testing.assert_allclose(res.resid, expected.y - expected.x * res.params["x"], atol=1e-12)

@@ -32,6 +32,15 @@ def test_a_balanced_design_has_its_exact_degrees_of_freedom(trial):
     assert (mixed("y ~ C(arm)", trial, df_method="residual").df == 45).all()
 
 
+def test_anova_is_marginal_in_an_unbalanced_design(trial):
+    data, formula = trial.sample(40, random_state=0), "y ~ C(arm) * visit"
+    res = mixed(formula, data)
+    level, white = res.covariance.parameters.values()
+    K = level * np.equal.outer(*[data.subject.to_numpy()] * 2) + white * np.eye(40)
+    expected = smf.gls(formula, data, sigma=K).fit().wald_test_terms(scalar=True).table
+    close(res.anova().statistic[expected.index], expected.statistic, 1e-3)
+
+
 @pytest.mark.filterwarnings("ignore::markovgls.AccuracyWarning")
 def test_intervals_cover_on_short_series(rng):
     t = np.arange(60.0)

@@ -59,6 +59,33 @@ def test_plot_shows_the_fit_and_the_whitening(data):
     assert before.containers[0][0].get_height() > 0.5 > abs(after.containers[0][0].get_height())
 
 
+@pytest.mark.parametrize(
+    ("kind", "title"),
+    [("irregular", "Variogram"), ("plane", "Variogram"), ("gappy", "Spectrum")],
+)
+def test_plot_sets_the_residuals_against_their_model(kind, title, rng):
+    t = 60 * rng.random((1500, 2)) if kind == "plane" else dense.times(kind, 1500, rng)
+    cov = mg.Exponential(2) + mg.White(0.5)
+    y = pd.Series(dense.draw(cov.matrix(t), rng), name="$^$")
+    figure = mg.fit(y, np.ones(1500), cov, t).plot()
+    figure.canvas.draw()  # which fails if the name is read as mathematics
+    panel = figure.axes[1]
+    (x, found), (_, model) = (line.get_data() for line in panel.lines)
+    assert panel.get_title() == title
+    assert np.median(np.abs(found / model - 1)) < 0.25
+    if title == "Variogram":
+        close(model[1:], 1.5 - np.exp(-x[1:] / 2), 0.01)  # the first bin takes all shorter lags
+
+
+def test_ljung_box_stays_within_groups(rng):
+    """Each group's last residual is the next one's first, which only a test across them sees."""
+    y = rng.standard_normal((400, 5))
+    y[1:, 0] = y[:-1, -1]
+    arguments = y.ravel(), np.ones(2000), mg.White(1)
+    assert "correlated" in str(mg.fit(*arguments).summary())
+    assert "correlated" not in str(mg.fit(*arguments, groups=np.arange(2000) // 5).summary())
+
+
 def test_formula(data):
     def twice(x):
         return 2 * x

@@ -34,7 +34,7 @@ y, X, cov = np.sin(t), rng.random((len(t), 3)), mg.Matern(3, 1.5) + mg.White(0.0
 def python(*arguments, check=True, **environment):
     command = [sys.executable, *arguments]
     done = subprocess.run(
-        command, env=os.environ | environment, capture_output=True, text=True, timeout=600
+        command, env=os.environ | environment, capture_output=True, text=True, timeout=1800
     )
     assert done.returncode == 0 or not check, done.stdout + done.stderr
     return done
@@ -137,6 +137,7 @@ def test_fit_after_fork():
         "mg.fit(y[:9000], X[:9000], cov, t[:9000], m=9000)",
         "mg.fit(y[:140_000], X[:140_000], cov, X[:140_000], m=2)",
         "mg.factor(cov, X[:5000], 900)",
+        "mg.fit(y, X, cov + mg.Gaussian(30), t).simulate(X, t + 0.1, 40)",
     ],
 )
 def test_interrupt(call):

@@ -97,3 +97,19 @@ def test_a_cluster_that_loses_a_worker(data):
             res = job.result(timeout=120)
         assert len(client.nthreads()) == 1
     same(res, mg.fit(*data[:2], COV, data[2], m=8))
+
+
+@pytest.mark.parametrize(
+    ("options", "passes"), [({"m": "exact"}, 1), ({"m": 4, "overlap": 120}, 2)]
+)
+def test_a_partition_is_read_once_a_pass(data, options, passes):
+    reads = []
+
+    def counted(block):
+        reads.append(len(block))
+        return block
+
+    y, X, t = (da.from_array(a, (500, *a.shape[1:])) for a in data)
+    res = mg.fit_dask(y.map_blocks(counted, meta=np.empty(0)), X, COV, t, **options)
+    same(res, mg.fit(*data[:2], COV, data[2], m=options["m"]))
+    assert 3000 <= sum(reads) <= 3000 * passes

@@ -76,7 +76,12 @@ def condition(
 class NeighborEngine(Engine):
     def __init__(self, noise: Noise, m: int) -> None:
         super().__init__(noise.points, m)
-        points = noise.points
+        self.metric = metric_of(noise.expansion, noise.points.dim)
+        self.order: Array | None = None
+        self._choose_neighbors(m)
+
+    def _choose_neighbors(self, m: int) -> None:
+        points = self.points
         sites, site = points.sites
         width = (m + 1) * -(-points.n // sites.n)
         refuse_if_large(
@@ -85,8 +90,6 @@ class NeighborEngine(Engine):
             doubles=2 * points.n * width,
             operations=points.n * width**3 / 6,
         )
-        self.metric = metric_of(noise.expansion, points.dim)
-        self.order: Array | None = None
         if points.dim == 1:
             neighbors = np.maximum(np.arange(sites.n)[:, None] + np.arange(-m, 0), -1)
         else:
@@ -145,9 +148,8 @@ class SharedEngine(NeighborEngine):
 
     name = "shared"
 
-    def __init__(self, noise: Noise, m: int) -> None:
-        Engine.__init__(self, noise.points, m)
-        self.metric, self.sharing = metric_of(noise.expansion, self.points.dim), max(m // 2, 2)
+    def _choose_neighbors(self, m: int) -> None:
+        self.sharing = max(m // 2, 2)
         sizes = max(3 * m // 4, 1), self.sharing, 2 * m
         self.windows, self.order = self._once(
             ("shared", m), lambda: shared_windows(*self._ordered(), *sizes, self.points.threads)

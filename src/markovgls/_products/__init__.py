@@ -5,6 +5,7 @@ Each term of the covariance takes the cheapest route that is sound for it.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -17,8 +18,10 @@ from .._runtime.dispatch import kernels
 from .._runtime.types import Array
 from .blocks import BlockProduct
 from .fourier import FourierProduct, lattice_of
+from .raster import RasterProduct
 from .recurrence import RecurrenceProduct, has_modes
-from .space import ROUNDED, finest_variance, spatial_parts
+from .skeletons import SkeletonProduct
+from .space import ROUNDED, OnRows, finest_variance, spatial_parts
 from .state import StateProduct
 from .tree import TreeProduct
 from .waves import ModulatedProduct, split_waves
@@ -192,24 +195,27 @@ class Product:
         """Whether a product costs about as little as applying a narrow factor."""
         return all(isinstance(part, RecurrenceProduct) for part in self.parts)
 
-    def _leaves(self) -> list[Any]:
-        inner = [getattr(part, "inner", None) for part in self.parts]
-        return self.parts + [part for product in inner if product for part in product._leaves()]
+    def _leaves(self) -> Iterator[Part]:
+        for part in self.parts:
+            if isinstance(part, (_CoupledProduct, _ScaledProduct)):
+                yield from part.inner._leaves()
+            else:
+                yield part.part if isinstance(part, OnRows) else part
 
     @property
     def error(self) -> float:
         """Its tolerance, if it has made use of that."""
-        return self.tolerance * any(hasattr(part, "is_checked") for part in self._leaves())
+        return self.tolerance * any(isinstance(x, SkeletonProduct) for x in self._leaves())
 
     @property
     def snaps(self) -> bool:
         """Whether it has moved points onto a raster."""
-        return any(getattr(part, "moved", 0) > 1e-11 for part in self._leaves())
+        return any(isinstance(x, RasterProduct) and x.moved > 1e-11 for x in self._leaves())
 
     @property
     def pairs(self) -> float:
         """How many covariances a product evaluates in exact blocks."""
-        return sum(getattr(part, "pairs", 0) for part in self._leaves())
+        return sum(x.pairs for x in self._leaves() if isinstance(x, BlockProduct))
 
     def dot(self, values: Array, less: Array | None = None) -> Array:
         """K V, or K V - less."""

@@ -19,12 +19,9 @@ ROUNDED = 0.02  # of a step: how far a file's rounding may have moved the points
 _FEW_PAIRS = 3000  # a row, which exact blocks take as quickly as a tree; or thrice for a tight one
 
 
-class _OnRows:
+class OnRows:
     def __init__(self, part: Any, rows: Array | slice) -> None:
         self.part, self.rows = part, rows
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.part, name)
 
     def add(self, values: Array, out: Array) -> None:
         own = np.ascontiguousarray(out[self.rows])
@@ -83,8 +80,8 @@ def spatial_parts(noise: Noise, tolerance: float, finest: float, moved: float) -
     for start, stop in zip(edges[:-1][large], edges[1:][large], strict=True):
         own = Noise(noise.expansion, replace(points.take(slice(start, stop)), group=None))
         found = _one_group(own, tolerance * finest, few, moved)
-        parts += [_OnRows(part, slice(start, stop)) for part in found]
+        parts += [OnRows(part, slice(start, stop)) for part in found]
     if len(rows := np.flatnonzero(np.repeat(~large, np.diff(edges)))):
         small = BlockProduct.within_reach(Noise(noise.expansion, points.take(rows)))
-        parts.append(_OnRows(small, rows))
+        parts.append(OnRows(small, rows))
     return parts

@@ -106,25 +106,48 @@ def _against_model(ax: Any, fit: Fit, rows: Array, residuals: Array, scale: floa
     noise = fit.data.problem.noise
     unit, days = (DAY, " in days") if noise.points.dated else (1, "")
     if found := _spectrum(noise, rows, residuals):
-        x, style = (
-            found[0] * unit,
-            {
-                "title": "Spectrum",
-                "xlabel": "cycles a day" if days else "frequency",
-                "yscale": "log",
-            },
-        )
+        x = found[0] * unit
+        ax.set(title="Spectrum", xlabel="cycles a day" if days else "frequency", yscale="log")
     elif found := _variogram(noise, rows, residuals):
-        x, style = (
-            found[0] / unit,
-            {"title": "Variogram", "xlabel": "distance" if noise.points.dim > 1 else f"lag{days}"},
-        )
+        x, top = found[0] / unit, 1.05 * max(found[1].max(), scale * found[2].max())
+        ax.set(title="Variogram", ylim=(0, top or 1))
+        ax.set(xlabel="distance" if noise.points.dim > 1 else f"lag{days}")
     else:
         return
     ax.plot(x, found[1], "o", color="0.3", markersize=3, label="residuals")
     ax.plot(x, scale * found[2], color="C0", label="model")
-    ax.set(xscale="log", **style)
+    ax.set(xscale="log")
     ax.legend()
+
+
+def _series(top: Any, points: Points, shown: Array, y: Array, mean: Array, name: str) -> None:
+    x, x_name = (
+        (dates_of(points, shown), "t" * (not points.dated))
+        if points.dim == 1
+        else (points.row_numbers[shown], "row")
+    )
+    if points.dated == "m":
+        x, x_name = points.times[shown] / 1e9, "seconds"
+    line = "-" if points.dim == 1 and points.group is None else "."
+    strip = top.inset_axes((0, -0.6, 1, 0.55), sharex=top)
+    top.plot(x, y, ".", color="0.6", markersize=2, label="data")
+    top.plot(x, mean, line, color="C0", linewidth=1, markersize=2, label="fit")
+    top.set(title="Fit", ylabel=name)
+    top.tick_params(labelbottom=False)
+    top.legend(markerscale=3)
+    strip.plot(x, y - mean, ".", color="0.4", markersize=2)
+    strip.axhline(0, color="C0", linewidth=1)
+    strip.set(ylabel="residual", xlabel=x_name)
+
+
+def _maps(top: Any, points: Points, shown: Array, y: Array, mean: Array, name: str) -> None:
+    top.set_axis_off()
+    largest, size = np.abs(y - mean).max(), np.clip(3e4 / len(y), 1, 40)
+    centred = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
+    for left, values, title, style in ((0, y, name, {}), (0.53, y - mean, "Residuals", centred)):
+        ax = top.inset_axes((left, 0, 0.39, 1), title=title)
+        dots = ax.scatter(*points.times[shown].T, size, values, linewidths=0, **style)
+        top.figure.colorbar(dots, top.inset_axes((left + 0.4, 0, 0.012, 1)))
 
 
 def diagnostics(fit: Fit, response: int) -> Figure:
@@ -143,24 +166,10 @@ def diagnostics(fit: Fit, response: int) -> Figure:
         "AAA;BCD", figsize=(10, 7.5), height_ratios=(1.1, 1), layout="constrained"
     )
     shown = rows[:: -(-len(rows) // _MOST_POINTS)]
-    x, x_name = (
-        (dates_of(points, shown), "t" * (not points.dated))
-        if points.dim == 1
-        else (points.row_numbers[shown], "row")
+    name = literal(labels.response_names(count)[response])
+    (_maps if points.dim == 2 else _series)(
+        panels["A"], points, shown, problem.y[shown, column], fit.mean[shown, column], name
     )
-    if points.dated == "m":
-        x, x_name = points.times[shown] / 1e9, "seconds"
-    y, mean = problem.y[shown, column], fit.mean[shown, column]
-    line = "-" if points.dim == 1 and points.group is None else "."
-    top, strip = panels["A"], panels["A"].inset_axes((0, -0.6, 1, 0.55), sharex=panels["A"])
-    top.plot(x, y, ".", color="0.6", markersize=2, label="data")
-    top.plot(x, mean, line, color="C0", linewidth=1, markersize=2, label="fit")
-    top.set(title="Fit", ylabel=literal(labels.response_names(count)[response]))
-    top.tick_params(labelbottom=False)
-    top.legend(markerscale=3)
-    strip.plot(x, y - mean, ".", color="0.4", markersize=2)
-    strip.axhline(0, color="C0", linewidth=1)
-    strip.set(ylabel="residual", xlabel=x_name)
     _against_model(panels["B"], fit, rows, residuals, fit.sigmas[column] ** 2)
 
     lags, group = (
