@@ -172,5 +172,5 @@ def test_a_search_on_the_differences_finds_the_diffuse_peak(estimate, rng, monke
         return np.r_[res.llf, res.params, res.bse, res.df, list(res.covariance_bse.values())]
 
     found = fit()
-    monkeypatch.setattr("markovgls._estimation.estimate._differenced", lambda problem: problem)
+    monkeypatch.setattr("markovgls._estimation.estimate.differenced", lambda problem: problem)
     np.testing.assert_allclose(found, fit(), rtol=5e-3)

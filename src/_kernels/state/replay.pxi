@@ -246,36 +246,6 @@ cdef void retreat_tile(const StateModel* model, const Replay* job, Filter* f, Re
     flush(z.back.r, (job.columns + J) * J, 1e-300)
 
 
-cdef void add_trend(const Series* series, const Replay* job, const Filter* f,
-                    Replayer* z) noexcept nogil:
-    """Universal kriging. The design, less the smoothed X if there is one, meets the weights
-    (p, k + more): k products are added to the smoothed y, and the others' squares to the variance.
-    """
-    cdef vec* smoothed = z.outputs + job.columns * SLOT
-    cdef vec* variance = z.outputs + (2 * job.columns + 1) * SLOT
-    cdef vec* out
-    cdef vec total[8]
-    cdef double weight
-    cdef idx p = job.design.columns, k = series.y.columns, c, half, i, j
-    gather_sources(job.design, f, -1.0, z.design)
-    for j in range(series.X.columns):
-        for i in range(j * SLOT, j * SLOT + ROWS):
-            z.design[i] = z.design[i] - smoothed[i]
-    for i in range(ROWS if job.variance.data else 0):
-        variance[i] = vmax(splat(0.0), variance[i])
-    for c in range(job.weights.columns):
-        for half in range(ROWS // 8):
-            for i in range(8):
-                total[i] = splat(0.0)
-            for j in range(p):
-                weight = job.weights.data[j * job.weights.row_stride + c]
-                for i in range(8):
-                    total[i] = total[i] + weight * z.design[j * SLOT + 8 * half + i]
-            out = (smoothed + (series.X.columns + c) * SLOT if c < k else variance) + 8 * half
-            for i in range(8):
-                out[i] = out[i] + (total[i] if c < k else total[i] * total[i])
-
-
 cdef void settle_adjoints(const Program* program, Machine* machine) noexcept nogil:
     run_adjoint(program, machine, program.once, program.length)
     clear(machine.adjoints + program.varying * SLOT, (program.registers - program.varying) * SLOT)

@@ -205,24 +205,6 @@ cdef inline void fetch_rows(Matrix source, idx row) noexcept nogil:
             prefetch(first + 8 * i)
 
 
-cdef void store_new_rows(Matrix target, const Filter* f, const vec* tile) noexcept nogil:
-    cdef int64_t offsets[ROWS * LANES]
-    cdef int64_t cells[ROWS * LANES]
-    cdef const vec* sources = f.staged + 3 * SLOT
-    cdef const double* values = <const double*>tile
-    cdef idx i, j, count = 0, offset, size = target.row_stride
-    for i in range(ROWS):
-        vto_integers(vmax(-sources[i], splat(0.0)), offsets + i * LANES)
-    for i in range(ROWS * LANES):
-        offset = offsets[i]
-        offsets[count], cells[count] = (offset - 1) * size, i
-        count += offset > 0
-    for i in range(count):
-        prefetch(target.data + offsets[i] - ROWS * size)
-        for j in range(target.columns):
-            target.data[offsets[i] + j * target.column_stride] = values[cells[i] + j * SLOT * LANES]
-
-
 cdef void store_rows(Matrix target, const Series* series, const Filter* f, idx position,
                      const vec* tile) noexcept nogil:
     """The reverse of `load_rows`. Each problem has its own n rows of the target."""
@@ -253,50 +235,6 @@ cdef void load_steps(Matrix source, const Filter* f, idx position, idx n, vec* o
         value = out[i]
         out[i] = value - before
         before = value
-
-
-cdef void gather_sources(Matrix source, const Filter* f, double sign, vec* out) noexcept nogil:
-    """The tile's observed rows of a matrix, or for a negative sign its other rows.
-
-    The rest repeat row 0. The rows that are due next are asked for.
-    """
-    cdef int64_t index[LANES]
-    cdef vec run[RUN]
-    cdef vec place, last = splat(0.0)
-    cdef idx i, j, c, done
-    for i in range(ROWS):
-        place = vmax(sign * f.staged[3 * SLOT + i] - <double>(sign < 0), splat(0.0))
-        last = vmax(last, place)
-        vto_integers(place * <double>source.row_stride, index)
-        if source.column_stride == 1 and source.columns >= RUN:
-            for j in range((source.columns + RUN - 1) // RUN):
-                done = min(j * RUN, source.columns - RUN)
-                vgather_rows(source.data + done, index, run)
-                for c in range(RUN):
-                    out[(done + c) * SLOT + i] = run[c]
-        else:
-            for j in range(source.columns):
-                out[j * SLOT + i] = vgather(source.data + j * source.column_stride, index)
-    vto_integers(last, index)
-    for i in range(LANES):
-        fetch_rows(source, index[i] + (-3 * ROWS // 2 if f.backwards else 1))
-
-
-cdef void load_sources(const Series* series, Filter* f, idx position) noexcept nogil:
-    """Rows beyond the end of a segment get the source 0, so that nothing is stored for them."""
-    cdef vec* sources = f.staged + 3 * SLOT
-    cdef idx i
-    load_rows(series.sources, f, NULL, position, series.n, sources)
-    for i in range(ROWS):
-        sources[i] = if_less(splat(0.0), f.seen[i], sources[i])
-        f.seen[i] = if_less(splat(-1.0), sources[i], f.seen[i])
-    if series.X.data:
-        gather_sources(series.X, f, 1.0, f.data)
-    gather_sources(series.y, f, 1.0, f.data + series.X.columns * SLOT)
-    if series.yerr.data:
-        gather_sources(series.yerr, f, 1.0, f.variances)
-        for i in range(ROWS):
-            f.variances[i] = f.variances[i] * f.variances[i]
 
 
 cdef bint stage_tile(const Series* series, Filter* f, idx position) noexcept nogil:

@@ -10,6 +10,7 @@ from .._runtime.types import Array
 from .._state.autoregression import lattice_constants, links_across, on_lattice
 from .._state.blocks import Recipe, complex_step
 from .base import Request, scales_of
+from .state_model import MOST_STATES
 from .terms import NEGLIGIBLE, Atom, Kind, Terms, single
 
 # Autocovariances are analytic in their parameters, so the imaginary part of their value after
@@ -43,17 +44,16 @@ def lattice_recipe(
 ) -> Recipe | None:
     """`state` gives A, Q and P for sets of parameters; A is zero wherever `links` is."""
     size, points, gaps = len(links), request.points, request.points.gaps(step)
-    if size > 256 or len(gaps) * size**2 > 2**22 or gaps[-1] > 2**62:
+    if size > MOST_STATES or len(gaps) * size**2 > 2**22 or gaps[-1] > 2**62:
         return None
     # The state has to stand still at a repeated time, and after the last row of a stream's chunk.
     rests = request.endless or not points.step_range[0] > step / 2
-    links = links_across(links, gaps if rests else gaps[1:] if len(gaps) > 1 else gaps)
+    links = links_across(links, gaps if rests or len(gaps) == 1 else gaps[1:])
 
     def constants(values: Array) -> Array:
         return lattice_constants(*state(values), gaps, links)
 
     inputs = () if points.component is None or not components else (points.component,)
     found = constants(values), complex_step(constants, values)
-    return Recipe(
-        on_lattice, (size, links.tobytes(), step, components), *found, inputs, states=size
-    )
+    options = size, links.tobytes(), step, components
+    return Recipe(on_lattice, options, *found, inputs, states=size)

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._covariance.arima import ARIMA
 from .._covariance.base import Covariance, like
 from .._covariance.continuous import Spherical
 from .._engines.base import Engine
@@ -23,6 +22,7 @@ from .._runtime.errors import optional_module, warn
 from .._runtime.types import Array
 from .._solve.reduced import norms, solve_problem
 from .._solve.route import engine_for, exact_engine, search_engine, search_orders
+from .differences import differenced
 from .likelihood import refuse_without_parameters
 from .objective import Objective
 from .parameters import Space
@@ -46,28 +46,6 @@ class Estimated(NamedTuple):
 def usual_size(variance: Array, yerr_squared: Any) -> Array:
     """What is left for the covariance to explain."""
     return np.maximum(variance - yerr_squared, 0.1 * variance) + 1e-300
-
-
-def _differenced(problem: Problem) -> Problem:
-    """An ARIMA on its own and without gaps has the likelihood of its differences, which need no
-    columns for the unknown start. Any other problem is returned as it is."""
-    cov, points, hidden = problem.cov, problem.points, problem.labels.hidden
-    if not (hidden and isinstance(cov, ARIMA)) or problem.noise.yerr is not None:
-        return problem
-    edges = points.group_edges
-    steps = np.rint(points.steps[np.isfinite(points.steps)] / cov.step)
-    if (steps != 1).any() or np.diff(edges).min() <= cov._hidden:
-        return problem
-    later = np.flatnonzero(
-        np.arange(points.n) - np.repeat(edges[:-1], np.diff(edges)) >= cov._hidden
-    )
-    solve_problem(reduce_plainly(problem.X, problem.y, points.threads), problem)  # names bad input
-    X, y = problem.X[:, hidden:], problem.y
-    for lag in cov._spacings:
-        X, y = (a - np.roll(a, lag, axis=0) for a in (X, y))
-    rest = replace(problem.take(later), X=X[later], y=y[later])
-    rest.labels = problem.labels._replace(hidden=0)
-    return rest.with_cov(problem.given._of_differences())
 
 
 class _Estimation:
@@ -257,7 +235,7 @@ def estimate_noise(
     """`again` says that the covariance is near its peak already, and that warnings were given."""
     refuse_without_parameters(problem)
     whole = problem.copy()  # the errors of the parameters are found later
-    problem = _differenced(whole) if isinstance(m, str) else whole
+    problem = differenced(whole) if isinstance(m, str) else whole
     space = Space(problem, fixed, bounds)
     if not space.names:
         return Estimated(whole, None, 0)

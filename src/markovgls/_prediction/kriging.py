@@ -29,11 +29,8 @@ class Kriging:
         X: Array,
         leaves: frozenset[int] | None = None,
     ) -> None:
-        self.target, self.sigmas, root = (
-            Target(held.problem, new, leaves),
-            sigmas,
-            held.outcome.root,
-        )
+        self.target, self.sigmas = Target(held.problem, new, leaves), sigmas
+        root = held.outcome.root
         try:
             self.predictor: Predictor = Smoother.attempt(self.target) or Iterative(
                 self.target, held.solver

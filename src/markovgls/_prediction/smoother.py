@@ -66,9 +66,8 @@ class Smoother:
         noise = self.target.problem.noise
         errors = None if noise.yerr is None else noise.yerr[:, None]
         rows = rows_of(Noise(noise.original, self.points, tabulate=False), self.model, X, y)
-        done = Pass(
-            rows._replace(yerr=errors, sources=self.sources), *self.model[:2], returning=True
-        )
+        rows = rows._replace(yerr=errors, sources=self.sources)
+        done = Pass(rows, *self.model[:2], returning=True)
         if done.failure >= 0:
             row = max(int(self.sources[done.failure]), 0)
             raise noise.failure(row, np.arange(max(row - 64, 0), row))
