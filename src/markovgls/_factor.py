@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._convert.arrays import as_finite
-from ._convert.options import check_count, check_version, sample_shape
+from ._convert.options import check_count, checked_state, sample_shape
 from ._covariance.base import Covariance
 from ._covariance.points import Points
 from ._engines.sliding import SlidingEngine
@@ -92,7 +92,7 @@ class Factor:
         return {"version": 1, "components": self._components, **arrays}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_version(state)
+        state = checked_state(state)
         if "data" in state:
             self._root = ExactFactor(Problem.from_state(state["data"]))
         else:

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._convert.options import check_choice, check_m, check_version
+from ._convert.options import check_choice, check_m, checked_state
 from ._covariance.base import Covariance
 from ._covariance.covariates import FITTED
 from ._estimation.estimate import estimate_noise
@@ -275,7 +275,7 @@ class Estimator:
         return {"version": 2, "data": self._problem.state(), "options": self._options}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_version(state)
+        state = checked_state(state)
         self._set_up(Problem.from_state(state["data"]), state["options"])
 
     def _coefficients(self, problem: Problem) -> Array:

@@ -105,6 +105,18 @@ def test_new_and_old_pickles():
     assert (str(error), error.row) == ("bad", 3)
 
 
+def test_pickled_arrays_may_arrive_at_odd_addresses():
+    """As they do between Dask's workers. The sanitizers would see a kernel read them."""
+    current, buffers = objects(), []
+    values = {name: value for name, (value, _) in current.items()}
+    data = pickle.dumps(values, 5, buffer_callback=buffers.append)
+    shifted = [memoryview(bytearray(b"\0" + buffer.raw()))[1:] for buffer in buffers]
+    loaded = pickle.loads(data, buffers=shifted)
+    assert loaded["stream"]._state.tail.flags.aligned
+    for name, (value, use) in current.items():
+        close(1.0 * use(loaded[name]), 1.0 * use(value))
+
+
 def test_concurrent_calls(rng):
     t = dense.times("irregular", 80_000, rng)
     X, Y = dense.design(t), rng.standard_normal((8, len(t)))

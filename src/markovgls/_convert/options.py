@@ -59,6 +59,16 @@ def sample_shape(size: Any) -> tuple[int, ...]:
     return () if size is None else tuple(check_count(s, "size") for s in np.atleast_1d(size))
 
 
-def check_version(state: dict[str, Any]) -> None:
+def _aligned(value: Any) -> Any:
+    if type(value) is dict:
+        return {key: _aligned(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_aligned, value))
+    return value.copy("K") if isinstance(value, np.ndarray) and not value.flags.aligned else value
+
+
+def checked_state(state: dict[str, Any]) -> dict[str, Any]:
+    """Of a pickle. Arrays that came over a network may lie at addresses that kernels cannot use."""
     if state["version"] > 2:
         raise ValueError("this object was pickled by a newer markovgls; upgrade to load it")
+    return _aligned(state)

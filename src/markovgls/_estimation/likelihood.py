@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._convert.arrays import as_floats
-from .._convert.options import check_choice, check_m, check_version
+from .._convert.options import check_choice, check_m, checked_state
 from .._convert.times import is_duration
 from .._covariance.base import Covariance, like
 from .._covariance.noise import Noise
@@ -120,7 +120,7 @@ class Likelihood:
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_version(state)
+        state = checked_state(state)
         self._set_up(Problem.from_state(state["data"]), state["m"], state["reml"], state["invalid"])
 
     @property

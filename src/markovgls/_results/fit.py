@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._convert.options import check_version
+from .._convert.options import checked_state
 from .._covariance.base import like
 from .._estimation.uncertainty import Curvature, Sensitivity
 from .._inputs.formulas import Transform
@@ -63,7 +63,7 @@ class Fit:
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> Fit:
-        check_version(state)
+        state = checked_state(state)
         outcome = Outcome(**state["outcome"])
         held = state["data"] and Held(Problem.from_state(state["data"]), outcome)
         fit = Fit(

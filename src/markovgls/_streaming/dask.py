@@ -220,6 +220,7 @@ def _share_of_sandwich(
     low = rows[:, 1] if rows[:, 1].any() else None
     points = Points(len(t), t, low, dated, threads=1, covariates=covariates)
     noise = cov._at(points, rows[:, 2], len(t))[1]
+    r = r.copy()  # a worker may have received it at an address that kernels cannot use
     basis = substitute(rows[:, 3 : 3 + len(r)], r, None, None, 1)[0]
     V = engine_for(noise, m).factor(noise).solve(basis)
     return np.array([gram(V[core], other[core], 1) for other in (basis, Product(noise).dot(V))])

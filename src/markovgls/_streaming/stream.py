@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._convert.containers import in_order, is_pandas
-from .._convert.options import check_choice, check_count, check_threads, check_version
+from .._convert.options import check_choice, check_count, check_threads, checked_state
 from .._covariance.base import Covariance
 from .._covariance.noise import Noise
 from .._covariance.points import Points
@@ -401,7 +401,7 @@ class Stream:
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_version(state)
+        state = checked_state(state)
         options = {name: state[name] for name in ("estimate", "missing", "threads")}
         Stream.__init__(self, state["cov"], state["m"], **options)
         self._dropped = state["dropped"]
