@@ -56,10 +56,10 @@ echo "fused NEON instructions: $(aarch64-linux-gnu-objdump -d "$site"/markovgls/
     grep -c 'fml[as].*\.2d')"
 ./python -m markovgls
 cd "$root"
-# Emulation is slow, so by default these are a few tests of each kernel.
-chosen='((dense_algebra or choleskys or the_gradient) and (composite or flicker or overdamped))'
-chosen+=' or (mpmath and critical) or (every_function and not 300) or (exact_route and 40)'
-chosen+=' or in_the_angle or (exact_rows and False and tied)'
+# Emulation is slow, so by default the largest cases are left out, and space has only a few.
+chosen='((test_factor or test_state) and not (drift or ljung or threads or stay_linear))'
+chosen+=' or (every_function and not 300) or (exact_route and 40)'
+chosen+=' or in_the_angle or (exact_rows and False and tied) or (test_prediction and full_order)'
 [ $# -gt 0 ] || set -- tests/test_factor.py tests/engines/test_{state,space}.py \
-    tests/kernels/test_native.py -k "$chosen"
+    tests/prediction tests/kernels/test_native.py -k "$chosen"
 "$work/python" -m pytest -q -p no:cacheprovider "$@"
