@@ -57,7 +57,8 @@ echo "fused NEON instructions: $(aarch64-linux-gnu-objdump -d "$site"/markovgls/
 ./python -m markovgls
 cd "$root"
 # Emulation is slow, so by default the largest cases are left out, and space has only a few.
-chosen='((test_factor or test_state) and not (drift or ljung or threads or stay_linear))'
+chosen='((test_factor or test_state) and not (drift or ljung or threads or sizes or long_series'
+chosen+=' or every_width))'
 chosen+=' or (every_function and not 300) or (exact_route and 40)'
 chosen+=' or in_the_angle or (exact_rows and False and tied) or (test_prediction and full_order)'
 [ $# -gt 0 ] || set -- tests/test_factor.py tests/engines/test_{state,space}.py \

@@ -223,7 +223,7 @@ def _monthly(times: Times, places: Array | None, name: str) -> Times:
     if places is None:
         days = (np.nan_to_num(times.high) // DAY).astype(np.int64).view("M8[D]")
         month = days.astype("M8[M]")
-        first, after = month.astype("M8[D]"), (month + 1).astype("M8[D]")
+        first, after = month.astype("M8[D]"), (month + np.timedelta64(1, "M")).astype("M8[D]")
         within = ((days - first).astype(float) + 0.5) / (after - first).astype(float)
         places = month.view(np.int64) + within + 0 * times.high
     within = places % 1

@@ -73,7 +73,7 @@ def plain_column(column: Any, name: Any, unit: str | None = None) -> Any:
     array = array.astype(array.dtype.newbyteorder("="), copy=False)
     if mask is not None:
         array = np.where(
-            mask, array.dtype.type("NaT") if array.dtype.kind in "mM" else np.nan, array
+            mask, np.array("NaT", array.dtype) if array.dtype.kind in "mM" else np.nan, array
         )
     return in_unit(array, column, unit, title)
 
