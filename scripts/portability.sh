@@ -28,7 +28,7 @@ install_wheel() {
     env/bin/pip install --quiet "$(echo wheels/*.whl)[test]" "${@:2}"
 }
 
-pytest=(env/bin/python -m pytest -q -p no:cacheprovider)
+pytest=(env/bin/python -m pytest -q -p no:cacheprovider -m 'slow or not slow')
 [ $# -gt 0 ] || set -- git python3.12 python3.13 oldest clang no-avx sanitizers
 
 for check; do

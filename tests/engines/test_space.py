@@ -59,6 +59,7 @@ def test_products_match_exact_rows(cov, kind, grouped, rng):
 
 
 @pytest.mark.parametrize("kind", ["plane", "raster"])
+@pytest.mark.slow
 def test_errors_and_kriging_in_holes_at_scale(kind, rng):
     x, holes = raster(80, 70, rng)
     x = x + (kind == "plane") * 0.01 * rng.random(x.shape)

@@ -171,6 +171,7 @@ def test_interrupt(call):
     assert nobs == "400000"
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow(rng):
     t, X, y = np.arange(20.0), rng.random((20, 2)), rng.random(20)
 
@@ -231,6 +232,7 @@ def run_numerical_tests(path):
 
 
 @pytest.mark.skipif(len(_dispatch.SUPPORTED) == 1, reason="this processor has one path")
+@pytest.mark.slow
 def test_the_other_simd_paths():
     with ThreadPoolExecutor() as pool:
         list(pool.map(run_numerical_tests, set(_dispatch.SUPPORTED) - {_dispatch.SIMD}))

@@ -71,6 +71,7 @@ def test_refusals(data):
         mg.fit_dask(y, data[1], COV, t, m=4)
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker(data):
     def slowly(block):
         time.sleep(0.15)
