@@ -161,7 +161,8 @@ def test_interrupt(call):
         signal.signal(signal.SIGINT, signal.default_int_handler)
         threading.Timer(1.5, interrupt).start()
         try:
-            {call}
+            while True:  # a fast machine may finish one call before the signal
+                {call}
         except KeyboardInterrupt:
             print(time.perf_counter() - sent[0], mg.fit(y, X, cov, t, m=1).nobs, flush=True)
         os._exit(0)
