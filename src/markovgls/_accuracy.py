@@ -14,7 +14,6 @@ from ._convert.options import check_choice, check_count
 from ._covariance.base import Covariance
 from ._inputs.labels import read_only
 from ._inputs.problem import ABSENT, Problem, prepare
-from ._linalg.sweep import reduce_plainly
 from ._linalg.tall import gram, substitute
 from ._products import Product
 from ._results.plots import pyplot
@@ -22,7 +21,7 @@ from ._results.summary import Table, html_table, text_table
 from ._runtime.errors import NotPositiveDefiniteError, guarded
 from ._runtime.types import Array, Columnar, Missing, TimesLike
 from ._solve.gls import design_for, sandwich_root
-from ._solve.reduced import norms, solve_problem
+from ._solve.reduced import least_squares, norms
 from ._solve.route import engine_for
 
 _DENSE_ROWS = 4000  # up to which log det K is found by a dense factorisation
@@ -90,7 +89,7 @@ class Accuracy:
 
 def _ordinary_root(problem: Problem) -> Array:
     threads = problem.points.threads
-    reduced = solve_problem(reduce_plainly(problem.X, problem.y, threads), problem)
+    reduced = least_squares(problem)
     basis = substitute(problem.X, reduced.r, None, None, threads)[0]
     meat = gram(basis, Product(problem.noise).dot(basis), threads)
     return sandwich_root(reduced.root, gram(basis, basis, threads), meat)
@@ -153,7 +152,7 @@ def accuracy(
         roots.append(design.outcome.root)
         ratio = norms(design.reduced.root) / norms(design.outcome.root)
         ratios.append(math.nan if order == "exact" else ratio[np.abs(np.log(ratio)).argmax()])
-        logdets.append(design.reduced.partial[1])
+        logdets.append(float(design.reduced.partial.logdet))
     stacked = np.array([_ordinary_root(problem), *roots])
     # Row i of B has variance α_i under K, so trace(W K) = n and only the determinants differ.
     kl = np.maximum(0.5 * (np.array(logdets) - _true_logdet(problem)), 0)

@@ -49,7 +49,7 @@ def _fit_problem(
     design = design_for(problem, m, cov_type, least_m=least_m)
     params, reduced = estimate_response(problem, design)
     sigma = _sigma(problem, design, params, reduced) if estimate == "scale" else None
-    held = Held(problem, design.outcome, reduced.partial)
+    held = Held(problem, design.outcome, reduced.partial.flat)
     found = (
         problem.labels,
         problem.points.n,

@@ -106,3 +106,23 @@ def test_a_part_is_its_own_kriging(rng):
     mean, covariance = dense.kriging(y, X, K, 0 * X, own, own)
     close(res.smooth(True, part=ring), (mean, dense.errors(covariance)))
     close(res.smooth(True, part="mean"), (X @ res.params, dense.errors(X @ res.cov_params() @ X.T)))
+
+
+@pytest.mark.parametrize("n", [60, 3000])
+@pytest.mark.parametrize("unit", [1e-170, 1e170])
+def test_every_way_into_the_filter_keeps_extreme_columns(unit, n, rng):
+    """The squares of such a column leave the range of doubles."""
+    t = dense.times("irregular", n, rng)
+    X, y, cov = dense.design(t), rng.standard_normal(n), mg.Matern(3, 1.5) + mg.White(0.1)
+    units = np.array([1, unit, 1])
+    plain = mg.fit(y, X, cov, t)
+    stream = mg.Stream(cov, "exact")
+    for rows in np.array_split(np.arange(n), 3):
+        stream.update(y[rows], X[rows] * units, t[rows])
+    each = mg.fit_each(np.c_[y, -y], X * units, cov, t)
+    for params in (stream.result().params, each.params[:, 0], -each.params[:, 1]):
+        np.testing.assert_allclose(params * units, plain.params, rtol=1e-9)
+    usual, extreme = (mg.Likelihood(y, Z, cov, t, reml=True) for Z in (X, X * units))
+    value, gradient = extreme.value_and_gradient(usual.start)
+    assert value + np.log(unit) == pytest.approx(usual(usual.start), abs=1e-8)
+    np.testing.assert_allclose(gradient, usual.value_and_gradient(usual.start)[1], rtol=1e-8)

@@ -213,7 +213,7 @@ def solve(const double[::1] partial, double[:, ::1] params_out, double[:, ::1] r
 
 def likelihood_terms(const double[:, :] partials, idx p, idx k, idx integrated,
                      double[:, ::1] terms_out, double[:, :, ::1] mixing_out=None):
-    """For each partial result: its degrees of freedom, log det, and residual sum of squares.
+    """For each partial result: its degrees of freedom, log det, and the norm of all residuals.
 
     The first `integrated` coefficients are integrated out. The mixing (p + k, k + integrated)
     turns [X, y] into the columns whose quadratic form has the likelihood's derivative: the
@@ -229,7 +229,9 @@ def likelihood_terms(const double[:, :] partials, idx p, idx k, idx integrated,
         for s in range(partials.shape[0]):
             partial = &partials[s, 0]
             terms_out[s, 0], terms_out[s, 1] = partial[0] - integrated, partial[1]
-            terms_out[s, 2] = dot_doubles(partial + 2 + p * (p + k), partial + 2 + p * (p + k), k)
+            terms_out[s, 2] = 0
+            for c in range(k):
+                terms_out[s, 2] = length_of(terms_out[s, 2], partial[2 + p * (p + k) + c])
             if solve_partial(partial, p, k, params, root) != SOLVED:
                 terms_out[s, 1] = NAN
                 memset(params, 0, 8 * p * (p + k))

@@ -96,11 +96,9 @@ cdef class StateSeries:
 
 def scan(const double[:, ::1] summaries, idx J, idx p, idx k, double[::1] partial,
          double[:, ::1] starts_out=None, double[:, ::1] state=None, double[::1] joined=None):
-    """See `scan_segments`. Returns the growth of rounding, which is infinite after a failure, and
-    whether the squares of all columns stayed in range."""
+    """See `scan_segments`. Returns the growth of rounding, which is infinite after a failure."""
     cdef double growth = 1
-    cdef bint in_range = True
-    cdef idx columns = p + k if state is None else state.shape[0] - J, failure, c
+    cdef idx columns = p + k if state is None else state.shape[0] - J, failure
     cdef idx size = (columns + J) * J
     cdef Scratch scratch = Scratch(8 * (scan_doubles(J, columns) + size))
     cdef double* work = <double*>scratch.base
@@ -111,9 +109,24 @@ def scan(const double[:, ::1] summaries, idx J, idx p, idx k, double[::1] partia
     with nogil:
         failure = scan_segments(&summaries[0, 0], summaries.shape[0], J, p, k, columns - p - k,
                                 current, &partial[0], rows, starts, work + size, &growth)
-    for c in range(p + k):
-        in_range &= 1e-120 < column_size(&partial[0], p, k, c) < 1e140
-    return growth if failure == NO_FAILURE else INFINITY, in_range
+    return growth if failure == NO_FAILURE else INFINITY
+
+
+def columns_in_range(const double[:, ::1] summaries, idx segments, idx p, idx k):
+    """Whether the squares of the whitened columns have neither overflowed nor underflowed.
+
+    Each set of constants has so many adjacent `segments`. A set that failed is not judged.
+    """
+    cdef idx first, c, i
+    cdef double size
+    for first in range(0, summaries.shape[0], segments):
+        for c in range(p + k if isfinite(summaries[first, 1]) else 0):
+            size = 0
+            for i in range(first, first + segments):
+                size += column_size(&summaries[i, 0], p, k, c)
+            if not 1e-120 < size < 1e140:
+                return False
+    return True
 
 
 def retrace(const double[:, ::1] summaries, const double[:, ::1] starts, idx J, idx p, idx k,

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._covariance.noise import Noise
-from .._linalg.sweep import reduce_plainly
+from .._linalg.partial import Partial
+from .._linalg.sweep import reduce_whitened
 from .._runtime.errors import TooLargeError
 from .._runtime.types import Array
 from .base import Engine
@@ -70,12 +71,10 @@ class BandRoot:
             out[before] -= left.T @ out[rows]
         return out
 
-    def reduce(self, X: Array, y: Array) -> Array:
+    def reduce(self, X: Array, y: Array) -> Partial:
         with np.errstate(invalid="ignore", over="ignore"):
             rows = self.whiten(np.hstack([X, y]))
-        partial = reduce_plainly(rows[:, : X.shape[1]], rows[:, X.shape[1] :], self.threads)
-        partial[1] = np.log(self.alpha).sum()
-        return partial
+        return reduce_whitened(rows, X.shape[1], alpha=self.alpha, threads=self.threads)
 
     def inverse_blocks(self) -> list[tuple[slice, slice, Array, Array]]:
         """The same blocks of K⁻¹, by Takahashi's recursion from the last."""

@@ -11,7 +11,7 @@ from .._covariance.noise import Noise
 from .._covariance.points import Points
 from .._covariance.terms import Expansion
 from .._inputs.problem import Problem
-from .._linalg.sweep import empty_partial
+from .._linalg.partial import Partial
 from .._linalg.tall import mix
 from .._runtime.types import Array
 
@@ -30,7 +30,7 @@ class Root(Protocol):
 
     def solve(self, values: Array) -> Array: ...
 
-    def reduce(self, X: Array, y: Array) -> Array: ...
+    def reduce(self, X: Array, y: Array) -> Partial: ...
 
     def inverse_diagonal(self) -> Array: ...
 
@@ -56,7 +56,7 @@ class Engine:
         """A `Root`."""
         raise NotImplementedError
 
-    def reduce(self, noise: Noise, X: Array, y: Array, keep: bool) -> tuple[Array, Root | None]:
+    def reduce(self, noise: Noise, X: Array, y: Array, keep: bool) -> tuple[Partial, Root | None]:
         """The partial result of a fit (NaN if X or y is not finite); with `keep`, the factor."""
         root = self.factor(noise)
         return root.reduce(X, y), root
@@ -82,7 +82,7 @@ class Trials:
 
     def __init__(self, engine: Engine, problem: Problem, values: Array) -> None:
         self.engine, self.problem = engine, problem
-        size = len(empty_partial(problem.X.shape[1], problem.y.shape[1]))
+        size = Partial.size(problem.X.shape[1], problem.y.shape[1])
         self.partials = np.full((len(values), size), np.nan)
         self.noises: dict[int, Noise] = {}
         self.roots: dict[int, Root | None] = {}
@@ -92,7 +92,8 @@ class Trials:
                     dict(zip(problem.cov._parameters, row, strict=True))
                 )
                 noise = Noise(cov._expansion, problem.points, problem.noise.yerr, cov=cov)
-                self.partials[i], root = engine.reduce(noise, problem.X, problem.y, False)
+                partial, root = engine.reduce(noise, problem.X, problem.y, False)
+                self.partials[i] = partial.flat
                 self.noises[i], self.roots = noise, {i: root}
 
     def _columns(self, mixing: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from .._covariance.noise import Noise
 from .._covariance.points import Points
 from .._linalg.markov import Markov
+from .._linalg.partial import Partial
 from .._linalg.sweep import sweep
 from .._runtime.errors import NotPositiveDefiniteError, refuse_if_large
 from .._runtime.types import Array
@@ -86,15 +87,16 @@ class SlidingEngine(Engine):
         self._sweep(noise, gamma=markov.gamma, alpha=markov.alpha)
         return markov
 
-    def reduce(self, noise: Noise, X: Array, y: Array, keep: bool) -> tuple[Array, Markov | None]:
+    def reduce(self, noise: Noise, X: Array, y: Array, keep: bool) -> tuple[Partial, Markov | None]:
         if not keep:
             return self.reduce_from(0, noise, X, y), None
         markov = self._storage()
-        return self._sweep(noise, X=X, y=y, gamma=markov.gamma, alpha=markov.alpha), markov
+        flat = self._sweep(noise, X=X, y=y, gamma=markov.gamma, alpha=markov.alpha)
+        return Partial(flat, X.shape[1], y.shape[1]), markov
 
-    def reduce_from(self, start: int, noise: Noise, X: Array, y: Array) -> Array:
+    def reduce_from(self, start: int, noise: Noise, X: Array, y: Array) -> Partial:
         """The partial result of the rows from `start` on; the earlier ones only condition them."""
-        return self._sweep(noise, start, X=X, y=y)
+        return Partial(self._sweep(noise, start, X=X, y=y), X.shape[1], y.shape[1])
 
     def write_precision(self, noise: Noise, out: Array, lower: bool) -> None:
         self._sweep(noise, precision_out=out, lower=lower)

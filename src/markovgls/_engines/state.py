@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from .._covariance.noise import Noise
 from .._covariance.state_model import StateModel, state_model
 from .._inputs.problem import Problem
 from .._linalg.kalman import Pass, Plan, Rows, plan
+from .._linalg.partial import Partial
 from .._linalg.pooling import Pool, PooledPass, pool_groups
 from .._runtime.cached import cached_property
 from .._runtime.dispatch import kernels
@@ -20,6 +21,7 @@ from .base import Engine, Trials
 
 _FIRST = np.zeros(1, dtype=int)
 _COLUMNS = 64  # at a time, which keeps a tile in the cache
+_ROWS_BLAMED = 64  # before a failing row, among which its message looks for the cause
 _USABLE = 1e-4  # the error of fitted exponentials up to which a search may rely on them
 
 
@@ -30,8 +32,13 @@ def rows_of(noise: Noise, model: StateModel, X: Array | None, y: Array) -> Rows:
     return Rows(points.n, *columns, X, y, errors, points.threads)
 
 
-def _failure(noise: Noise, row: int) -> Exception:
-    return noise.failure(row, np.arange(max(row - 64, 0), row))
+def run_filter(noise: Noise, model: StateModel, rows: Rows, **options: Any) -> Pass:
+    """Return the `Pass` at one set of parameters, or raise the error that names its failure."""
+    done = Pass(rows, model.compiled, model.constants, **options)
+    if done.failure >= 0:
+        row = done.failure if rows.sources is None else max(int(rows.sources[done.failure]), 0)
+        raise noise.failure(row, np.arange(max(row - _ROWS_BLAMED, 0), row))
+    return done
 
 
 class StateRoot:
@@ -41,10 +48,8 @@ class StateRoot:
         self.noise, self.model = noise, model
 
     def filtered(self, X: Array | None, y: Array, returning: bool = False) -> Pass:
-        done = Pass(rows_of(self.noise, self.model, X, y), *self.model[:2], returning=returning)
-        if done.failure >= 0:
-            raise _failure(self.noise, done.failure)
-        return done
+        rows = rows_of(self.noise, self.model, X, y)
+        return run_filter(self.noise, self.model, rows, returning=returning)
 
     def apply(self, name: str, values: Array) -> Array:
         out = np.empty(values.shape)
@@ -105,41 +110,23 @@ class StateRoot:
     def color(self, values: Array) -> Array:
         """No segment can start before the last has ended, so the lanes take a column each."""
         (n, count), out = values.shape, np.empty((values.shape[1], len(values)))
-        constants = np.repeat(self.model.constants, min(count, 8), axis=0)
 
         def task(start: int, stop: int) -> None:
             rows = rows_of(self.noise, self.model, None, values)
-            rows = rows._replace(responses=np.arange(start, stop))
-            planned = plan(rows, self.model.compiled, serial=True)
-            target = out[start:stop].reshape(-1, 1)
-            shared = self.model.compiled.program, constants, None, None
-            planned.series.replay(0, stop - start, *shared, coloring=True, whitened=target)
+            rows = rows._replace(responses=np.arange(start, stop), threads=1)
+            constants = np.repeat(self.model.constants, stop - start, axis=0)
+            uncut = plan(rows, self.model.compiled, stop - start, serial=True)
+            lanes = Pass(rows, self.model.compiled, constants, planned=uncut, only_replayed=True)
+            lanes.replay(None, coloring=True, whitened=out[start:stop].reshape(-1, 1))
 
         slow = n * self.model.compiled.states**2 > 1e8
         tasks = [(start, min(start + 8, count)) for start in range(0, count, 8)]
         run(task, tasks, self.noise.points.threads if values.size > 2**16 else 1, slow=slow)
         return np.ascontiguousarray(out.T)
 
-    def reduce(self, X: Array, y: Array) -> Array:
-        done = self.filtered(X, y)
-        return done.partials[0] if done.in_range else self._rescaled(X, y, done.partials[0])
-
-    def _rescaled(self, X: Array, y: Array, partial: Array) -> Array:
-        """Again, with powers of two that keep the squares of the whitened columns in range."""
-        largest = np.concatenate([np.maximum(a.max(axis=0), -a.min(axis=0)) for a in (X, y)])
-        if not np.isfinite(largest).all():
-            return np.full(len(partial), np.nan)
-        exponents = np.frexp(largest)[1] - int(partial[1] / partial[0] / math.log(4))
-        exponents = np.where((largest > 0) & (np.abs(exponents) > 200), exponents, 0)
-        if not exponents.any():
-            return partial
-        p = X.shape[1]
-        partial = self.filtered(np.ldexp(X, -exponents[:p]), np.ldexp(y, -exponents[p:])).partials[
-            0
-        ]
-        with np.errstate(over="ignore"):
-            partial[2:] = np.ldexp(partial[2:], np.append(np.tile(exponents, p), exponents[p:]))
-        return partial
+    def reduce(self, X: Array, y: Array) -> Partial:
+        flat, p, k = self.filtered(X, y).partial
+        return Partial(flat[0], p, k)
 
 
 class _Kept(NamedTuple):
@@ -185,7 +172,7 @@ class StateEngine(Engine):
             and len(model.constants) == 1
             and responses is None
         ):
-            return Pass(kept.plan[0], compiled, model.constants, kept.plan[1])
+            return Pass(kept.plan[0], compiled, model.constants, planned=kept.plan[1])
         rows = rows_of(problem.noise, model, problem.X, problem.y)
         if responses is not None or not self.is_general:
             return Pass(rows._replace(responses=responses), compiled, model.constants)
@@ -212,7 +199,7 @@ class StateTrials(Trials):
         if sets == 1 and responses is None and engine.is_general:
             model = engine.at(problem.noise, values)
             if model is not None and (done := engine.run(problem, model)).failure < 0:
-                self.partials, self.passes = done.partials, [(_FIRST, model, done)]
+                self.partials, self.passes = done.partial.flat, [(_FIRST, model, done)]
                 return
         p, k = problem.X.shape[1], problem.y.shape[1] if responses is None else 1
         self.partials = np.full((sets, 2 + p * (p + k) + k), np.nan)
@@ -236,7 +223,7 @@ class StateTrials(Trials):
             done = engine.run(self.problem, model, None if responses is None else responses[sets])
             left[sets] = ~usable
             if len(sets) > 1 or (done.failure < 0 and done.growth < math.inf):
-                self.partials[sets] = np.where(usable[:, None], done.partials, np.nan)
+                self.partials[sets] = np.where(usable[:, None], done.partial.flat, np.nan)
                 self.passes.append((sets, model, done))
 
     def gradient(self, mixing: Array, weight: float, wanted: Array) -> Array:

@@ -99,7 +99,7 @@ def fit_columns(
     found = objective._replace(reml=reml).likelihoods(trials)
     llf, df = found.llf, np.broadcast_to(math.inf if estimate is None else freedom, params.shape)
     if estimate == "scale":
-        llf, errors = found.profiled, errors * np.sqrt(terms[:, 2] / freedom)
+        llf, errors = found.profiled, errors * terms[:, 2] / np.sqrt(freedom)
     if curvature is not None and satterthwaite and p:
         df = np.clip(curvature.sensitivity().degrees_of_freedom(np.eye(p)).T, 1, freedom)
     sound &= np.isfinite(llf) & (freedom >= (estimate is not None))

@@ -20,9 +20,9 @@ from .._inputs.problem import Problem, prepare
 from .._linalg.sweep import reduce_plainly
 from .._runtime.errors import TooLargeError, guarded
 from .._runtime.types import Array, Columnar, Missing, Order, Ordering, TimesLike
-from .._solve.reduced import solve_problem
+from .._solve.reduced import log_likelihood, solve_problem
 from .._solve.route import engine_for, exact_engine, require_exact
-from .objective import LOG_TURN, Objective
+from .objective import Objective
 
 
 def refuse_without_parameters(problem: Problem) -> None:
@@ -167,8 +167,7 @@ class Likelihood:
     def _compute(self, objective: Objective, values: Array, gradient: bool) -> tuple[float, Array]:
         trials = objective.engine.trials(objective.problem, values[None])
         terms, mixing, k = objective.terms(trials, gradient)
-        count, logdet, squares = terms[0].tolist()
-        llf = -0.5 * (k * (count * LOG_TURN + logdet) + squares)
+        llf = log_likelihood(*terms[0].tolist(), responses=k)
         if not gradient or math.isnan(llf):
             return llf, values
         return llf, trials.gradient(mixing, k, self._all)[0] * self._units

@@ -3,7 +3,6 @@ parameters at once."""
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +11,7 @@ from .._engines.base import Engine, Trials
 from .._inputs.problem import Problem
 from .._runtime.dispatch import kernels
 from .._runtime.types import Array
-
-LOG_TURN = math.log(2 * math.pi)
+from .._solve.reduced import log_likelihood, profiled_log_likelihood
 
 
 class Values(NamedTuple):
@@ -50,10 +48,10 @@ class Objective(NamedTuple):
         The best β needs no derivative, and log det XᵀK⁻¹X has that of trace(Zᵀ K⁻¹ Z), Z = X R⁻¹.
         """
         terms, mixing, k = self.terms(trials, wanted is not None)
-        count, logdet, squares = terms.T
-        llf = -0.5 * (k * (count * LOG_TURN + logdet) + squares)
-        scale = squares / (k * np.maximum(count, 1))
-        profiled = -0.5 * k * (count * (LOG_TURN + 1 + np.log(scale)) + logdet)
+        count, logdet, norm = terms.T
+        llf = log_likelihood(count, logdet, norm, responses=k)
+        scale = norm**2 / (k * np.maximum(count, 1))
+        profiled = profiled_log_likelihood(count, logdet, norm, responses=k)
         gradient = np.zeros((len(llf), 0 if wanted is None else int(wanted.sum())))
         valid = np.isfinite(llf) & (scale > 0)
         if wanted is not None and valid.any():

@@ -10,12 +10,13 @@ import numpy as np
 from .._runtime.dispatch import kernels
 from .._runtime.threads import Range, run, split
 from .._runtime.types import Array
-from .sweep import empty_partial
+from .partial import Partial
 
 _LANES = 8  # segments come in these numbers on any processor, so its bits depend on no more
 MOST_GROWTH = 1e3  # of rounding at a seam; terms that cancel within a long range cause more
 _TILE = 16  # rows
 _LARGEST_CHECKPOINT = 128  # doubles, or 64 bytes a row
+_SAFE_EXPONENT = 200  # of a whitened column, within which sums of its squares stay in range
 _TASK = 2**23  # operations in about half a millisecond, which is worth a thread
 
 
@@ -82,13 +83,49 @@ def plan(rows: Rows, compiled: Any, sets: int = 1, serial: bool = False) -> Plan
     return Plan(series, count, tasks, _LANES * length * work > 2e9, cancelled, p, k, length)
 
 
-class Pass:
-    """The filter over all rows, for each set of constants; `failure` is a row, or -1.
+class _Summary(NamedTuple):
+    """Views of the parts of summaries (segments, size); see the kernels' summaries.pxi."""
 
-    `partials` (sets, size) are NaN where a set fails. If only the cut into segments is to blame,
-    the sets are filtered again in one piece. A pass that is `returning` will be replayed backwards
-    on its columns as they are; it keeps a small state every 16 rows, which spares the replay its
-    way forward.
+    partial: Partial
+    start_rows: Array  # (J, J + q): the rows of the QR factorisation for the unknown start
+    means: Array  # (J + q, J), at the end
+    covariance: Array  # (J, J), at the end
+    assumed: Array  # (J, J), at the start
+
+    @staticmethod
+    def of(summaries: Array, J: int, *, p: int, k: int) -> _Summary:
+        width, lead = J + p + k, summaries.shape[:-1]
+        edges = Partial.size(p, k) + J * np.cumsum([0, width, width, J, J])
+        shapes = (J, width), (width, J), (J, J), (J, J)
+        parts = zip(edges[:-1], edges[1:], shapes, strict=True)
+        views = (summaries[..., a:b].reshape(*lead, *shape) for a, b, shape in parts)
+        return _Summary(Partial.leading(summaries, p, k), *views)
+
+
+def final_covariance(summary: Array, J: int) -> Array:
+    """Return the state's covariance at the end of a summary, flat, as a `Pass` may assume it."""
+    return summary[-2 * J * J : -J * J]
+
+
+def _exponents(columns: Array, log_variance: float) -> Array:
+    """Return the powers of two by which columns are out of range once they are whitened."""
+    largest = np.maximum(np.fmax.reduce(columns), -np.fmin.reduce(columns))
+    exponents = np.frexp(largest)[1] - int(log_variance / math.log(4))
+    is_extreme = np.isfinite(largest) & (largest > 0) & (np.abs(exponents) > _SAFE_EXPONENT)
+    return np.where(is_extreme, exponents, 0)
+
+
+class Pass:
+    """The filter over all rows, for each set of constants. This is the one way into it.
+
+    `failure` is the first row that is not positive definite, or -1, and the `partial` result of a
+    set that fails has a NaN log det. If only the cut into segments is to blame, the sets are
+    filtered again in one piece. Columns whose squares leave the range of doubles are filtered again
+    in other units.
+
+    A pass that is `returning` will be replayed backwards on its columns as they are; it keeps a
+    small state every 16 rows, which spares the replay its way forward. One that is `only_replayed`
+    has no partial result, and does no work here unless it is cut into segments.
     """
 
     def __init__(
@@ -96,43 +133,81 @@ class Pass:
         rows: Rows,
         compiled: Any,
         constants: Array,
+        *,
         planned: Plan | None = None,
         assumed: Array | None = None,
         returning: bool = False,
+        only_replayed: bool = False,
     ) -> None:
         self.rows, self.compiled, self.constants = rows, compiled, constants
-        self._returning = returning
-        self._summarize(planned or plan(rows, compiled, len(constants)), assumed)
+        self._assumed, self._returning = assumed, returning
+        self.plan = planned or plan(rows, compiled, len(constants))
+        self.failure, self.growth = -1, 1.0
+        if only_replayed and self.plan.segments == 1:
+            return
+        self._filter()
         if (self.failure >= 0 or self.growth > MOST_GROWTH) and self.plan.segments > 1:
-            self._summarize(plan(rows, compiled, len(constants), True), assumed)
+            self.plan = plan(rows, compiled, len(constants), serial=True)
+            self._filter()
 
-    def _summarize(self, planned: Plan, assumed: Array | None) -> None:
-        series, count, tasks, slow, cancelled, p, k, length = self.plan = planned
-        J, size = self.compiled.states, 2 + p * (p + k) + k
-        self.summaries = np.empty((count * len(self.constants), size + 2 * J * (2 * J + p + k)))
+    def _filter(self) -> None:
+        _, count, _, _, _, p, k, length = self.plan
+        J, sets = self.compiled.states, len(self.constants)
         if self._returning and J * (J + p + k) <= _LARGEST_CHECKPOINT:
             lanes, tiles = count + -count % _LANES, -(-length // _TILE)
             checkpoints = np.empty(lanes * tiles * J * (J + p + k))
-            series.keep_checkpoints(checkpoints, np.empty(lanes, dtype=np.int64))
-        shared = self.compiled.program, self.constants, self.summaries, assumed
+            self.plan.series.keep_checkpoints(checkpoints, np.empty(lanes, dtype=np.int64))
+        self._summarize(self.plan)
+        if self.rows.X is not None and not kernels.columns_in_range(self.summaries, count, p, k):
+            self._summarize_in_range(self.rows.X)
+        self.growth = 1.0
+        if (sets > 1 and count == 1) or self.failure >= 0 or self.rows.first:
+            self.partial = Partial.leading(self.summaries, p, k)
+            return
+        flat = np.zeros((sets, Partial.size(p, k)))
+        self.partial, self.starts = Partial(flat, p, k), np.empty((sets, count, (p + k + J) * J))
+        for i in range(sets):
+            own = self.summaries[i * count : (i + 1) * count]
+            self.growth = max(self.growth, kernels.scan(own, J, p, k, flat[i], self.starts[i]))
+
+    def _summarize(self, planned: Plan) -> None:
+        series, count, tasks, slow, cancelled, p, k, _ = planned
+        J = self.compiled.states
+        size = Partial.size(p, k) + 2 * J * (2 * J + p + k)
+        self.summaries = np.empty((count * len(self.constants), size))
+        shared = self.compiled.program, self.constants, self.summaries, self._assumed
         if len(tasks) == 1 and not slow:
             self.failure = series.summarize(*tasks[0], *shared)
         else:
             jobs = [task + shared for task in tasks]
-            found = run(series.summarize, jobs, self.rows.threads, cancelled, slow)
-            self.failure = next((row for row in found if row >= 0), -1)
-        self.growth, self.in_range, sets = 1.0, True, len(self.constants)
-        if (sets > 1 and count == 1) or self.failure >= 0 or self.rows.first:
-            self.partials = self.summaries[:, :size]
+            rows = run(series.summarize, jobs, self.rows.threads, cancelled, slow)
+            self.failure = next((row for row in rows if row >= 0), -1)
+
+    def _summarize_in_range(self, X: Array) -> None:
+        """Summarise columns that are scaled by powers of two, and scale the summaries back."""
+        rows, J, p, k = self.rows, self.compiled.states, self.plan.p, self.plan.k
+        before = Partial.leading(self.summaries, p, k)
+        valid = np.isfinite(before.logdet)
+        log_variance = before.logdet[valid].sum() / max(before.nobs[valid].sum(), 1)
+        of_X, of_y = _exponents(X, log_variance), _exponents(rows.y, log_variance)
+        if not (of_X.any() or of_y.any()):
             return
-        self.partials, self.starts = (
-            np.zeros((sets, size)),
-            np.empty((sets, count, (p + k + J) * J)),
-        )
-        for i in range(sets):
-            own = self.summaries[i * count : (i + 1) * count]
-            growth, self.in_range = kernels.scan(own, J, p, k, self.partials[i], self.starts[i])
-            self.growth = max(self.growth, growth)
+        scaled = rows._replace(X=np.ldexp(X, -of_X), y=np.ldexp(rows.y, -of_y))
+        self._summarize(plan(scaled, self.compiled, len(self.constants), self.plan.segments == 1))
+        exponents = np.zeros((len(self.summaries), 1, p + k), dtype=int)
+        exponents[:, 0, :p] = of_X
+        exponents[:, 0, p:] = of_y if rows.responses is None else of_y[rows.responses, None]
+        parts = _Summary.of(self.summaries, J, p=p, k=k)
+        with np.errstate(over="ignore"):
+            for part, powers in (
+                (parts.partial.triangle, exponents),
+                (parts.partial.residual_norms, exponents[:, 0, p:]),
+                (parts.start_rows[:, :, J:], exponents),
+                (parts.means[:, J:], exponents.swapaxes(1, 2)),
+            ):
+                np.ldexp(part, powers, out=part)
+        if self._returning:  # its checkpoints hold means that may have overflowed
+            self.plan = plan(rows, self.compiled, len(self.constants), self.plan.segments == 1)
 
     def replay(self, mixing: Array | None, weight: float | None = None, **outputs: Any) -> Any:
         """Fill outputs (sets × n, columns) for the columns [X, y] mixing; see the kernels' Replay.
@@ -166,16 +241,19 @@ class Pass:
         return total
 
 
-def compose(summaries: Array, J: int, p: int, k: int) -> tuple[Array, float]:
-    """One summary for adjacent ones, and the growth of rounding; infinite if K is not positive."""
+def compose(summaries: Array, J: int, *, p: int, k: int) -> tuple[Array, float]:
+    """Return one summary for adjacent ones, and the growth of rounding at their seams.
+
+    The growth is infinite if K is not positive definite.
+    """
     if len(summaries) == 1:
         return summaries[0], 1.0
-    q = p + k
-    state, partial, joined = np.zeros((2 * J + q, J)), empty_partial(p, k), empty_partial(J + p, k)
-    assumed = summaries[0, -J * J :]
-    state[:J], state[-J:] = np.eye(J), assumed.reshape(J, J)
-    growth, _ = kernels.scan(summaries, J, p, k, partial, None, state, joined)
-    r = joined[2:-k].reshape(J + p, J + q)
-    rest = np.concatenate([[0, 0], r[J:, J:].ravel(), joined[-k:]])
-    kernels.merge(partial, rest, p, k)
-    return np.concatenate([partial, r[:J].ravel(), state.ravel(), assumed]), growth
+    assumed = _Summary.of(summaries[0], J, p=p, k=k).assumed
+    state = np.zeros((2 * J + p + k, J))
+    state[:J], state[-J:] = np.eye(J), assumed
+    partial, joined, rest = Partial.empty(p, k), Partial.empty(J + p, k), Partial.empty(p, k)
+    growth = kernels.scan(summaries, J, p, k, partial.flat, None, state, joined.flat)
+    rest.triangle[:], rest.residual_norms[:] = joined.triangle[J:, J:], joined.residual_norms
+    partial.merge(rest)
+    parts = partial.flat, joined.triangle[:J], state, assumed
+    return np.concatenate([part.ravel() for part in parts]), growth

@@ -10,7 +10,8 @@ import numpy as np
 from .._runtime.dispatch import kernels
 from .._runtime.errors import NotPositiveDefiniteError
 from .._runtime.types import Array
-from .sweep import reduce_plainly, sweep
+from .partial import Partial
+from .sweep import reduce_whitened, sweep
 from .tall import over_rows
 
 
@@ -64,16 +65,13 @@ class Markov:
             columns[columns >= 0], shares[columns >= 0], len(self.alpha)
         )
 
-    def reduce(self, X: Array, y: Array) -> Array:
+    def reduce(self, X: Array, y: Array) -> Partial:
         n, width = self.gamma.shape
         if self.neighbors is None:
-            return sweep(
-                0, self.threads, n=n, m=width, gamma=self.gamma, alpha=self.alpha, X=X, y=y
-            )[1]
+            job = {"n": n, "m": width, "gamma": self.gamma, "alpha": self.alpha, "X": X, "y": y}
+            return Partial(sweep(0, self.threads, None, **job)[1], X.shape[1], y.shape[1])
         rows = self.whiten(np.ascontiguousarray(np.hstack([X, y])))
-        partial = reduce_plainly(rows[:, : X.shape[1]], rows[:, X.shape[1] :], self.threads)
-        partial[1] = np.log(self.alpha).sum()
-        return partial
+        return reduce_whitened(rows, X.shape[1], alpha=self.alpha, threads=self.threads)
 
     def write_precision(self, out: Array, lower: bool) -> None:
         n, width = self.gamma.shape

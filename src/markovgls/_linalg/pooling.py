@@ -67,7 +67,9 @@ def pool_groups(rows: Rows, edges: Array, compiled: Any) -> Pool | None:
         across = data[index].reshape(len(index), -1)
         size = across.shape[1]
         partial = reduce_plainly(across[:, :-1], across[:, -1:], rows.threads)
-        triangle = np.concatenate([partial[2:-1], np.zeros(size - 1), partial[-1:]])
+        triangle = np.vstack(
+            [partial.triangle, np.append(np.zeros(size - 1), partial.residual_norms)]
+        )
         data[index[:size]], kept[index[size:]] = triangle.reshape(size, -1, q), False
         spared.append((index[0], len(index) - size))
     data = data[kept]
@@ -81,10 +83,11 @@ class PooledPass:
         self._whole = rows, compiled, constants
         self._kept = Pass(_taken(rows, pool.kept, pool.X, pool.y), compiled, constants)
         self.failure, self.growth = self._kept.failure, self._kept.growth
-        self.partials, self._spared = self._kept.partials.copy(), []
+        self.partial, self._spared = self._kept.partial, []
         for index, count in pool.spared:
             alone = Pass(_taken(rows, index, None, np.zeros((len(index), 1))), compiled, constants)
-            self.partials[:, :2] += count * alone.partials[:, :2]
+            self.partial.nobs[:] += count * alone.partial.nobs
+            self.partial.logdet[:] += count * alone.partial.logdet
             self._spared.append((alone, count))
 
     def replay(self, mixing: Array, weight: float | None = None, **outputs: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Running the sliding kernel over all rows, and the partial result that a fit leaves."""
+"""Running the sliding kernel over all rows."""
 
 from __future__ import annotations
 
@@ -10,13 +10,9 @@ import numpy as np
 from .._runtime.dispatch import kernels
 from .._runtime.threads import run, split
 from .._runtime.types import Array
+from .partial import Partial
 
 NOT_FINITE = -2
-
-
-def empty_partial(p: int, k: int) -> Array:
-    """Rows seen, log det, R (p, p + k), residual norms (k); see the kernels' householder.pxi."""
-    return np.zeros(2 + p * (p + k) + k)
 
 
 def sweep(
@@ -38,7 +34,7 @@ def sweep(
         if "log_weight" in job:
             out = more["gradient_out"] = np.zeros(len((job | more)["derivatives"]))
         else:
-            out = empty_partial(p, k)
+            out = Partial.empty(p, k).flat
             if k:
                 more["partial_out"] = out
         return kernels.sweep(first, last, cancelled, **job, **more), out
@@ -55,7 +51,7 @@ def sweep(
     slow = min(size, job["n"]) * work > 2e8
     outcomes = run(task, ranges, threads, cancelled, slow)
     if not outcomes:
-        return -1, empty_partial(p, k)
+        return -1, Partial.empty(p, k).flat
     total = outcomes[0][1]
     for _, out in outcomes[1:]:
         if k:
@@ -67,6 +63,14 @@ def sweep(
     return next((status for status, _ in outcomes if status >= 0), -1), total
 
 
-def reduce_plainly(X: Array, y: Array, threads: int | None) -> Array:
-    """The partial result of rows that are white already."""
-    return sweep(0, threads, n=len(X), m=0, alpha=np.broadcast_to(1.0, len(X)), X=X, y=y)[1]
+def reduce_plainly(X: Array, y: Array, threads: int | None) -> Partial:
+    """Return the partial result of rows that are white already."""
+    flat = sweep(0, threads, n=len(X), m=0, alpha=np.broadcast_to(1.0, len(X)), X=X, y=y)[1]
+    return Partial(flat, X.shape[1], y.shape[1])
+
+
+def reduce_whitened(rows: Array, p: int, *, alpha: Array, threads: int | None) -> Partial:
+    """Return the partial result of [X, y], whitened by a factor with the variances `alpha`."""
+    partial = reduce_plainly(rows[:, :p], rows[:, p:], threads)
+    partial.logdet[...] = np.log(alpha).sum()
+    return partial

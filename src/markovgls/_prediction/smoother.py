@@ -10,8 +10,7 @@ import numpy as np
 from .._covariance.noise import Noise
 from .._covariance.points import Points
 from .._covariance.state_model import StateModel, peaks
-from .._engines.state import StateRoot, rows_of
-from .._linalg.kalman import Pass
+from .._engines.state import StateRoot, rows_of, run_filter
 from .._runtime.dispatch import scalar
 from .._runtime.threads import run, split
 from .._runtime.types import Array
@@ -67,11 +66,7 @@ class Smoother:
         errors = None if noise.yerr is None else noise.yerr[:, None]
         rows = rows_of(Noise(noise.original, self.points, tabulate=False), self.model, X, y)
         rows = rows._replace(yerr=errors, sources=self.sources)
-        done = Pass(rows, *self.model[:2], returning=True)
-        if done.failure >= 0:
-            row = max(int(self.sources[done.failure]), 0)
-            raise noise.failure(row, np.arange(max(row - 64, 0), row))
-        done.replay(None, smoothed=out, **more)
+        run_filter(noise, self.model, rows, returning=True).replay(None, smoothed=out, **more)
         return out
 
     def _blank(self, columns: int) -> Array:

@@ -51,7 +51,7 @@ class Fit:
             "covariance": self.covariance,
             "estimate": self.estimate,
             "sigma": self.sigma,
-            "markov_fit": self.reduced._asdict(),
+            "markov_fit": self.reduced.state(),
             "data": self.held and self.held.problem.state(),
             "covariance_bse": dict(self.covariance_bse),
             "transform": self.transform and self.transform.state(),
@@ -74,7 +74,7 @@ class Fit:
             state["covariance"],
             state["estimate"],
             state["sigma"],
-            Reduced(**state["markov_fit"]),
+            Reduced.from_state(state["markov_fit"]),
             held,
             None,
             None if state["transform"] is None else Transform.from_state(state["transform"]),
@@ -184,11 +184,8 @@ class Fit:
 
     @property
     def llf(self) -> Array:
-        reduced = self.reduced
-        if self.estimate != "scale":
-            return reduced.loglikelihood(self.estimate == "reml")
-        sigma = reduced.residual_norms / math.sqrt(reduced.count(False))
-        return np.where(sigma > 0, reduced.loglikelihood(False, sigma + (sigma == 0)), np.inf)
+        reml, profiled = self.estimate == "reml", self.estimate == "scale"
+        return self.reduced.loglikelihood(reml=reml, profiled=profiled)
 
     @property
     def data(self) -> Held:

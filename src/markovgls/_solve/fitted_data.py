@@ -8,6 +8,7 @@ import numpy as np
 
 from .._engines.base import Engine, Root
 from .._inputs.problem import Problem
+from .._linalg.partial import Partial
 from .._linalg.tall import gram, substitute
 from .._products import Product
 from .._runtime.cached import cached_property
@@ -43,12 +44,12 @@ class Held:
         self._problem, self.outcome, self.m = problem, outcome, outcome.m
         self._fingerprint = None if problem.owned else (_sample(problem), output)
         self._repeat = repeat
-        self._pass: tuple[Array, Root | None] | None = None
+        self._pass: tuple[Partial, Root | None] | None = None
 
     def _engine(self, problem: Problem) -> Engine:
         return engine_of(problem.noise, self.outcome.method, self.outcome.route, self.m)
 
-    def _reduce(self, problem: Problem) -> tuple[Array, Root | None]:
+    def _reduce(self, problem: Problem) -> tuple[Partial, Root | None]:
         return self._engine(problem).reduce(problem.noise, problem.X, problem.y, False)
 
     @property
@@ -61,7 +62,7 @@ class Held:
                 same = _sample(own) == sample
                 if same and self._repeat is None:
                     self._pass = self._reduce(own)
-                    same = np.array_equal(self._pass[0], output)  # type: ignore[arg-type]
+                    same = np.array_equal(self._pass[0].flat, output)  # type: ignore[arg-type]
                 elif same and self._repeat is not None:
                     same = np.array_equal(self._repeat(own), output)  # type: ignore[arg-type]
             except ValueError:

@@ -136,7 +136,7 @@ def _polished(problem: Problem, engine: Engine, reduced: Reduced) -> Reduced:
     the precision. That recovers the last digits, which any one QR leaves to chance."""
     (n, p), k = problem.X.shape, problem.y.shape[1]
     small = problem.owned and n * p * (p + k) <= 2**18 and engine.is_quick
-    if not small or kernels.amplification(reduced.partial, reduced.root, k) < 100:
+    if not small or kernels.amplification(reduced.partial.flat, reduced.root, k) < 100:
         return reduced
     rows = np.zeros((n, p + k))
     rows[:, p:] = problem.y

@@ -10,48 +10,75 @@ import numpy as np
 from .._inputs.labels import Labels
 from .._inputs.problem import Problem
 from .._inputs.rows import refuse_too_few
-from .._linalg.sweep import NOT_FINITE
+from .._linalg.partial import Partial
+from .._linalg.sweep import NOT_FINITE, reduce_plainly
 from .._runtime.dispatch import kernels
 from .._runtime.errors import RankDeficientError
 from .._runtime.types import Array
 
-_LOG_TURN = math.log(2 * math.pi)
+_LOG_2_PI = math.log(2 * math.pi)
+
+
+def log_likelihood(count: Any, logdet: Any, norm: Any, *, responses: int = 1) -> Any:
+    """Return the Gaussian log-likelihood, for numbers or arrays. It is written only here.
+
+    `count` and `logdet` are those of one response, and `norm` is that of the whitened residuals of
+    all. Where coefficients are integrated out, `count` is less their number and `logdet` includes
+    log det XᵀK⁻¹X for their columns. Like nlme, it has no term in log det XᵀX.
+    """
+    return -0.5 * (responses * (count * _LOG_2_PI + logdet) + norm * norm)
+
+
+def profiled_log_likelihood(count: Any, logdet: Any, norm: Any, *, responses: int = 1) -> Any:
+    """Return the log-likelihood at the factor on K that maximises it."""
+    expected_norm = np.sqrt(responses * count)
+    scaled_logdet = logdet + 2 * count * np.log(norm / expected_norm)
+    return log_likelihood(count, scaled_logdet, expected_norm, responses=responses)
 
 
 class Reduced(NamedTuple):
-    """The m-connected GLSE, from a QR factorisation of the whitened rows."""
+    """The GLS estimate under the factor that whitened the rows, from their QR factorisation."""
 
-    partial: Array
+    partial: Partial
     params: Array  # (p, k)
-    root: Array  # R⁻¹, so that the Markov dispersion is root @ root.T
-    hidden: int = 0  # leading columns that stand for a diffuse start, and are integrated out
+    root: Array  # R⁻¹, so that the dispersion under that factor is root @ root.T
+    diffuse: int = 0  # leading columns that stand for a diffuse start, and are integrated out
+
+    def state(self) -> dict[str, Any]:
+        """Return plain values for pickles, under names that later releases must keep reading."""
+        names = "partial", "params", "root", "hidden"
+        return dict(zip(names, (self.partial.flat, *self[1:]), strict=True))
+
+    @staticmethod
+    def from_state(state: dict[str, Any]) -> Reduced:
+        partial = Partial(state["partial"], *state["params"].shape)
+        return Reduced(partial, state["params"], state["root"], state.get("hidden", 0))
 
     @property
     def nobs(self) -> int:
-        return int(self.partial[0])
+        return int(self.partial.nobs)
 
     @property
     def r(self) -> Array:
-        p, k = self.params.shape
-        return self.partial[2:-k].reshape(p, p + k)[:, :p]
+        return self.partial.r
 
     @property
     def residual_norms(self) -> Array:
-        return self.partial[-self.params.shape[1] :]
+        return self.partial.residual_norms
 
     def count(self, reml: bool) -> int:
-        return self.nobs - (len(self.params) if reml else self.hidden)
+        """Return the rows less the coefficients that are integrated out."""
+        return self.nobs - (len(self.params) if reml else self.diffuse)
 
-    def loglikelihood(self, reml: bool, sigma: Any = None) -> Array:
-        """Of each response under sigma² K^m. REML leaves out log det XᵀX, as nlme does."""
-        if not (reml or self.hidden) and sigma is None:
-            return -0.5 * (self.nobs * _LOG_TURN + self.partial[1]) - 0.5 * self.residual_norms**2
-        sigma = 1.0 if sigma is None else sigma
-        logdet = (
-            self.partial[1] + 2 * np.log(np.diagonal(self.r)[: None if reml else self.hidden]).sum()
-        )
-        constant = self.count(reml) * (_LOG_TURN + 2 * np.log(sigma))
-        return -0.5 * (constant + logdet + (self.residual_norms / sigma) ** 2)
+    def loglikelihood(self, *, reml: bool = False, profiled: bool = False) -> Array:
+        """Return that of each response; if `profiled`, at its own best factor on K."""
+        count, logdet = self.count(reml), float(self.partial.logdet)
+        if integrated := self.nobs - count:
+            logdet += 2 * np.log(np.diagonal(self.r)[:integrated]).sum()
+        if not profiled:
+            return log_likelihood(count, logdet, self.residual_norms)
+        with np.errstate(divide="ignore"):  # an exact fit is infinitely likely
+            return profiled_log_likelihood(count, logdet, self.residual_norms)
 
 
 def norms(rows: Array) -> Array:
@@ -90,18 +117,25 @@ def _dependence(reduced: Reduced, column: int, labels: Labels) -> RankDeficientE
     )
 
 
-def solve_partial(partial: Array, p: int, k: int, labels: Labels) -> Reduced | None:
-    """None if the partial result is not finite."""
-    refuse_too_few(partial[0], p)
+def solve_partial(partial: Partial, labels: Labels) -> Reduced | None:
+    """Return the estimate, or None if the partial result is not finite."""
+    flat, p, k = partial
+    refuse_too_few(float(partial.nobs), p)
     reduced = Reduced(partial, np.empty((p, k)), np.empty((p, p)), labels.hidden)
-    status = kernels.solve(*reduced[:3])
+    status = kernels.solve(flat, reduced.params, reduced.root)
     if status >= 0:
         raise _dependence(reduced, status, labels)
     return None if status == NOT_FINITE else reduced
 
 
-def solve_problem(partial: Array, problem: Problem) -> Reduced:
-    reduced = solve_partial(partial, problem.X.shape[1], problem.y.shape[1], problem.labels)
+def solve_problem(partial: Partial, problem: Problem) -> Reduced:
+    """Return the estimate, or raise the error that names what is wrong with the data."""
+    reduced = solve_partial(partial, problem.labels)
     if reduced is None:
         problem.refuse_bad_data()
     return reduced
+
+
+def least_squares(problem: Problem) -> Reduced:
+    """Return the ordinary least-squares estimate. Faults of X and y are raised here."""
+    return solve_problem(reduce_plainly(problem.X, problem.y, problem.points.threads), problem)

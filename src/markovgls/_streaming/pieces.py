@@ -13,10 +13,9 @@ import numpy as np
 from .._covariance.noise import Noise
 from .._covariance.state_model import state_model
 from .._engines.sliding import SlidingEngine
-from .._engines.state import rows_of
-from .._linalg.kalman import MOST_GROWTH, Pass, compose, plan
-from .._linalg.sweep import empty_partial
-from .._runtime.dispatch import kernels
+from .._engines.state import rows_of, run_filter
+from .._linalg.kalman import MOST_GROWTH, compose, final_covariance, plan
+from .._linalg.partial import Partial
 from .._runtime.errors import NotPositiveDefiniteError
 from .._runtime.types import Array
 
@@ -41,16 +40,16 @@ class MarkovPieces:
         self, noise: Noise, X: Array, y: Array, start: int, before: Array | None = None
     ) -> Array:
         if start >= noise.points.n:
-            return empty_partial(X.shape[1], y.shape[1])
+            return Partial.empty(X.shape[1], y.shape[1]).flat
         engine = SlidingEngine(noise.points, min(self.m, noise.points.n - 1))
-        return engine.reduce_from(start, noise, X, y)
+        return engine.reduce_from(start, noise, X, y).flat
 
     def join(self, pieces: list[Array], p: int, k: int) -> tuple[Array, bool]:
         """And whether that kept its digits."""
-        total = pieces[0].copy()
+        total = Partial(pieces[0].copy(), p, k)
         for piece in pieces[1:]:
-            kernels.merge(total, piece, p, k)
-        return total, True
+            total.merge(Partial(piece, p, k))
+        return total.flat, True
 
 
 class StatePieces:
@@ -97,27 +96,25 @@ class StatePieces:
                 "beside a smooth one; for any other pass an integer m"
             )
         if start >= noise.points.n:
-            return empty_partial(p, k)
+            return Partial.empty(p, k).flat
         self.states = J = model.compiled.states
         self.error = max(self.error, float(model.error[0]))
         rows = rows_of(noise, model, X, y)._replace(first=start)
-        assumed = before[-2 * J * J : -J * J] if before is not None and before[0] else None
-        for serial in (False, True)[before is not None :]:
-            done = Pass(rows, *model[:2], plan(rows, model.compiled, serial=serial), assumed)
-            if done.failure >= 0:
-                raise noise.failure(
-                    done.failure, np.arange(max(done.failure - 64, 0), done.failure)
-                )
-            piece, growth = compose(done.summaries, J, p, k)
+        has_past = before is not None and Partial.leading(before, p, k).nobs > 0
+        assumed = final_covariance(before, J) if before is not None and has_past else None
+        for serial in (False, True) if before is None else (True,):
+            planned = plan(rows, model.compiled, serial=serial)
+            done = run_filter(noise, model, rows, planned=planned, assumed=assumed)
+            piece, growth = compose(done.summaries, J, p=p, k=k)
             if growth <= MOST_GROWTH:
                 break
         return piece
 
     def join(self, pieces: list[Array], p: int, k: int) -> tuple[Array, bool]:
-        filled = [piece for piece in pieces if piece[0]]
+        filled = [piece for piece in pieces if Partial.leading(piece, p, k).nobs]
         if len(filled) < 2:
             return (filled or pieces)[0], True
-        total, growth = compose(np.array(filled), self.states, p, k)
+        total, growth = compose(np.array(filled), self.states, p=p, k=k)
         if growth == np.inf:
             raise NotPositiveDefiniteError(
                 "the covariance is not positive definite where two pieces meet; add a White term "

@@ -21,7 +21,7 @@ from .._inputs.arguments import later_clock
 from .._inputs.labels import Labels
 from .._inputs.new_points import check_same_kind
 from .._inputs.problem import Problem, prepare
-from .._linalg.sweep import empty_partial
+from .._linalg.partial import Partial
 from .._results.fit import Fit
 from .._results.result import Result
 from .._runtime.errors import NoRowsError, guarded, warn
@@ -138,7 +138,9 @@ class Stream:
     def nobs(self) -> int:
         """The rows taken so far."""
         state = self._state
-        return 0 if state is None else len(state.head) + int(state.partial[0])
+        if state is None:
+            return 0
+        return len(state.head) + int(Partial.leading(state.partial, state.p, state.k).nobs)
 
     def _unpacked(self, state: _State, rows: Array) -> tuple[Noise, Array, Array]:
         low = rows[:, 2] if rows[:, 2].any() else None
@@ -350,9 +352,8 @@ class Stream:
             raise ValueError("the stream has no rows; call update first")
         pieces = self._pieces.copy()
         head = pieces.reduce(*self._unpacked(state, state.head), 0)
-        partial = pieces.join([head, state.partial], state.p, state.k)[0]
-        partial = partial[: len(empty_partial(state.p, state.k))]
-        reduced = solve_partial(partial, state.p, state.k, state.labels)
+        whole = pieces.join([head, state.partial], state.p, state.k)[0]
+        reduced = solve_partial(Partial.leading(whole, state.p, state.k), state.labels)
         if reduced is None:
             raise ValueError("the whitened data overflow; rescale y, X or the covariance")
         sigma = scale_root(reduced.residual_norms, reduced.count(True)) if self._estimate else None
