@@ -14,7 +14,8 @@ import sweep
 
 def verdict(seed):
     try:
-        return sweep.check(seed, sweep.SIZES | sweep.LARGE)
+        found, taken = sweep.check(seed, sweep.SIZES | sweep.LARGE)
+        return " ".join([found, *sorted(taken)])
     except AssertionError as error:
         print(error, flush=True)
         return "wrong"

@@ -203,8 +203,13 @@ def band(K, m, lower=False):
 
 
 def close(actual, expected, tolerance=1e-9):
-    """Relative to the largest entry."""
+    """A short vector is compared entry by entry, since its entries may differ in kind and size.
+    Anything else is compared relative to its largest entry."""
     actual, expected = np.asarray(actual), np.asarray(expected)
     assert actual.shape == expected.shape
     size = np.abs(expected).max(initial=0)
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * size, equal_nan=False)
+    by_entry = expected.ndim == 1 and len(expected) <= 12
+    rtol, atol = (
+        (tolerance, max(1e-3 * tolerance, 4e-15) * size) if by_entry else (0, tolerance * size)
+    )
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=False)

@@ -1,6 +1,5 @@
-"""The differential sweep: a seed draws a problem and an entry point, and dense algebra judges it.
-
-A case passes if its answer is right, or if the library has warned or refused for a stated reason.
+"""The differential sweep: a seed draws a problem, a route and an entry point, and dense algebra
+judges the answer. A warning, or a refusal for a stated reason, is counted apart from the passes.
 """
 
 import pickle
@@ -9,6 +8,7 @@ from types import SimpleNamespace
 
 import dense
 import numpy as np
+import routes
 import scipy.stats
 from scipy.linalg import solve_triangular
 
@@ -119,9 +119,17 @@ def draw_case(rng, sizes):
     d = 2 if n < 1000 and rng.random() < 0.12 else 1
     cov, K = with_columns(rng, cov, K, table) if d == 1 else (cov, K)
     groups = rng.integers(0, pick(rng, [2, n // 6 + 1]), n + new) if rng.random() < 0.3 else None
-    K = K if groups is None else K * (groups[:, None] == groups)
     white = pick(rng, [1.0, 0.1, 0.01])
     yerr = rng.uniform(0.05, 0.5, n) if rng.random() < 0.3 else None
+    case = build_case(rng, cov, K, t, n, table, d=d, groups=groups, white=white, yerr=yerr)
+    case.text = f"n={n} {kind} groups={groups is not None} yerr={yerr is not None} {case.cov!r}"
+    return case
+
+
+def build_case(rng, cov, K, t, n, table, d=1, groups=None, white=0.1, yerr=None):
+    """The first n points are observed. `taken` collects the routes that its calls take."""
+    new = len(t) - n
+    K = K if groups is None else K * (groups[:, None] == groups)
     diagonal = white + (np.zeros(n) if yerr is None else yerr**2)
     X = np.column_stack([np.ones(n + new), t.reshape(n + new, -1)[:, 0] / t.max(), table["x"]])
     if d == 1:
@@ -143,9 +151,15 @@ def draw_case(rng, sizes):
         for rows in (slice(n), slice(n, None))
     )
     c.options["yerr"], c.new = yerr, (X[n:], t[n:])
-    c.fit = lambda **options: mg.fit(c.y, c.X, cov, c.t, **c.options, **options)
+    c.taken = set()
+
+    def fit(**options):
+        res = mg.fit(c.y, c.X, cov, c.t, **c.options, **options)
+        c.taken |= {routes.route_of(res)} if res.method != "markov" else set()
+        return res
+
+    c.fit = fit
     c.is_plain = t.ndim == 1 and d == 1 and groups is None
-    c.text = f"n={n} {kind} groups={groups is not None} yerr={yerr is not None} {cov!r}"
     return c
 
 
@@ -162,7 +176,8 @@ def assert_blue(c, res, loose):
     if res.efficiency is not None:
         assert res.efficiency <= (errors / np.ravel(res.bse)).min() ** 2 + 1e-4
     if res.llf_error is not None:
-        within(res.llf, dense.loglikelihood(c.flat, c.wide, c.K), res.llf_error + 1e-5)
+        leeway = 2 if routes.route_of(res) == "iterative" else 1  # an estimate, or a bound
+        within(res.llf, dense.loglikelihood(c.flat, c.wide, c.K), leeway * res.llf_error + 1e-5)
 
 
 def fit(c, rng):
@@ -186,6 +201,7 @@ def markov(c, rng):
 def likelihood(c, rng):
     reml = rng.random() < 0.5
     llf = mg.Likelihood(c.y, c.X, c.cov, c.t, m="exact", reml=reml, **c.options)
+    c.taken.add(routes.route_of_likelihood(llf))
     value, gradient = llf.value_and_gradient(llf.start)
     within(value, dense.loglikelihood(c.flat, c.wide, c.K, reml), 0.01)
     way = llf.start * rng.standard_normal(len(gradient))
@@ -280,18 +296,19 @@ REFUSALS = ("a hidden state", "a stream cannot know", "has no exact factor")
 
 
 def check(seed, sizes=SIZES):
-    """Returns "right", "warned" or "refused", and raises if the answer was silently wrong."""
+    """Returns "right", "warned" or "refused", and the routes taken. A wrong answer raises."""
     rng = np.random.default_rng(seed)
     case, entry = draw_case(rng, sizes), pick(rng, ENTRIES)
-    with warnings.catch_warnings(action="error", category=mg.AccuracyWarning):
+    route = [None, "iterative", None, "band", "iterative"][seed % 5]
+    with warnings.catch_warnings(action="error", category=mg.AccuracyWarning), routes.taking(route):
         try:
             entry(case, rng)
         except mg.AccuracyWarning:
-            return "warned"
+            return "warned", case.taken
         except Exception as error:
             if isinstance(error, ValueError) and any(text in str(error) for text in REFUSALS):
-                return "refused"
+                return "refused", case.taken
             raise AssertionError(
-                f"seed {seed}, {entry.__name__}, {case.text}: {error!r}"
+                f"seed {seed}, {entry.__name__}, route {route}, {case.text}: {error!r}"
             ) from error
-    return "right"
+    return "right", case.taken

@@ -1,16 +1,19 @@
 """A quick draw from the differential sweep; scripts/sweep.py makes a long one."""
 
 import pytest
+import routes
 import sweep
 
 SMALL = {n: weight for n, weight in sweep.SIZES.items() if n < 1000}
 
 
-@pytest.mark.parametrize("first", range(0, 120, 10))
+@pytest.mark.parametrize("first", range(0, 160, 40))
 def test_no_answer_is_silently_wrong(first):
-    verdicts = [sweep.check(seed, SMALL) for seed in range(first, first + 10)]
-    assert verdicts.count("right") >= 7
+    verdicts, taken = zip(*(sweep.check(first + i, SMALL) for i in range(40)), strict=True)
+    assert "warned" not in verdicts
+    assert verdicts.count("refused") <= 3
+    assert set().union(*taken) == set(routes.ROUTES)
 
 
 def test_draws_of_a_smooth_vector_field_at_close_times():
-    assert sweep.check(5660, sweep.SIZES | sweep.LARGE) == "right"
+    assert sweep.check(5660, sweep.SIZES | sweep.LARGE)[0] == "right"

@@ -18,11 +18,11 @@ from ._linalg.tall import gram, substitute
 from ._products import Product
 from ._results.plots import pyplot
 from ._results.summary import Table, html_table, text_table
-from ._runtime.errors import NotPositiveDefiniteError, guarded
+from ._runtime.errors import NotPositiveDefiniteError, guarded, warn_of
 from ._runtime.types import Array, Columnar, Missing, TimesLike
-from ._solve.gls import design_for, sandwich_root
+from ._solve.gls import route_for_fit, sandwich_root, solve_gls
 from ._solve.reduced import least_squares, norms
-from ._solve.route import engine_for
+from ._solve.route import Purpose, choose_route
 
 _DENSE_ROWS = 4000  # up to which log det K is found by a dense factorisation
 
@@ -101,7 +101,9 @@ def _true_logdet(problem: Problem) -> float:
     if m == points.n and points.n > _DENSE_ROWS:
         return math.nan
     try:
-        return float(np.log(engine_for(problem.noise, m).factor(problem.noise).alpha).sum())
+        return float(
+            np.log(choose_route(problem.noise, m, Purpose.LIKELIHOOD).factor().alpha).sum()
+        )
     except NotPositiveDefiniteError:
         return math.nan
 
@@ -140,7 +142,7 @@ def accuracy(
     """
     orders = tuple(check_count(order, "m") for order in (m if isinstance(m, Iterable) else [m]))
     problem = prepare(ABSENT, X, cov, t, yerr, groups, missing, threads, covariates=covariates)
-    if problem.labels.hidden or not problem.X.shape[1]:
+    if problem.labels.diffuse or not problem.X.shape[1]:
         raise ValueError(
             "accuracy needs a design, and noise without differences; difference X first"
         )
@@ -148,11 +150,12 @@ def accuracy(
     roots, ratios, logdets = [], [math.nan], [math.nan]
     methods: list[int | str] = [0, *orders, "exact"]
     for order in methods:
-        design = design_for(problem, order, "sandwich")
-        roots.append(design.outcome.root)
-        ratio = norms(design.reduced.root) / norms(design.outcome.root)
+        solution = solve_gls(problem, route_for_fit(problem, order, "sandwich"), "sandwich")
+        warn_of(solution.cautions)
+        roots.append(solution.outcome.root)
+        ratio = norms(solution.reduced.root) / norms(solution.outcome.root)
         ratios.append(math.nan if order == "exact" else ratio[np.abs(np.log(ratio)).argmax()])
-        logdets.append(float(design.reduced.partial.logdet))
+        logdets.append(float(solution.reduced.partial.logdet))
     stacked = np.array([_ordinary_root(problem), *roots])
     # Row i of B has variance α_i under K, so trace(W K) = n and only the determinants differ.
     kl = np.maximum(0.5 * (np.array(logdets) - _true_logdet(problem)), 0)

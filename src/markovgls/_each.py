@@ -82,10 +82,10 @@ class _Job:
             refuse_bad_values({"Y": y})
         options = {name: value for name, value in options.items() if name != "missing"}
         job, rows = replace(self, options=options), problem.points.row_numbers
-        p = problem.X.shape[1] - problem.labels.hidden
+        p = problem.X.shape[1] - problem.labels.diffuse
         out = np.full((3 * p + 1 + len(problem.cov._parameters), y.shape[1]), np.nan)
         in_lanes = (
-            isinstance(options["m"], str) and problem.points.dim == 1 and not problem.labels.hidden
+            isinstance(options["m"], str) and problem.points.dim == 1 and not problem.labels.diffuse
         )
         for start, stop in split(0, y.shape[1], max(_ENTRIES / len(y), 16)):
             part = y[:, start:stop]
@@ -373,7 +373,7 @@ def fit_each(
         "threads": threads,
     }
     options |= {"fixed": fixed, "bounds": bounds, "covariates": covariates, "df_method": df_method}
-    job, p = _Job(problem, space, (X, cov, t), options), problem.X.shape[1] - problem.labels.hidden
+    job, p = _Job(problem, space, (X, cov, t), options), problem.X.shape[1] - problem.labels.diffuse
     names = (
         problem.labels.coefficient_names(p),
         {name: is_duration(x) for name, x in problem.given.parameters.items()},

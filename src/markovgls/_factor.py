@@ -19,7 +19,7 @@ from ._linalg.markov import Markov
 from ._runtime.errors import guarded, refuse_if_large
 from ._runtime.types import Array, Columnar, Ordering, Seed, TimesLike
 from ._solve.exact_factor import ExactFactor
-from ._solve.route import engine_for
+from ._solve.route import Purpose, choose_route
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
@@ -306,7 +306,8 @@ def factor(
     )
     if isinstance(m, str) and m == "exact":
         return Factor(ExactFactor(problem), problem.labels.components)
-    markov = engine_for(problem.noise, check_count(m, "m")).factor(problem.noise)
+    route = choose_route(problem.noise, check_count(m, "m"), Purpose.LIKELIHOOD)
+    markov = route.engine.markov_factor(problem.noise)
     return Factor(_in_caller_order(markov, problem.points), problem.labels.components)
 
 
@@ -362,12 +363,12 @@ def precision_banded(
         part is not None and np.may_share_memory(out, part) for part in (noise.points.t, noise.yerr)
     ):
         raise ValueError("out overlaps t or yerr; pass a separate array")
-    engine = engine_for(noise, check_count(m, "m"))
+    engine = choose_route(noise, check_count(m, "m"), Purpose.LIKELIHOOD).engine
     if isinstance(engine, SlidingEngine):
         band = _band_storage((noise.points.n, engine.m), lower, out)
         engine.write_precision(noise, band.reshape(-1, order="F"), lower)
     else:
-        markov = engine.factor(noise)
+        markov = engine.markov_factor(noise)
         band = _band_storage(markov.gamma.shape, lower, out)
         markov.write_precision(band.reshape(-1, order="F"), lower)
     return band

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Literal
@@ -14,53 +13,21 @@ from ._convert.options import check_choice, check_m, checked_state
 from ._covariance.base import Covariance
 from ._covariance.covariates import FITTED
 from ._estimation.estimate import estimate_noise
-from ._estimation.uncertainty import Curvature
 from ._inputs.problem import ABSENT, Problem, prepare, warn_of_shared_gaps
-from ._linalg.sweep import reduce_plainly
 from ._results.fit import Fit
+from ._results.fitting import Options, assemble_fit, fit_known, refuse_without_freedom
 from ._results.result import Result
-from ._runtime.errors import guarded, warn
+from ._runtime.errors import guarded, warn, warn_of
 from ._runtime.types import Array, Bounds, Columnar, CovType, Missing, Order, Ordering, TimesLike
-from ._solve.fitted_data import Held
-from ._solve.gls import Design, design_for, estimate_response, refuse_without_product
-from ._solve.reduced import Reduced, solve_problem
-from ._solve.route import SLOW_SEARCH
+from ._solve.fitted_data import FittedData
+from ._solve.gls import route_for_fit, solve_gls
+from ._solve.reduced import least_squares, solve_problem
+from ._solve.route import Route
 
 
-def scale_root(residual_norms: Array, df_resid: int) -> Array:
-    if df_resid < 1:
-        raise ValueError("estimating the noise needs more rows than columns of X; add rows")
-    return residual_norms / math.sqrt(df_resid)
-
-
-def _sigma(problem: Problem, design: Design, params: Array, reduced: Reduced) -> Array:
-    norms = design.residual_norms(problem, params, reduced.residual_norms)
-    return scale_root(norms, reduced.count(reml=True))
-
-
-def _fit_problem(
-    problem: Problem,
-    m: int | str,
-    cov_type: str,
-    estimate: str | None,
-    least_m: int = 0,
-    curvature: Curvature | None = None,
-) -> Fit:
-    design = design_for(problem, m, cov_type, least_m=least_m)
-    params, reduced = estimate_response(problem, design)
-    sigma = _sigma(problem, design, params, reduced) if estimate == "scale" else None
-    held = Held(problem, design.outcome, reduced.partial.flat)
-    found = (
-        problem.labels,
-        problem.points.n,
-        problem.given,
-        estimate,
-        sigma,
-        reduced,
-        held,
-        curvature,
-    )
-    return Fit(params, design.outcome, *found)
+def _announced(fit: Fit) -> Result:
+    warn_of(fit.cautions)
+    return Result(fit)
 
 
 @guarded
@@ -172,38 +139,39 @@ def fit(
     searching = estimate in ("ml", "reml")
     if not searching and (fixed or bounds or callback):
         raise ValueError("fixed, bounds and callback need estimate='ml' or 'reml'")
+    options = Options(order, estimate, cov_type, df_method)
     if not searching and FITTED not in problem.cov._needs:
-        return Result(_fit_problem(problem, order, cov_type, estimate))
+        return _announced(fit_known(problem, options))
 
     def once(problem: Problem, again: bool = False) -> Fit:
         if not searching:
-            return _fit_problem(problem, order, cov_type, estimate)
-        scale_root(np.ones(1), problem.points.n - problem.X.shape[1])
-        if cov_type == "sandwich" and problem.points.n > SLOW_SEARCH:
-            refuse_without_product(problem.noise, order)
+            return fit_known(problem, options)
+        refuse_without_freedom(problem.points.n - problem.X.shape[1])
+        if problem.points.n > 30_000:
+            route_for_fit(problem, order, cov_type)
         found = estimate_noise(
             problem, order, estimate == "reml", fixed, bounds or {}, callback, progress, again
         )
-        return _fit_problem(found.problem, order, cov_type, estimate, found.m, found.curvature)
+        return replace(
+            fit_known(found.problem, options, least_m=found.m), curvature=found.curvature
+        )
 
     found = _with_own_mean(problem, once) if FITTED in problem.cov._needs else once(problem)
-    return Result(replace(found, start=problem.given, df_method=df_method))
+    return _announced(replace(found, start=problem.given))
 
 
 def _with_own_mean(problem: Problem, once: Callable[[Problem, bool], Fit]) -> Fit:
     """Fit with the variance held at the last fitted mean, until that mean stands still."""
-    if problem.y.shape[1] > 1 or problem.X.shape[1] == problem.labels.hidden:
+    if problem.y.shape[1] > 1 or problem.X.shape[1] == problem.labels.diffuse:
         raise ValueError(
             "ScalePower without a column needs one response and a design; name a column"
         )
     problem = problem.copy()
-    params = solve_problem(
-        reduce_plainly(problem.X, problem.y, problem.points.threads), problem
-    ).params
+    params = least_squares(problem).params
     for number in range(50):
         found = once(problem.with_fitted(params), number > 0)
         moved, params = (
-            np.abs((found.params - params)[problem.labels.hidden :] / found.errors).max(),
+            np.abs((found.params - params)[problem.labels.diffuse :] / found.errors).max(),
             found.params,
         )
         if moved < 1e-4:
@@ -265,11 +233,13 @@ class Estimator:
 
     def _set_up(self, problem: Problem, options: dict[str, Any]) -> None:
         self._problem, self._options = problem, options
-        stand_in = replace(problem, y=np.broadcast_to(0.0, (problem.points.n, 1)))
-        self._design = design_for(stand_in, options["m"], options["cov_type"], reusable=True)
-        if self._design.solver is None:
+        if not problem.X.shape[1]:
             raise TypeError("X is None, so there is nothing to prepare; use fit")
-        self._design.solver.may_grow = False
+        stand_in = replace(problem, y=np.broadcast_to(0.0, (problem.points.n, 1)))
+        route = route_for_fit(stand_in, options["m"], options["cov_type"])
+        solution = solve_gls(stand_in, route, options["cov_type"], reusable=True)
+        warn_of(solution.cautions)
+        self._solution = replace(solution, cautions=[])
 
     def __getstate__(self) -> dict[str, Any]:
         return {"version": 2, "data": self._problem.state(), "options": self._options}
@@ -278,8 +248,8 @@ class Estimator:
         state = checked_state(state)
         self._set_up(Problem.from_state(state["data"]), state["options"])
 
-    def _coefficients(self, problem: Problem) -> Array:
-        return self._design.coefficients(np.ascontiguousarray(problem.y))
+    def _coefficients(self, problem: Problem, route: Route | None = None) -> Array:
+        return self._solution.coefficients(np.ascontiguousarray(problem.y))
 
     def fit(self, y: ArrayLike) -> Result:
         """The result for a response (n,) or (n, k).
@@ -294,33 +264,24 @@ class Estimator:
         -------
         Result
         """
-        problem, design, options = self._problem.with_response(y), self._design, self._options
+        problem, solution = self._problem.with_response(y), self._solution
+        options = Options(*(self._options[name] for name in ("m", "estimate", "cov_type")))
         with np.errstate(invalid="ignore", over="ignore"):
             params = self._coefficients(problem)
         if not np.isfinite(params).all():
-            if options["missing"] == "drop" and not np.isinf(problem.y).any():
+            if self._options["missing"] == "drop" and not np.isinf(problem.y).any():
                 warn_of_shared_gaps(problem.y)
-                subset = problem.take(~np.isnan(problem.y).any(axis=1))
-                return Result(
-                    _fit_problem(subset, options["m"], options["cov_type"], options["estimate"])
+                return _announced(
+                    fit_known(problem.take(~np.isnan(problem.y).any(axis=1)), options)
                 )
             problem.refuse_bad_data()
-        reduced = sigma = None
-        if options["estimate"] == "scale":
-            assert design.solver
-            reduced = solve_problem(design.solver.markov.reduce(problem.X, problem.y), problem)
-            sigma = _sigma(problem, design, params, reduced)
-        held = Held(problem, design.outcome, params, self._coefficients)
-        return Result(
-            Fit(
-                params,
-                design.outcome,
-                problem.labels,
-                problem.points.n,
-                problem.given,
-                options["estimate"],
-                sigma,
-                reduced,
-                held,
-            )
+        reduced = None
+        if options.estimate == "scale":
+            assert solution.factor
+            reduced = solve_problem(solution.factor.reduce(problem.X, problem.y), problem)
+        data = FittedData(
+            problem, solution.outcome, solution.route, output=params, repeat=self._coefficients
+        )
+        return _announced(
+            assemble_fit(problem, solution, options, params=params, reduced=reduced, data=data)
         )

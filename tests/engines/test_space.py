@@ -3,6 +3,7 @@
 import dense
 import numpy as np
 import pytest
+import routes
 import scipy.optimize
 from dense import close
 
@@ -144,13 +145,13 @@ def test_rotated_refuses_what_it_cannot_turn():
         mg.Rotated(mg.Exponential(1))
 
 
-def test_a_zero_mean_by_iteration(rng, monkeypatch):
-    monkeypatch.setattr("markovgls._solve.route._BEARABLE", 0)
-    monkeypatch.setattr("markovgls._solve.route._BEARABLE_A_ROW", 0)
+def test_a_zero_mean_by_iteration(rng):
     x = rng.random((700, 2))
     signal = np.exp(-dense.distances(x) / 0.1)
     inverse = np.linalg.inv(signal + 0.05 * np.eye(700))
     y = dense.draw(np.linalg.inv(inverse), rng)
-    res = mg.fit(y, None, FIELD, x)
-    close(res.smooth(), signal @ inverse @ y, 1e-5)
-    close(res.loo().std, np.diag(inverse) ** -0.5, 0.01)
+    with routes.taking("iterative"):
+        res = mg.fit(y, None, FIELD, x)
+        assert routes.route_of(res) == "iterative"
+        close(res.smooth(), signal @ inverse @ y, 1e-5)
+        close(res.loo().std, np.diag(inverse) ** -0.5, 0.01)

@@ -157,7 +157,7 @@ def test_arma_errors_match_statsmodels(gaps, rng):
 
 
 def test_auto_raises_m_until_the_parameters_settle(rng, monkeypatch):
-    for name in ("estimate.search_engine", "estimate.exact_engine"):
+    for name in ("estimate.exploring_engine", "estimate.exact_engine"):
         monkeypatch.setattr(f"markovgls._estimation.{name}", lambda *_: None)
     truth = mg.Exponential(300) + mg.White(2)
     y, X, t = simulate(truth, 2500, rng)

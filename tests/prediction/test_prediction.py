@@ -1,6 +1,7 @@
 import dense
 import numpy as np
 import pytest
+import routes
 from dense import close, errors
 
 import markovgls as mg
@@ -104,10 +105,9 @@ def test_conditional_draws(n, white, rng):
 
 def test_an_unsettled_variance_warns(rng, monkeypatch):
     monkeypatch.setattr("markovgls._prediction.iterative._WIDEST", 32)
-    monkeypatch.setattr("markovgls._prediction.kriging.Smoother.attempt", lambda _: None)
-    monkeypatch.setattr("markovgls._prediction.iterative.solves_worth", lambda _: 2)
+    monkeypatch.setattr("markovgls._solve.route.Route.affordable_solves", 2)
     arguments, new, _ = setting("long cosine", 1200, rng)
-    with pytest.warns(mg.AccuracyWarning, match="did not settle"):
+    with routes.taking("iterative"), pytest.warns(mg.AccuracyWarning, match="did not settle"):
         mg.fit(*arguments).predict(*new, return_std=True)
 
 

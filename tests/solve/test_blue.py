@@ -1,32 +1,39 @@
 import dense
 import numpy as np
 import pytest
+import routes
 from dense import close, errors
 
 import markovgls as mg
 
 
+@pytest.mark.parametrize("route", [None, "iterative"])
 @pytest.mark.parametrize("name", dense.NAMES)
-def test_exact_is_blue(name, rng):
+def test_exact_is_blue(name, route, rng):
     cov, t, K = dense.case(name, 600, rng)
     X, y = dense.design(t, 5), dense.draw(K, rng)
     params, dispersion, _ = dense.gls(y, X, K)
-    res = mg.fit(y, X, cov, t, m="exact")
+    with routes.taking(route):
+        res = mg.fit(y, X, cov, t, m="exact")
+    assert (routes.route_of(res) == "iterative") == (route == "iterative")
     assert np.abs((res.params - params) / res.bse).max() < 1e-6
     close(res.cov_params(), dispersion)
-    assert res.llf == pytest.approx(dense.loglikelihood(y, X, K), abs=1e-6)
+    allowed = 2 * res.llf_error if route else 0  # an estimate, and not a bound
+    assert res.llf == pytest.approx(dense.loglikelihood(y, X, K), abs=allowed + 1e-6)
 
 
 @pytest.mark.parametrize(
     ("kind", "white"), [("irregular", 1e-7), ("clustered", 1e-4), ("gappy", 1.0)]
 )
+@pytest.mark.parametrize("route", [None, "iterative"])
 @pytest.mark.parametrize("name", dense.NAMES)
-def test_auto_keeps_its_promise(name, kind, white, rng):
+def test_auto_keeps_its_promise(name, route, kind, white, rng):
     n = 1600 if name in ("rational", "gaussian cosine", "flicker") else 500
     cov, t, K = dense.case(name, n, rng, kind, white)
     X = dense.design(t, 4)
-    est = mg.Estimator(X, cov, t)
-    res = est.fit(np.eye(n))
+    with routes.taking(route):
+        res = mg.Estimator(X, cov, t).fit(np.eye(n))
+    assert (routes.route_of(res) == "iterative") == (route == "iterative")
     H, blue = res.params, np.diag(dense.gls(np.zeros(n), X, K)[1])
     true = np.diag(H @ K @ H.T)
     close(H @ X, np.eye(4), 1e-7)
@@ -37,10 +44,14 @@ def test_auto_keeps_its_promise(name, kind, white, rng):
 @pytest.mark.parametrize(
     "cov", [mg.Matern(30, 2.5), mg.PowerLaw(0.45), mg.ARMA(ma=-0.98), mg.Gaussian(1.2)]
 )
-def test_auto_without_a_white_floor(cov, rng):
+@pytest.mark.parametrize("route", [None, "iterative"])
+def test_auto_without_a_white_floor(cov, route, rng):
     t = dense.times("gappy", 1700, rng)
     X, K = dense.design(t, 4), cov.matrix(t)
-    ratio = mg.fit(dense.draw(K, rng), X, cov, t).bse / errors(dense.gls(t, X, K)[1])
+    with routes.taking(route):
+        res = mg.fit(dense.draw(K, rng), X, cov, t)
+    assert (routes.route_of(res) == "iterative") == (route == "iterative")
+    ratio = res.bse / errors(dense.gls(t, X, K)[1])
     assert (np.abs(ratio**2 - 1) < 1e-3).all()
 
 
@@ -54,9 +65,8 @@ def test_no_efficiency_is_claimed_where_rounding_dominates():
 
 def test_a_missed_tolerance_warns_and_errors_stay_true(rng, monkeypatch):
     monkeypatch.setattr("markovgls._solve.conjugate_gradients.MOST_STEPS", 0)
-    monkeypatch.setattr("markovgls._solve.gls.exact_engine", lambda *_: None)
     cov, t, K = dense.case("long cosine", 500, rng, white=1e-3)
-    with pytest.warns(mg.AccuracyWarning, match="efficiency is at least"):
+    with routes.taking("iterative"), pytest.warns(mg.AccuracyWarning, match="efficiency is at"):
         res = mg.fit(np.eye(500), dense.design(t), cov, t)
     assert res.efficiency < 0.999
     close(res.bse[:, 0], errors(res.params @ K @ res.params.T))

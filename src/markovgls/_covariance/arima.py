@@ -127,7 +127,7 @@ class _Autoregressive(Leaf):
     @property
     def _states(self) -> int:
         phi, theta = self._generic
-        return int(max(phi.shape[1] + self._hidden - 1, theta.shape[1]))
+        return int(max(phi.shape[1] + self._diffuse - 1, theta.shape[1]))
 
     @cached_property
     def _links(self) -> Array:
@@ -247,13 +247,13 @@ class ARIMA(_Autoregressive):
             self._set(**{field: (0.0,) * count if value is None else _coefficients(value, field)})
             if len(getattr(self, field)) != count:
                 raise ValueError(f"{field} must have {count} coefficients, as the order says")
-        self._set(order=order, seasonal_order=seasonal_order, _hidden=d + D * s)
+        self._set(order=order, seasonal_order=seasonal_order, _diffuse=d + D * s)
         self._set(variance=check_variance(variance), step=check_span(step, "step"))
         for field in ("ar", "seasonal_ar"):
             self._refuse_unless_stationary(field, "a unit root belongs among the differences")
 
     def _in_numbers(self, dated: str, dim: int) -> Leaf:
-        if dim > 1 and self._hidden:
+        if dim > 1 and self._diffuse:
             raise ValueError("an ARIMA with differences needs times, not positions; use another")
         return super()._in_numbers(dated, dim)
 
@@ -284,19 +284,19 @@ class ARIMA(_Autoregressive):
         return self._replaced(order=(p, 0, q), seasonal_order=(P, 0, Q, s))
 
     def _own_needs(self) -> list[Need]:
-        return [("steps", self.step)] if self._hidden else []
+        return [("steps", self.step)] if self._diffuse else []
 
     def _start_columns(self, points: Points) -> Array:
         """(n, differences): what a unit of each unknown starting value adds to each row."""
         steps = read(points, self._own_needs()[0]).astype(np.int64)
         if steps.max() > LONGEST_TABLE:
             raise TooLargeError(f"the series spans {steps.max():,} steps; check the step of ARIMA")
-        impulse = np.zeros(steps.max() + 1 + self._hidden)
-        impulse[self._hidden] = 1
+        impulse = np.zeros(steps.max() + 1 + self._diffuse)
+        impulse[self._diffuse] = 1
         for spacing in self._spacings:
             padded = np.append(impulse, np.zeros(-len(impulse) % spacing))
             impulse = padded.reshape(-1, spacing).cumsum(axis=0).ravel()
-        return impulse[steps[:, None] + np.arange(self._hidden, 0, -1)]
+        return impulse[steps[:, None] + np.arange(self._diffuse, 0, -1)]
 
     def _between(self, key: str, points: Points, i: Array, j: Array) -> Array:
         """The state's covariance at the earlier row, carried on to the later."""
@@ -309,16 +309,16 @@ class ARIMA(_Autoregressive):
         return found.imag / COMPLEX_STEP if key else found
 
     def _shape_derivative(self, key: str) -> Terms:
-        if not self._hidden:
+        if not self._diffuse:
             return super()._shape_derivative(key)
         return single(1.0, Atom(Kind.PAIR_FUNCTION, function=functools.partial(self._between, key)))
 
     def _check_rows(self, points: Points, total: int) -> None:
-        if self._hidden:
+        if self._diffuse:
             check_lattice(points, 0, 1 / self.step)
 
     def _peak(self, points: Points, values: Array) -> Array:
-        if not self._hidden:
+        if not self._diffuse:
             return super()._peak(points, values)
         A, Q, P = self._state(values)
         last = np.array([read(points, self._own_needs()[0]).max()])

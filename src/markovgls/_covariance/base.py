@@ -298,9 +298,9 @@ class Leaf(Covariance):
     _domains: ClassVar[dict[str, str]] = {}  # of those that can be estimated
     _spans: ClassVar[tuple[str, ...]] = ()  # those in units of time
     _most_axes: ClassVar[float] = math.inf  # it is positive definite in so many dimensions
-    _hidden = 0  # unknown starting values, which become columns of the design
+    _diffuse = 0  # unknown starting values, which become columns of the design
     _white: ClassVar[bool] = False
-    _still = False  # its state does not change with time
+    _time_invariant = False  # its state does not change with time
     _foreign = False  # it calls a function of the user, whose symmetry must be checked
     variance: Any
 
@@ -378,7 +378,7 @@ class Leaf(Covariance):
     @property
     def _is_timeless(self) -> bool:
         """Whether its matrix is the same at any times."""
-        return self._still or self._white or getattr(self, "by", None) is not None
+        return self._time_invariant or self._white or getattr(self, "by", None) is not None
 
     def _blocks(self) -> list[tuple[str, list[str]]]:
         """Parameters that are valid only together: "ar", "ma" or "correlation", and their keys."""
@@ -397,7 +397,7 @@ class Leaf(Covariance):
         return 1.0
 
     def _start_columns(self, points: Points) -> Array:
-        """(n, `_hidden`)."""
+        """(n, `_diffuse`)."""
         raise NotImplementedError
 
     def _own_needs(self) -> list[Need]:
@@ -494,7 +494,7 @@ class _Pair(Covariance):
 
     def __init__(self, left: Covariance, right: Covariance) -> None:
         sizes = {left._components, right._components} - {None}
-        if sum(bool(leaf._hidden) for leaf in left._leaves() + right._leaves()) > isinstance(
+        if sum(bool(leaf._diffuse) for leaf in left._leaves() + right._leaves()) > isinstance(
             self, Sum
         ):
             raise ValueError(

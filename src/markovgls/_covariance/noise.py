@@ -51,7 +51,6 @@ class Noise:
         self.expansion = expansion
         self.points = points
         self.yerr = yerr
-        self.root: Any = None  # a small dense factor that an engine will need again
         self._tapes: dict[int | None, Array] = {}
 
     def tape(self, m: int | None = None) -> Array:

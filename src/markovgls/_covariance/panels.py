@@ -49,7 +49,7 @@ class Constant(Leaf):
     by: Hashable | None
 
     def __init__(self, variance: float = 1.0, by: Hashable | None = None) -> None:
-        self._set(variance=check_variance(variance), by=by, _still=by is None)
+        self._set(variance=check_variance(variance), by=by, _time_invariant=by is None)
 
     def _own_needs(self) -> list[Need]:
         return [] if self.by is None else [("labels", self.by)]
@@ -80,7 +80,7 @@ class Constant(Leaf):
 class _Effects(MatrixLeaf):
     """A covariance z_aᵀ G z_b between rows, where the row gives z."""
 
-    _still = True
+    _time_invariant = True
     _matrix: Array
 
     def _between(self, G: Array, points: Points, i: Array, j: Array) -> Array:

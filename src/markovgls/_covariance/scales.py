@@ -21,7 +21,7 @@ from .terms import Atom, Kind, Terms, single
 
 
 class _Scale(Leaf):
-    _still = True
+    _time_invariant = True
     column: Hashable | None
 
     def _logs(self, column: Array, values: Array) -> Array:

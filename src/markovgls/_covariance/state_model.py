@@ -93,7 +93,7 @@ class _Walk:
             return recipe and (
                 self.use(first, recipe),
                 recipe.states,
-                node._still,
+                node._time_invariant,
                 recipe.multiplies,
             )
         left, right = node.left, node.right

@@ -143,7 +143,7 @@ class Coupling(MatrixLeaf):
     """
 
     _fields = ("B",)
-    _still = True
+    _time_invariant = True
     B: Array
 
     def __init__(self, B: ArrayLike) -> None:

@@ -1,24 +1,30 @@
 """K itself by a Cholesky factorisation in blocks, where each block meets only its neighbours.
 
-That is O(n b²) for a reach of b rows or groups of that size. One block is dense algebra.
+That is O(n b²) for a reach of b rows or groups of that size. One block is dense algebra, and
+serves m = n - 1 too.
 """
 
 from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._covariance.noise import Noise
+from .._linalg.dense import cholesky, invert_lower
+from .._linalg.markov import Markov
 from .._linalg.partial import Partial
 from .._linalg.sweep import reduce_whitened
 from .._runtime.errors import TooLargeError
+from .._runtime.threads import interruptible
 from .._runtime.types import Array
 from .base import Engine
-from .dense import inverse_root
 
 SMALLEST_BLOCK = 64  # rows; below that the calls cost more than the arithmetic
+_SLOW_BLOCK = 2000  # rows from which a block takes long enough to need a way to interrupt it
+_MOST_GROWTH = 16  # of the stored entries, when an engine is used at other parameters
 
 
 def block_edges(noise: Noise) -> Array:
@@ -39,7 +45,7 @@ def block_edges(noise: Noise) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class BandRoot:
+class BandCholesky:
     """Of L, the inverse of each diagonal block and the block to its left."""
 
     blocks: list[tuple[slice, slice, Array, Array]]  # its rows, those before, and those two
@@ -97,37 +103,64 @@ def _beside(noise: Noise, rows: slice, before: slice) -> Array:
     return noise.pairs(i[:, None], j) if len(j) else np.empty((len(i), 0))
 
 
+def _inverse_factor(noise: Noise, rows: Array, known: Array) -> Array:
+    """Return L⁻¹ for K on adjacent rows less known knownᵀ. Its row i is (-Γ_i, 1) / √α_i."""
+    matrix = noise.matrix(rows)
+    variances = np.diagonal(matrix).copy()
+    if known.size:
+        matrix -= known @ known.T
+    lower, row = cholesky(matrix)
+    valid = len(lower) if row < 0 else row
+    whitener = invert_lower(lower[:valid, :valid])
+    # The kernels' test for an α that only rounding made positive.
+    rounded = ~(64 * np.finfo(float).eps * (whitener**2 @ variances[:valid]) < 1)
+    row = int(rounded.argmax()) if rounded.any() else row
+    if row >= 0:
+        raise noise.failure(int(rows[row]), np.arange(rows[0] - known.shape[1], rows[row]))
+    return whitener
+
+
 class BandEngine(Engine):
-    name, error, is_general = "band", 0.0, False
+    name, error = "band", 0.0
+    is_general = False
 
     def __init__(self, noise: Noise, edges: Array, m: int) -> None:
         super().__init__(noise.points, m)
-        self._edges = noise.original, edges
-        self._most = max(16 * (np.diff(edges) ** 2).sum(), 2**22)  # entries, at other parameters
+        self._expansion, self._edges = noise.original, edges
+        self._most_entries = max(_MOST_GROWTH * (np.diff(edges) ** 2).sum(), 2**22)
 
-    def factor(self, noise: Noise) -> BandRoot:
-        edges = self._edges[1] if noise.original is self._edges[0] else block_edges(noise)
-        if noise.original is not self._edges[0] and (np.diff(edges) ** 2).sum() > self._most:
+    def factor(self, noise: Noise) -> BandCholesky:
+        edges = self._edges if noise.original is self._expansion else block_edges(noise)
+        if (np.diff(edges) ** 2).sum() > self._most_entries:
             raise TooLargeError("the covariance reaches too far for its band; pass an integer m")
+        return interruptible(lambda: self._factor(noise, edges), np.diff(edges).max() > _SLOW_BLOCK)
+
+    def _factor(self, noise: Noise, edges: Array) -> BandCholesky:
         slices = [slice(0, 0), *itertools.starmap(slice, itertools.pairwise(edges.tolist()))]
         blocks, inverse = [], np.empty((0, 0))
         for before, rows in itertools.pairwise(slices):
             left = _beside(noise, rows, before) @ inverse.T
-            inverse = inverse_root(noise, np.arange(rows.start, rows.stop), left)
+            inverse = _inverse_factor(noise, np.arange(rows.start, rows.stop), left)
             blocks.append((rows, before, inverse, left))
-        root = BandRoot(blocks, self.points.threads)
-        if self.points.n <= 512:  # a search asks for the gradient next
-            noise.root = root
-        return root
+        return BandCholesky(blocks, self.points.threads)
+
+    def markov_factor(self, noise: Noise) -> Markov:
+        """Return Γ and α for m = n - 1."""
+        n = self.points.n
+        whole = interruptible(lambda: self._factor(noise, np.array([0, n])), n > _SLOW_BLOCK)
+        whitener, gamma = whole.blocks[0][2], np.zeros((n, n - 1))
+        for i in range(1, n):
+            gamma[i, n - 1 - i :] = -whitener[i, :i] / whitener[i, i]
+        return Markov(gamma, whole.alpha, threads=self.points.threads)
 
     def gradient(
-        self, noise: Noise, derivatives: list[Noise], values: Array, log_weight: float
+        self, noise: Noise, derivatives: list[Noise], values: Array, *, weight: float, factor: Any
     ) -> Array:
-        root, total = noise.root or self.factor(noise), np.zeros(len(derivatives))
-        solved = root.solve(values)
-        for rows, before, own, left in root.inverse_blocks():
-            own = log_weight * own - solved[rows] @ solved[rows].T
-            left = 2 * (log_weight * left - solved[rows] @ solved[before].T)
+        total, solved = np.zeros(len(derivatives)), factor.solve(values)
+        is_slow = max(len(block[2]) for block in factor.blocks) > _SLOW_BLOCK
+        for rows, before, own, left in interruptible(factor.inverse_blocks, is_slow):
+            own = weight * own - solved[rows] @ solved[rows].T
+            left = 2 * (weight * left - solved[rows] @ solved[before].T)
             for i, derivative in enumerate(derivatives):
                 total[i] += np.vdot(own, derivative.matrix(np.arange(rows.start, rows.stop)))
                 total[i] += np.vdot(left, _beside(derivative, rows, before))

@@ -11,6 +11,7 @@ from .._covariance.noise import Noise
 from .._covariance.points import Points
 from .._covariance.terms import Expansion
 from .._inputs.problem import Problem
+from .._linalg.markov import Markov
 from .._linalg.partial import Partial
 from .._linalg.tall import mix
 from .._runtime.types import Array
@@ -18,8 +19,8 @@ from .._runtime.types import Array
 INVALID = (ValueError, ArithmeticError)  # what a point outside the valid range raises
 
 
-class Root(Protocol):
-    """A triangular root of K, or of its Markov model, applied to C-ordered (n, k) arrays."""
+class Cholesky(Protocol):
+    """The Cholesky factor of K, or of its Markov model, applied to C-ordered (n, k) arrays."""
 
     @property
     def alpha(self) -> Array: ...
@@ -40,7 +41,6 @@ class Engine:
 
     name = "markov"
     is_general = True  # the same route suits any values of the parameters
-    seconds = 0.0  # about how long a pass takes; the choice of route sets it
     is_quick = False  # a second pass costs little
     error: float | None = None  # bounds the relative error of its K; None for a Markov model
 
@@ -48,23 +48,37 @@ class Engine:
         self.points = points
         self.m = m
 
+    @property
+    def seconds(self) -> float:
+        """About how long a pass takes."""
+        return 1e-4 + self.points.n * (2e-8 if self.is_quick else 1e-6)
+
     def is_stale(self, noise: Noise) -> bool:
         """Whether a new engine would condition differently under this covariance."""
         return False
 
     def factor(self, noise: Noise) -> Any:
-        """A `Root`."""
+        """Return a `Cholesky`."""
         raise NotImplementedError
 
-    def reduce(self, noise: Noise, X: Array, y: Array, keep: bool) -> tuple[Partial, Root | None]:
+    def markov_factor(self, noise: Noise) -> Markov:
+        """Return the factor as Γ and α, for an engine that was made for an integer m."""
+        return self.factor(noise)
+
+    def reduce(
+        self, noise: Noise, X: Array, y: Array, keep: bool
+    ) -> tuple[Partial, Cholesky | None]:
         """The partial result of a fit (NaN if X or y is not finite); with `keep`, the factor."""
         root = self.factor(noise)
         return root.reduce(X, y), root
 
     def gradient(
-        self, noise: Noise, derivatives: list[Noise], values: Array, log_weight: float
+        self, noise: Noise, derivatives: list[Noise], values: Array, *, weight: float, factor: Any
     ) -> Array:
-        """Of ``log_weight log det K + trace(Zᵀ K⁻¹ Z)``, along each derivative of K."""
+        """Return the slope of ``weight log det K + trace(Zᵀ K⁻¹ Z)`` along each derivative of K.
+
+        Z is `values`, and `factor` is what `reduce` returned.
+        """
         raise NotImplementedError
 
     def trials(self, problem: Problem, values: Array, responses: Array | None = None) -> Trials:
@@ -85,7 +99,7 @@ class Trials:
         size = Partial.size(problem.X.shape[1], problem.y.shape[1])
         self.partials = np.full((len(values), size), np.nan)
         self.noises: dict[int, Noise] = {}
-        self.roots: dict[int, Root | None] = {}
+        self.roots: dict[int, Cholesky | None] = {}
         for i, row in enumerate(values.tolist()):
             with contextlib.suppress(*INVALID):
                 cov = problem.cov.with_parameters(
@@ -94,7 +108,7 @@ class Trials:
                 noise = Noise(cov._expansion, problem.points, problem.noise.yerr, cov=cov)
                 partial, root = engine.reduce(noise, problem.X, problem.y, False)
                 self.partials[i] = partial.flat
-                self.noises[i], self.roots = noise, {i: root}
+                self.noises[i], self.roots[i] = noise, root
 
     def _columns(self, mixing: Array) -> Array:
         return mix(self.problem.X, self.problem.y, mixing, self.problem.points.threads)
@@ -113,7 +127,9 @@ class Trials:
                 if chosen
             ]
             columns = self._columns(mixing[i])
-            out[i, wanted] = -0.5 * self.engine.gradient(noise, derivatives, columns, weight)
+            out[i, wanted] = -0.5 * self.engine.gradient(
+                noise, derivatives, columns, weight=weight, factor=self.roots[i]
+            )
         return out
 
     def innovations(self, mixing: Array) -> tuple[Array, Array]:

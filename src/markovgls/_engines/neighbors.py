@@ -9,7 +9,6 @@ import numpy as np
 
 from .._covariance.noise import Noise
 from .._linalg.markov import Markov
-from .._runtime.cached import cached_property
 from .._runtime.dispatch import kernels
 from .._runtime.errors import refuse_if_large
 from .._runtime.threads import run, split
@@ -131,16 +130,17 @@ class NeighborEngine(Engine):
         return gradient
 
     def factor(self, noise: Noise) -> Markov:
-        gamma, alpha = np.zeros(self.neighbors.shape), np.empty(self.points.n)
+        neighbors = self.neighbors
+        gamma, alpha = np.zeros(neighbors.shape), np.empty(self.points.n)
         self._condition(noise, gamma_out=gamma, alpha_out=alpha)
         # In a series the neighbours are the rows just before, so the factor is a band.
-        neighbors = None if self.order is None else self.neighbors
-        return Markov(gamma, alpha, neighbors, self.order, self.points.threads)
+        listed = None if self.order is None else neighbors
+        return Markov(gamma, alpha, listed, self.order, self.points.threads)
 
     def gradient(
-        self, noise: Noise, derivatives: list[Noise], values: Array, log_weight: float
+        self, noise: Noise, derivatives: list[Noise], values: Array, *, weight: float, factor: Any
     ) -> Array:
-        return self._condition(noise, derivatives=derivatives, y=values, log_weight=log_weight)
+        return self._condition(noise, derivatives=derivatives, y=values, log_weight=weight)
 
 
 class SharedEngine(NeighborEngine):
@@ -156,7 +156,7 @@ class SharedEngine(NeighborEngine):
         )
         self.past, self.last = self.windows[:, :-1].copy(), self.windows[:, -1].astype(np.int64)
 
-    @cached_property
+    @property
     def neighbors(self) -> Array:  # type: ignore[override]
         width = self.past.shape[1]
         neighbors = np.full((self.points.n + 1, width), -1, dtype=np.int32)

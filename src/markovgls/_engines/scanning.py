@@ -10,12 +10,12 @@ import numpy as np
 from .._runtime.errors import TooLargeError
 from .._runtime.threads import split
 from .._runtime.types import Array
-from .base import Root
+from .base import Cholesky
 
 _MOST_ROWS = 6000  # for steps, which take a solve each
 
 
-def step_increments(root: Root, marks: Array) -> Array:
+def step_increments(root: Cholesky, marks: Array) -> Array:
     """(n, d, d): what each row adds to Sᵀ K⁻¹ S, for the `marks` (n, d) from that row on."""
     if own := getattr(root, "step_increments", None):
         return own(marks)
@@ -34,7 +34,7 @@ def step_increments(root: Root, marks: Array) -> Array:
 
 
 def wave_products(
-    root: Root, frequencies: Array, times: Array, marks: Array, columns: Array
+    root: Cholesky, frequencies: Array, times: Array, marks: Array, columns: Array
 ) -> tuple[Array, Array]:
     """For the whitened cosines and sines on the `marks` (n, d): their products with each other
     (frequencies, 2 d, 2 d), and with whitened columns (frequencies, 2 d, k)."""

@@ -102,6 +102,6 @@ class SlidingEngine(Engine):
         self._sweep(noise, precision_out=out, lower=lower)
 
     def gradient(
-        self, noise: Noise, derivatives: list[Noise], values: Array, log_weight: float
+        self, noise: Noise, derivatives: list[Noise], values: Array, *, weight: float, factor: Any
     ) -> Array:
-        return self._sweep(noise, derivatives=derivatives, y=values, log_weight=log_weight)
+        return self._sweep(noise, derivatives=derivatives, y=values, log_weight=weight)

@@ -41,7 +41,7 @@ def run_filter(noise: Noise, model: StateModel, rows: Rows, **options: Any) -> P
     return done
 
 
-class StateRoot:
+class StateCholesky:
     """It stores nothing; each use filters the rows again."""
 
     def __init__(self, noise: Noise, model: StateModel) -> None:
@@ -147,9 +147,9 @@ class StateEngine(Engine):
         self.fallback: Engine | None = None  # for parameters at which the exponentials fail
         self._kept = _Kept(None, None, None)
 
-    def factor(self, noise: Noise) -> StateRoot:
+    def factor(self, noise: Noise) -> StateCholesky:
         assert noise.cov is self.cov
-        return StateRoot(noise, self.model)
+        return StateCholesky(noise, self.model)
 
     def trials(self, problem: Problem, values: Array, responses: Array | None = None) -> Trials:
         return StateTrials(self, problem, values, responses)

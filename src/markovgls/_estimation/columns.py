@@ -11,7 +11,7 @@ import numpy as np
 from .._covariance.noise import Noise
 from .._inputs.problem import Problem
 from .._runtime.types import Array
-from .._solve.route import lane_engine
+from .._solve.engines import state_engine
 from .estimate import usual_size
 from .objective import Objective
 from .parameters import Space
@@ -71,7 +71,7 @@ def fit_columns(
         np.arange(y.shape[1]),
         estimate == "reml",
     )
-    engine, quick = lane_engine(problem.noise, method), lane_engine(problem.noise, "search")
+    engine, quick = state_engine(problem.noise, method), state_engine(problem.noise, "search")
     if engine is None or quick is None:
         return None
     values, sound = np.repeat(problem.cov._vector, len(owners), axis=0), np.ones(len(owners), bool)

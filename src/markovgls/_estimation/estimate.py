@@ -20,8 +20,8 @@ from .._linalg.sweep import reduce_plainly
 from .._linalg.tall import substitute
 from .._runtime.errors import optional_module, warn
 from .._runtime.types import Array
+from .._solve.engines import exact_engine, exploring_engine, markov_engine, search_orders
 from .._solve.reduced import norms, solve_problem
-from .._solve.route import engine_for, exact_engine, search_engine, search_orders
 from .differences import differenced
 from .likelihood import refuse_without_parameters
 from .objective import Objective
@@ -76,11 +76,11 @@ class _Estimation:
 
     def first_rows(self, problem: Problem, count: int) -> Problem:
         """Of the residuals, since part of the design may be rank deficient."""
-        head, hidden = problem.take(slice(count)), problem.labels.hidden
+        head, diffuse = problem.take(slice(count)), problem.labels.diffuse
         residual = substitute(head.X, None, head.y, self.params, 1)[1]
-        X = head.X[:, :hidden][:, head.X[:, :hidden].any(axis=0)]
-        labels = head.labels._replace(hidden=X.shape[1])
-        return replace(head, X=X if hidden else np.ones((len(X), 1)), y=residual, labels=labels)
+        X = head.X[:, :diffuse][:, head.X[:, :diffuse].any(axis=0)]
+        labels = head.labels._replace(diffuse=X.shape[1])
+        return replace(head, X=X if diffuse else np.ones((len(X), 1)), y=residual, labels=labels)
 
     def search(
         self, problem: Problem, route: Callable[[Problem], Engine], engine: Engine
@@ -139,12 +139,12 @@ class _Estimation:
 
     def maximise(self, m: int | str) -> tuple[Search, Peaks]:
         def markov(order: int) -> Callable[[Problem], Engine]:
-            return lambda problem: engine_for(problem.noise, order, isinstance(m, str))
+            return lambda problem: markov_engine(problem.noise, order, may_share=isinstance(m, str))
 
         def quick(problem: Problem) -> Engine:
-            return search_engine(problem.noise) or engine_for(problem.noise, 32)
+            return exploring_engine(problem.noise) or markov_engine(problem.noise, 32)
 
-        if isinstance(m, str) and (engine := search_engine(self.problem.noise)):
+        if isinstance(m, str) and (engine := exploring_engine(self.problem.noise)):
             return self.explore(quick, engine)
         first, *later = [m] if isinstance(m, int) else search_orders(self.problem.noise)
         search, peak = self.explore(markov(first), markov(first)(self.problem))

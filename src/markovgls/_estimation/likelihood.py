@@ -21,7 +21,7 @@ from .._linalg.sweep import reduce_plainly
 from .._runtime.errors import TooLargeError, guarded
 from .._runtime.types import Array, Columnar, Missing, Order, Ordering, TimesLike
 from .._solve.reduced import log_likelihood, solve_problem
-from .._solve.route import engine_for, exact_engine, require_exact
+from .._solve.route import Purpose, choose_route
 from .objective import Objective
 
 
@@ -104,11 +104,8 @@ class Likelihood:
         solve_problem(reduce_plainly(problem.X, problem.y, problem.points.threads), problem)
 
     def _route(self, problem: Problem) -> Objective:
-        noise, m = problem.noise, self._m
-        if isinstance(m, int):
-            return Objective(problem, engine_for(noise, m), self._reml)
-        engine = require_exact(noise, "auto") if m == "exact" else exact_engine(noise, m)
-        return Objective(problem, engine or engine_for(noise, 32), self._reml)
+        engine = choose_route(problem.noise, self._m, Purpose.LIKELIHOOD).engine
+        return Objective(problem, engine, self._reml)
 
     def __getstate__(self) -> dict[str, Any]:
         return {

@@ -32,7 +32,7 @@ class Objective(NamedTuple):
     def terms(self, trials: Trials, mixed: bool) -> tuple[Array, Array, int]:
         """See the kernels' `likelihood_terms`; and the number of responses."""
         p, k = self.problem.X.shape[1], 1 if self.separate else self.problem.y.shape[1]
-        sets, integrated = len(trials.partials), p if self.reml else self.problem.labels.hidden
+        sets, integrated = len(trials.partials), p if self.reml else self.problem.labels.diffuse
         terms, mixing = np.empty((sets, 3)), np.empty((sets * mixed, p + k, k + integrated))
         kernels.likelihood_terms(
             trials.partials, p, k, integrated, terms, mixing if mixed else None

@@ -141,16 +141,16 @@ def converted_covariates(
 
 def start_columns(cov: Covariance, points: Points, fitted: Points) -> Array:
     """The unknown starting values of an ARIMA with differences, as columns for each group."""
-    leaf = next((leaf for leaf in cov._leaves() if leaf._hidden), None)
+    leaf = next((leaf for leaf in cov._leaves() if leaf._diffuse), None)
     if leaf is None:
         return np.empty((points.n, 0))
     columns = leaf._start_columns(points)
     if points.group is None or fitted.group is None:
         return columns
     codes = np.unique(fitted.group)
-    if len(codes) * leaf._hidden > _MOST_STARTS:
+    if len(codes) * leaf._diffuse > _MOST_STARTS:
         raise TooLargeError(
-            f"{len(codes):,} groups have {len(codes) * leaf._hidden:,} unknown starting values, "
+            f"{len(codes):,} groups have {len(codes) * leaf._diffuse:,} unknown starting values, "
             f"beyond the limit of {_MOST_STARTS}; difference y and X within each group yourself, "
             "or use Brownian plus Constant"
         )

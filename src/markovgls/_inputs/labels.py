@@ -34,11 +34,19 @@ class Labels(NamedTuple):
     x_names: list[Any] | None = None
     y_names: list[Any] | None = None
     groups: Array | None = None  # the label of each group code
-    hidden: int = 0  # leading columns of the internal design that stand for a diffuse start
+    diffuse: int = 0  # leading columns of the internal design that stand for a diffuse start
     t_names: list[Any] | None = None
     units: dict[Any, Any] | None = None  # of y, X, t and covariates, where they came with any
     seen: dict[Any, list[Any]] | None = None  # the label of each code, for labelled covariates
     coordinate: Any = None  # along the rows of a design that is an xarray
+
+    def state(self) -> dict[str, Any]:
+        """Return plain values to store, under names that later releases must keep reading."""
+        return {"hidden" if name == "diffuse" else name: x for name, x in self._asdict().items()}
+
+    @staticmethod
+    def from_state(state: dict[str, Any]) -> Labels:
+        return Labels(**{"diffuse" if name == "hidden" else name: x for name, x in state.items()})
 
     @property
     def column_names(self) -> dict[str, list[Any] | None]:

@@ -91,7 +91,7 @@ def _from_table(
 
 def _new_design(problem: Problem, X: Any, count: int) -> Array:
     labels = problem.labels
-    p = (problem.X.shape[1] - labels.hidden) // (labels.components or 1 if labels.own else 1)
+    p = (problem.X.shape[1] - labels.diffuse) // (labels.components or 1 if labels.own else 1)
     if X is None and not p:
         return np.empty((count, labels.components, 0) if labels.components else (count, 0))
     design = as_design(X, "X_new", labels.components)
@@ -164,7 +164,7 @@ def prepare_new(
     if needs:
         points = attach(needs, points, extra, old, labels.seen)
         if FITTED in needs and points.covariates:
-            points.covariates[FITTED] = design @ params[labels.hidden :, 0]
+            points.covariates[FITTED] = design @ params[labels.diffuse :, 0]
         design = np.hstack([start_columns(problem.cov, points, old), design])
     index = shared_index(X_new=X, t_new=t, groups=groups, covariates=named)
     if index is None and is_pandas(t, "Index"):

@@ -69,7 +69,7 @@ class Problem:
 
     def refuse_bad_data(self) -> NoReturn:
         """Called when a result is not finite. That is when a scan of X and y is worth its time."""
-        both = ("y", self.y), ("X", self.X[:, self.labels.hidden :])
+        both = ("y", self.y), ("X", self.X[:, self.labels.diffuse :])
         names = {} if self.labels.components else self.labels.column_names
         rows.refuse_bad_values(
             {name: x for name, x in both if x.size}, self.points.rows, names=names
@@ -83,8 +83,8 @@ class Problem:
 
     def with_fitted(self, params: Array) -> Problem:
         """For a covariance that reads the fitted mean."""
-        hidden, covariates = self.labels.hidden, dict(self.points.covariates or {})
-        covariates[FITTED] = self.X[:, hidden:] @ params[hidden:, 0]
+        diffuse, covariates = self.labels.diffuse, dict(self.points.covariates or {})
+        covariates[FITTED] = self.X[:, diffuse:] @ params[diffuse:, 0]
         points = replace(self.points, covariates=covariates)
         bound, noise = self.given._at(points, self.noise.yerr, self.labels.total)
         return replace(self, cov=bound, noise=noise)
@@ -143,7 +143,7 @@ class Problem:
             "y": self.y,
             "yerr": self.noise.yerr,
             "points": points,
-            "labels": self.labels._asdict(),
+            "labels": self.labels.state(),
         }
 
     @staticmethod
@@ -152,7 +152,9 @@ class Problem:
         given, cov, _ = as_covariance(state["cov"])
         bound = cov._bound(points.dated, points.dim)
         noise = Noise(bound._expansion, points, state["yerr"], cov=bound)
-        return Problem(given, bound, noise, state["X"], state["y"], Labels(**state["labels"]), True)
+        return Problem(
+            given, bound, noise, state["X"], state["y"], Labels.from_state(state["labels"]), True
+        )
 
 
 def _arrange(
@@ -369,7 +371,7 @@ def prepare(
     if Kind.LATTICE in noise.original.kinds and not earlier:
         warn_of_short_steps(noise.original, points)
     if needs and "X" in columns and (start := start_columns(bound, points, points)).size:
-        design, labels = np.hstack([start, design]), labels._replace(hidden=start.shape[1])
+        design, labels = np.hstack([start, design]), labels._replace(diffuse=start.shape[1])
     owned = owned or points.rows is not None
     # While a second pandas object shares the data, an edit of the caller's goes to a copy.
     views = (

@@ -9,7 +9,7 @@ import numpy as np
 from .._covariance.noise import Noise
 from .._runtime.threads import split
 from .._runtime.types import Array
-from .._solve.route import engine_for
+from .._solve.route import Purpose, choose_route
 from .target import Target
 
 
@@ -26,7 +26,7 @@ def simulated_errors(
     n, errors, shared = target.n, np.empty((target.new.n, count)), target.row_noise(white)[1]
     if shared is not None:
         shared = Noise(shared.expansion, shared.points, np.sqrt(1e-12 * shared.diagonal() + 1e-200))
-        root = engine_for(shared, 0).factor(shared)
+        root = choose_route(shared, 0, Purpose.LIKELIHOOD).factor()
     for start, stop in split(0, count, np.clip(2**22 / len(order), 8, 64)):
         draws = np.empty((len(order), stop - start))
         draws[order] = color(rng.standard_normal(draws.shape))

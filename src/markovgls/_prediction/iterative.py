@@ -16,13 +16,12 @@ from .._covariance.noise import Noise
 from .._products import Product
 from .._products.space import finest_variance
 from .._runtime.cached import cached_property
-from .._runtime.errors import warn
+from .._runtime.errors import warn, warn_of
 from .._runtime.threads import split
 from .._runtime.types import Array
 from .._solve.conjugate_gradients import Solver
-from .._solve.gls import warn_if_short
 from .._solve.lanczos import lanczos
-from .._solve.route import DENSE_ROWS, PRODUCT_TOLERANCE, preconditioner, solves_worth
+from .._solve.route import PRODUCT_TOLERANCE, Purpose, choose_route
 from .draws import simulated_errors
 from .target import Target, Trend
 from .windows import Windows
@@ -30,12 +29,13 @@ from .windows import Windows
 _PROBES = 16  # simulated series; their mean square falls below a quarter of the truth once in 1,000
 _SETTLED = 6e-3  # the excess that a variance may keep, as a share of it: half that in the deviation
 _DOUBTFUL = 1.5e-2  # and that at which the promise of 1% in the deviation is in doubt
+_DENSE_DRAWS = 1500  # new rows whose dense covariance is decomposed in a fraction of a second
 _WIDEST = 4096  # rows in a window
 
 
 def probes(solver: Solver) -> tuple[Array, Array]:
     """Data with about the covariance K, and exactly K⁻¹ times them."""
-    root, product = solver.markov, solver.product
+    root, product = solver.factor, solver.product
     draws = root.color(np.random.default_rng(0).standard_normal((solver.noise.points.n, _PROBES)))
     if product is None:
         return draws, root.solve(draws)
@@ -73,8 +73,7 @@ class Iterative(_ByColumns):
         finest = finest_variance(solver.noise) if target.points.dim > 1 else 0.0
         self.cross = Product(signal, PRODUCT_TOLERANCE, snap, finest)
         if snap and not self.cross.snaps:  # both must see the points in the same places
-            exact = Product(solver.noise, PRODUCT_TOLERANCE)
-            self.solver = Solver(solver.noise, solver.engine, solver.markov, exact)
+            self.solver = Solver(solver.route.with_product(PRODUCT_TOLERANCE), solver.factor)
 
     def _spread(self, solved: Array) -> Array:
         """The signal's covariance with the observed rows, times values there; at the new rows."""
@@ -87,7 +86,7 @@ class Iterative(_ByColumns):
         sizes = np.abs(values).max(axis=0, initial=0)
         sizes = np.where(sizes > 0, sizes, 1) / self._unit
         solved = self.solver.solve(values / sizes, tolerance)
-        warn_if_short(solved, 1e3 * tolerance, "the prediction")
+        warn_of(solved.cautions(1e3 * tolerance, "the prediction"))
         return solved, sizes
 
     @property
@@ -96,7 +95,7 @@ class Iterative(_ByColumns):
 
     @cached_property
     def _unit(self) -> float:
-        return float(np.sqrt(self.solver.markov.alpha.max()))
+        return float(np.sqrt(self.solver.factor.alpha.max()))
 
     def krige(self, values: Array) -> Array:
         solved, sizes = self._solve(values, self.solver.finest)
@@ -117,7 +116,7 @@ class Iterative(_ByColumns):
 
     def explain(self, values: Array, extra: Any) -> tuple[Array, Array]:
         kriged, prior = self.krige(values), self.target.prior
-        left, affordable = np.arange(len(prior)), solves_worth(self.solver.engine)
+        left, affordable = np.arange(len(prior)), self.solver.route.affordable_solves
         if len(left) <= affordable:
             return kriged, self._exact_variances(left)
         windows, (data, exact), added = Windows(self.target), self._probes(), extra(kriged)
@@ -162,18 +161,21 @@ class Iterative(_ByColumns):
     def errors(self, count: int, rng: np.random.Generator, white: bool) -> Array:
         """From their covariance if few; else from Markov draws, turned into those of K."""
         target = self.target
-        if target.new.n <= min(max(solves_worth(self.solver.engine), 4 * count), DENSE_ROWS):
+        if target.new.n <= min(max(self.solver.route.affordable_solves, 4 * count), _DENSE_DRAWS):
             values, vectors = np.linalg.eigh(self._covariance(white))
             return (vectors * np.sqrt(np.maximum(values, 0))) @ rng.standard_normal(
                 (len(values), count)
             )
         variances = target.row_noise(white)[0][target.order]
-        floor = 0.01 * float(np.median(self.solver.markov.alpha))
+        floor = 0.01 * float(np.median(self.solver.factor.alpha))
         joint, lifted = (
             Noise(target.expansion, target.points, np.sqrt(np.maximum(variances, x)))
             for x in (0, floor)
         )
-        root, product = preconditioner(lifted).factor(lifted), Product(joint, PRODUCT_TOLERANCE)
+        root, product = (
+            choose_route(lifted, "auto", Purpose.PRECONDITIONER).factor(),
+            Product(joint, PRODUCT_TOLERANCE),
+        )
         settled = []
 
         def color(values: Array) -> Array:
@@ -208,5 +210,5 @@ class Local(_ByColumns):
         variances = target.row_noise(white)[0][target.order]
         variances += 1e-9 * Noise(target.expansion, target.points).diagonal()
         noise = Noise(target.expansion, target.points, np.sqrt(variances))
-        color = preconditioner(noise).factor(noise).color
+        color = choose_route(noise, "auto", Purpose.PRECONDITIONER).factor().color
         return simulated_errors(target, color, target.order, self.krige, count, rng, white)

@@ -11,7 +11,7 @@ from .._convert.options import sample_shape
 from .._covariance.points import Points
 from .._runtime.errors import NotPositiveDefiniteError, TooLargeError, refuse_if_large
 from .._runtime.types import Array
-from .._solve.fitted_data import Held
+from .._solve.fitted_data import FittedData
 from .iterative import Iterative, Local
 from .smoother import Smoother
 from .target import Predictor, Target, Trend
@@ -22,24 +22,24 @@ class Kriging:
 
     def __init__(
         self,
-        held: Held,
+        data: FittedData,
         params: Array,
         sigmas: Array,
         new: Points,
         X: Array,
         leaves: frozenset[int] | None = None,
     ) -> None:
-        self.target, self.sigmas = Target(held.problem, new, leaves), sigmas
-        root = held.outcome.root
+        self.target, self.sigmas = Target(data.problem, new, leaves), sigmas
+        root, solver = data.outcome.root, None
         try:
-            self.predictor: Predictor = Smoother.attempt(self.target) or Iterative(
-                self.target, held.solver
+            self.predictor: Predictor = Smoother.attempt(self.target, data.route) or Iterative(
+                self.target, solver := data.solver()
             )
         except TooLargeError:
             self.predictor = Local(self.target)
-        if held.outcome.method == "auto" and held.outcome.error is None and len(params):
-            params, root = held.blue(params)
-        self.trend = Trend(held.problem, X, params, root)
+        if data.outcome.method == "auto" and not data.outcome.is_blue and len(params):
+            params, root = data.blue(params, solver or data.solver())
+        self.trend = Trend(data.problem, X, params, root)
 
     def mean(self) -> Array:
         return self.predictor.mean(self.trend)

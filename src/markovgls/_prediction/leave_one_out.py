@@ -9,13 +9,11 @@ import numpy as np
 from .._engines.neighbors import condition
 from .._engines.ordering import build_tree, metric_of, search_space
 from .._linalg.tall import gram, substitute
-from .._runtime.errors import warn
+from .._runtime.errors import warn, warn_of
 from .._runtime.threads import run, split
 from .._runtime.types import Array
 from .._solve.conjugate_gradients import Solver
-from .._solve.fitted_data import Held
-from .._solve.gls import warn_if_short
-from .._solve.route import solves_worth
+from .._solve.fitted_data import FittedData
 from .iterative import probes
 
 
@@ -48,7 +46,7 @@ def _inverse_diagonal(solver: Solver, sizes: Array, along: Array) -> Array:
     points = solver.noise.points
     tree = build_tree(search_space(points, metric_of(solver.noise.expansion, points.dim)))
     (data, solved), left = probes(solver), np.arange(points.n)
-    diagonal, affordable = np.empty(points.n), 8 * solves_worth(solver.engine)
+    diagonal, affordable = np.empty(points.n), 8 * solver.route.affordable_solves
     for size in (32, 96, 256):
         local, weighted = _from_neighbors(solver, left, min(size, points.n - 1), tree, data)
         missed = np.square(solved[left] - weighted).mean(axis=1)
@@ -69,25 +67,25 @@ def _inverse_diagonal(solver: Solver, sizes: Array, along: Array) -> Array:
     return diagonal
 
 
-def leave_one_out(held: Held, params: Array, sigmas: Array) -> tuple[Array, Array]:
+def leave_one_out(data: FittedData, params: Array, sigmas: Array) -> tuple[Array, Array]:
     """Means and standard deviations (n, k). A row that alone fixes a coefficient gets NaN and ∞."""
-    problem, solver, k = held.problem, held.solver, params.shape[1]
+    problem, solver, k = data.problem, data.solver(), params.shape[1]
     threads = problem.points.threads
     columns = substitute(
-        problem.X, None, problem.y, np.hstack([params, -held.outcome.root]), threads
+        problem.X, None, problem.y, np.hstack([params, -data.outcome.root]), threads
     )[1]
     sizes = np.append(
-        np.abs(columns[:, :k]).max(axis=0) / np.sqrt(solver.markov.alpha.max()) + 1e-300,
+        np.abs(columns[:, :k]).max(axis=0) / np.sqrt(solver.factor.alpha.max()) + 1e-300,
         np.ones(len(params)),
     )
     solved = solver.solve(columns / sizes, solver.finest)
-    warn_if_short(solved, 1e3 * solver.finest, "the leave-one-out mean")
+    warn_of(solved.cautions(1e3 * solver.finest, "the leave-one-out mean"))
     weighted, V = solved.V[:, :k] * sizes[:k], np.ascontiguousarray(solved.V[:, k:])
     V = V @ np.linalg.inv(np.linalg.cholesky(solved.meat[k:, k:])).T
     weighted -= V @ gram(V, np.ascontiguousarray(columns[:, :k]), threads)
     along = np.einsum("ij,ij->i", V, V)
     if solver.product is None:
-        diagonal = solver.markov.inverse_diagonal()
+        diagonal = solver.factor.inverse_diagonal()
     else:
         diagonal = _inverse_diagonal(
             solver, np.abs(weighted / (sigmas + 1e-300)).max(axis=1), along

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,11 @@ import numpy as np
 from .._covariance.noise import Noise
 from .._covariance.points import Points
 from .._covariance.state_model import StateModel, peaks
-from .._engines.state import StateRoot, rows_of, run_filter
+from .._engines.state import StateCholesky, rows_of, run_filter
 from .._runtime.dispatch import scalar
 from .._runtime.threads import run, split
 from .._runtime.types import Array
-from .._solve.route import state_for_prediction
+from .._solve.route import Route
 from .draws import simulated_errors
 from .target import Target, Trend
 
@@ -49,17 +49,21 @@ def _merged(target: Target) -> tuple[Points, Array]:
     return points, sources
 
 
+@dataclass(frozen=True, eq=False)
 class Smoother:
-    def __init__(self, target: Target, points: Points, sources: Array, model: StateModel) -> None:
-        self.target, self.points, self.sources, self.model = target, points, sources, model
+    target: Target
+    route: Route  # of the fit
+    points: Points
+    sources: Array
+    model: StateModel
 
     @classmethod
-    def attempt(cls, target: Target) -> Smoother | None:
+    def attempt(cls, target: Target, route: Route) -> Smoother | None:
         if target.new.dim > 1:
             return None
         points, sources = _merged(target)
-        model = state_for_prediction(target.problem.noise, points, target.leaves)
-        return model and cls(target, points, sources, model)
+        model = route.smoother_model(points, target.leaves)
+        return model and cls(target, route, points, sources, model)
 
     def _smooth(self, X: Array | None, y: Array, out: Array, **more: Any) -> Array:
         noise = self.target.problem.noise
@@ -98,9 +102,9 @@ class Smoother:
         peak = peaks(noise.cov, self.points, noise.cov._vector)[0]
         misfit = self.model.error[0] * (noise.floor or peak)
         variances[0 if shared else target.n :] += max(1e-13 * peak, 1e-300) + misfit
-        model = state_for_prediction(noise, self.points, target.leaves, quiet=True)
+        model = self.route.smoother_model(self.points, target.leaves, quiet=True)
         assert model is not None
-        root = StateRoot(
+        root = StateCholesky(
             Noise(target.expansion, self.points, np.sqrt(variances[order]), tabulate=False), model
         )
         return simulated_errors(target, root.color, order, self.krige, count, rng, white)

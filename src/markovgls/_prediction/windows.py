@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._covariance.noise import Noise
-from .._engines.dense import cholesky
 from .._engines.neighbors import condition
 from .._engines.ordering import build_tree, metric_of, rows_of_sites, search_space
+from .._linalg.dense import cholesky
 from .._runtime.threads import run, split
 from .._runtime.types import Array
 from .target import Target

@@ -9,14 +9,14 @@ import numpy as np
 
 from .._covariance.noise import Noise
 from .._covariance.state_model import peaks, state_model
-from .._engines.state import StateRoot
+from .._engines.state import StateCholesky
 from .._runtime.types import Array
 
 
 class StateProduct:
     """Of the terms that are not white."""
 
-    def __init__(self, root: StateRoot, variance: float) -> None:
+    def __init__(self, root: StateCholesky, variance: float) -> None:
         self.root, self.variance = root, variance
 
     @classmethod
@@ -27,7 +27,7 @@ class StateProduct:
             return None
         loud = 2.0**50 * float(np.sqrt(peaks(cov, points, cov._vector)[0])) or 1.0
         drowned = Noise(noise.original, points, np.broadcast_to(loud, points.n), cov=cov)
-        return cls(StateRoot(drowned, model), loud * loud)
+        return cls(StateCholesky(drowned, model), loud * loud)
 
     def add(self, values: Array, out: Array) -> None:
         out += self.variance * self.root.apply("smoothed", values)

@@ -93,7 +93,7 @@ def _refuse_unlike(fits: list[Fit]) -> list[Array]:
             )
         if (fit.estimate == "reml") != (fits[0].estimate == "reml"):
             raise ValueError("a REML likelihood cannot be compared with any other; refit with 'ml'")
-        starts = X[:, : fit.labels.hidden], Xs[0][:, : fits[0].labels.hidden]
+        starts = X[:, : fit.labels.diffuse], Xs[0][:, : fits[0].labels.diffuse]
         if not (_spans(*starts) and _spans(*starts[::-1])):
             raise ValueError(
                 f"fits 0 and {i} take different differences, so their likelihoods are of different "

@@ -17,7 +17,7 @@ from .._inputs.problem import Problem
 from .._linalg.tall import substitute
 from .._runtime.cached import cached_property
 from .._runtime.types import Array
-from .._solve.fitted_data import Held
+from .._solve.fitted_data import FittedData
 from .._solve.gls import Outcome
 from .._solve.likelihood_error import markov_llf_error
 from .._solve.reduced import Reduced, norms
@@ -34,11 +34,12 @@ class Fit:
     estimate: str | None
     sigma: Array | None  # √scale for each response, if it was estimated
     known_reduced: Reduced | None
-    held: Held | None
+    held: FittedData | None
     curvature: Curvature | None = None  # after ML or REML
     transform: Transform | None = None  # turns a table into a design, for a fit from a formula
     start: Any = None  # the covariance that ML or REML started from
     df_method: str = "satterthwaite"
+    cautions: tuple[str, ...] = ()  # what the entry point warns of
 
     def state(self) -> dict[str, Any]:
         """For pickles: plain values under names that later releases must keep reading."""
@@ -46,7 +47,7 @@ class Fit:
             "version": 2,
             "params": self.params,
             "outcome": self.outcome._asdict(),
-            "labels": self.labels._asdict(),
+            "labels": self.labels.state(),
             "nobs": self.nobs,
             "covariance": self.covariance,
             "estimate": self.estimate,
@@ -65,11 +66,11 @@ class Fit:
     def from_state(state: dict[str, Any]) -> Fit:
         state = checked_state(state)
         outcome = Outcome(**state["outcome"])
-        held = state["data"] and Held(Problem.from_state(state["data"]), outcome)
+        held = state["data"] and FittedData(Problem.from_state(state["data"]), outcome)
         fit = Fit(
             state["params"],
             outcome,
-            Labels(**state["labels"]),
+            Labels.from_state(state["labels"]),
             state["nobs"],
             state["covariance"],
             state["estimate"],
@@ -106,16 +107,16 @@ class Fit:
     @property
     def coefficients(self) -> Array:
         """The caller's own, without those of a diffuse start."""
-        return self.params[self.labels.hidden :]
+        return self.params[self.labels.diffuse :]
 
     @property
     def mean(self) -> Array:
-        return self.data.problem.X[:, self.labels.hidden :] @ self.coefficients
+        return self.data.problem.X[:, self.labels.diffuse :] @ self.coefficients
 
     @property
     def root(self) -> Array:
         """Of their dispersion at unit scale."""
-        return self.outcome.root[self.labels.hidden :]
+        return self.outcome.root[self.labels.diffuse :]
 
     @cached_property
     def llf_error(self) -> Array | None:
@@ -150,8 +151,8 @@ class Fit:
             return np.full(
                 len(contrasts), math.inf if self.estimate is None else self.df_resid, float
             )
-        hidden = self.sensitivity.root.shape[1] - contrasts.shape[1]
-        padded = np.pad(contrasts, ((0, 0), (hidden, 0)))
+        diffuse = self.sensitivity.root.shape[1] - contrasts.shape[1]
+        padded = np.pad(contrasts, ((0, 0), (diffuse, 0)))
         return np.clip(self.sensitivity.degrees_of_freedom(padded)[0], 1, self.df_resid)
 
     @cached_property
@@ -188,7 +189,7 @@ class Fit:
         return self.reduced.loglikelihood(reml=reml, profiled=profiled)
 
     @property
-    def data(self) -> Held:
+    def data(self) -> FittedData:
         if self.held is None:
             raise ValueError(
                 "this result comes from a stream or from Dask and keeps no rows; compute "
@@ -205,7 +206,7 @@ class Fit:
 
     @cached_property
     def whitened(self) -> Array:
-        return read_only(self.data.markov().whiten(self.residuals))
+        return read_only(self.data.route.factor().whiten(self.residuals))
 
     @property
     def aic(self) -> Array:

@@ -19,7 +19,7 @@ from .._prediction.leave_one_out import leave_one_out
 from .._prediction.target import Target, chosen_leaves
 from .._runtime.errors import guarded, optional_module
 from .._runtime.types import Array, Columnar, Duration, Labelled, Seed, TimesLike
-from .._solve.route import engine_for
+from .._solve.route import Purpose, choose_route
 from . import hypothesis, plots, scans
 from .fit import Fit
 from .hypothesis import WaldTest
@@ -304,7 +304,7 @@ class Result:
     def resid(self) -> Labelled:
         """``y - X @ params``."""
         fit = self._fit
-        return self._by_row(fit.data.problem.y - fit.mean if fit.labels.hidden else fit.residuals)
+        return self._by_row(fit.data.problem.y - fit.mean if fit.labels.diffuse else fit.residuals)
 
     @property
     def wresid(self) -> Labelled:
@@ -326,10 +326,10 @@ class Result:
         fit, leaves = self._fit, None
         if isinstance(part, Covariance):
             leaves = chosen_leaves(fit.covariance, fit.start, part)
-            diffuse = any(fit.data.problem.cov._leaves()[i]._hidden for i in leaves)
-            X = X * (diffuse & (np.arange(X.shape[1]) < labels.hidden))
+            has_start = any(fit.data.problem.cov._leaves()[i]._diffuse for i in leaves)
+            X = X * (has_start & (np.arange(X.shape[1]) < labels.diffuse))
         if not isinstance(part, Covariance) and check_choice(part, "part", None, "mean"):
-            X = X[:, labels.hidden :]
+            X = X[:, labels.diffuse :]
             variances = np.square(X @ fit.root).sum(axis=1)
             variances += Target(fit.data.problem, points, None).white if white else 0
             found = X @ fit.coefficients, np.sqrt(variances)[:, None] * fit.sigmas
@@ -417,11 +417,11 @@ class Result:
         """
         fit, problem = self._fit, self._fit.data.problem
         if m is None:
-            root = fit.data.markov()
+            factor = fit.data.route.factor()
         else:
-            root = engine_for(problem.noise, check_count(m, "m")).factor(problem.noise)
-        std = np.sqrt(root.alpha)[:, None]
-        innovation = root.whiten(fit.residuals) * std
+            factor = choose_route(problem.noise, check_count(m, "m"), Purpose.LIKELIHOOD).factor()
+        std = np.sqrt(factor.alpha)[:, None]
+        innovation = factor.whiten(fit.residuals) * std
         return Filtered(*map(self._by_row, (problem.y - innovation, innovation, std * fit.sigmas)))
 
     def simulate(

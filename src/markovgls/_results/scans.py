@@ -20,7 +20,6 @@ from .._runtime.dispatch import scalar
 from .._runtime.errors import TooLargeError, guarded
 from .._runtime.types import Array, Labelled
 from .._solve.reduced import solve_problem
-from .._solve.route import require_exact
 from .fit import Fit
 from .plots import Axes, dates_of, literal, pyplot
 
@@ -119,24 +118,22 @@ def _eliminate(grams: Array, along: Array, least: Any) -> Callable[[Array], Arra
 class _Scanner:
     def __init__(self, fit: Fit, name: str) -> None:
         self.fit, self.problem = fit, fit.data.problem
-        self.points, held = self.problem.points, fit.data
+        self.points = self.problem.points
         if self.points.dim > 1:
             raise ValueError(
                 f"{name} needs times, not positions; add the term to X and compare fits"
             )
-        exact = held.outcome.error is not None and held.outcome.route not in ("markov", "shared")
-        engine = held.engine if exact else require_exact(self.problem.noise, "auto")
-        self.root, self.k = engine.factor(self.problem.noise), fit.params.shape[1]
+        self.factor, self.k = fit.data.route.with_exact_factor().factor(), fit.params.shape[1]
         component, d = self.points.component, fit.labels.components
         self.marks = (
             np.broadcast_to(1.0, (self.points.n, 1))
             if component is None
             else np.eye(d or 1)[component]
         )
-        params, root = fit.params, held.outcome.root
-        if not exact:
+        params, root = fit.params, fit.outcome.root
+        if not fit.outcome.is_blue:
             params, root = solve_problem(
-                self.root.reduce(self.problem.X, self.problem.y), self.problem
+                self.factor.reduce(self.problem.X, self.problem.y), self.problem
             )[1:3]
         weights = np.hstack([params, -root])
         # The residuals, and a basis of X that is orthonormal under K⁻¹.
@@ -146,7 +143,7 @@ class _Scanner:
 
     @cached_property
     def whitened(self) -> Array:
-        return self.root.whiten(self.columns)
+        return self.factor.whiten(self.columns)
 
     def scan(
         self, at: Array, name: str, falls: Array, df: int, simulated: Callable[[Array], Array]
@@ -188,7 +185,7 @@ class _Scanner:
 
 def scan_steps(fit: Fit) -> Scan:
     scanner = _Scanner(fit, "scan_steps")
-    points, root, marks, k = scanner.points, scanner.root, scanner.marks, scanner.k
+    points, root, marks, k = scanner.points, scanner.factor, scanner.marks, scanner.k
     order = None if points.group is None else replace(points, group=None).time_order()
     ordered = points if order is None else replace(points.take(order), group=None)
     firsts: Any = (
@@ -242,7 +239,7 @@ def _frequencies(scanner: _Scanner, given: Any, span: float) -> Array:
 
 def periodogram(fit: Fit, given: Any) -> Scan:
     scanner = _Scanner(fit, "periodogram")
-    points, root, marks, k = scanner.points, scanner.root, scanner.marks, scanner.k
+    points, root, marks, k = scanner.points, scanner.factor, scanner.marks, scanner.k
     times = points.lags(slice(None), int(points.times.argmin())) / (DAY if points.dated else 1)
     frequencies = _frequencies(scanner, given, float(times.max()))
     grams, found = wave_products(root, frequencies, times, marks, scanner.whitened)

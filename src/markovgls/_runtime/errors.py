@@ -7,6 +7,7 @@ import importlib
 import os
 import sys
 import warnings
+from collections.abc import Iterable
 from types import FrameType, FunctionType, ModuleType
 from typing import Any, TypeVar
 
@@ -72,6 +73,12 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_of(cautions: Iterable[str]) -> None:
+    """Raise an AccuracyWarning for each message that inner code has returned."""
+    for message in cautions:
+        warn(message)
 
 
 def guarded(target: T) -> T:

@@ -12,13 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._covariance.noise import Noise
-from .._engines.base import Engine, Root
+from .._engines.base import Cholesky
 from .._linalg.tall import add_product, gram, grams
-from .._products import Product
 from .._runtime.errors import NotPositiveDefiniteError
 from .._runtime.types import Array
-from .route import engine_for, larger_m
+from .route import Route
 
 EXACT = 1e-15  # a loss at which coefficients are within 3e-8 standard errors of BLUE
 MOST_STEPS = 400
@@ -57,6 +55,15 @@ class Solved(NamedTuple):
         """The diagonal of Zᵀ K⁻¹ Z, with an error of second order in the residual."""
         return np.diagonal(2 * self.cross - self.meat)
 
+    def cautions(self, tolerance: float, what: str) -> list[str]:
+        """Return the message for a loss above the tolerance, if it is above."""
+        if self.loss <= tolerance:
+            return []
+        return [
+            f"{what} did not converge in {self.steps} steps (squared relative error up to "
+            f"{self.loss:.1e}); add a White term or yerr to condition the covariance better"
+        ]
+
 
 def _not_positive() -> NotPositiveDefiniteError:
     return NotPositiveDefiniteError(
@@ -84,28 +91,30 @@ def _pseudo_inverse(curvature: Array, moving: Array) -> Array:
 
 
 class Solver:
-    """`product` is None if W is taken for K⁻¹. A solve may raise m for good."""
+    """Solves on a route, whose `factor` is taken for that of K if the route has no product.
 
-    def __init__(self, noise: Noise, engine: Engine, markov: Root, product: Product | None) -> None:
-        self.noise, self.product = noise, product
-        self.engine, self.markov = engine, markov
-        self.may_grow = True
+    A slow solve widens the preconditioner for those that follow, so each call that needs a solver
+    makes its own, and none is shared between threads.
+    """
+
+    def __init__(self, route: Route, factor: Cholesky, *, may_widen: bool = True) -> None:
+        self.route, self.factor, self._may_widen = route, factor, may_widen
+        self.noise, self.product = route.noise, route.product
 
     @property
     def finest(self) -> float:
         """The least loss that the product's own error leaves worth reaching."""
         return max(EXACT, 1e-3 * self.product.error) if self.product else EXACT
 
-    def _grow(self) -> bool:
-        m = larger_m(self.noise, self.engine.m) if self.may_grow else None
-        if m is None:
+    def _widen(self) -> bool:
+        wider = self.route.widened() if self._may_widen else None
+        if wider is None:
             return False
-        engine = engine_for(self.noise, m, True)
         try:
-            self.engine, self.markov = engine, engine.factor(self.noise)
+            self.route, self.factor = wider, wider.factor()
         except NotPositiveDefiniteError:  # too near singular for a wider window
-            self.may_grow = False
-        return self.may_grow
+            self._may_widen = False
+        return self._may_widen
 
     def solve(self, Z: Array, tolerance: float | None, loss_of: Loss = worst_column) -> Solved:
         """Start from V = W Z, and iterate until the loss is below a tolerance, if one is given.
@@ -115,7 +124,7 @@ class Solver:
         of the least Rayleigh quotient seen is taken, and at most 1e-4.
         """
         threads, floor = self.noise.points.threads, self.noise.floor
-        V = self.markov.solve(Z)
+        V = self.factor.solve(Z)
         if self.product is None:
             cross = gram(V, Z, threads)
             return Solved(V, cross, _symmetric(cross), 0.0, 0)
@@ -133,9 +142,9 @@ class Solver:
                 return Solved(V, cross, meat, math.inf, 0)
             loss = bound = loss_of(cross, meat, squares / floor) if floor > 0 else math.inf
             if loss > tolerance:
-                if self._is_slow(history, tolerance) and self._grow():
+                if self._is_slow(history, tolerance) and self._widen():
                     direction, history = None, []
-                preconditioned = self.markov.solve(R)
+                preconditioned = self.factor.solve(R)
                 remaining = _symmetric(gram(preconditioned, R, threads))
                 # Where a bound is in sight it is worth a few more steps.
                 estimate = loss_of(cross, meat, remaining / least)

@@ -11,16 +11,16 @@ from .._inputs.problem import Problem
 from .._products import Product
 from .._runtime.cached import cached_property
 from .._runtime.types import Array
-from .route import require_exact
+from .route import Purpose, choose_route
 
 
 class ExactFactor:
     def __init__(self, problem: Problem) -> None:
         self.problem, points = problem.copy(), problem.points
-        self.root = require_exact(self.problem.noise, "exact").factor(self.problem.noise)
+        self.factor = choose_route(self.problem.noise, "exact", Purpose.FACTOR).factor()
         self.internal = None if points.dim == 1 else to_caller_order(np.arange(points.n), points)
         self.alpha: Array = (
-            self.root.alpha if self.internal is None else self.root.alpha[self.internal]
+            self.factor.alpha if self.internal is None else self.factor.alpha[self.internal]
         )
 
     def _apply(self, operation: Callable[[Array], Array], values: Array) -> Array:
@@ -33,13 +33,13 @@ class ExactFactor:
         return Product(self.problem.noise)
 
     def whiten(self, values: Array) -> Array:
-        return self._apply(self.root.whiten, values)
+        return self._apply(self.factor.whiten, values)
 
     def color(self, values: Array) -> Array:
-        return self._apply(self.root.color, values)
+        return self._apply(self.factor.color, values)
 
     def solve(self, values: Array) -> Array:
-        return self._apply(self.root.solve, values)
+        return self._apply(self.factor.solve, values)
 
     def dot(self, values: Array) -> Array:
         return self._apply(self._product.dot, values)

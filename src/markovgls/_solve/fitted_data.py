@@ -1,118 +1,130 @@
-"""The data behind a result, kept by reference until values a row are first asked for."""
+"""The data and the route behind a result, kept by reference until values a row are asked for."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._engines.base import Engine, Root
+from .._engines.base import Cholesky
 from .._inputs.problem import Problem
-from .._linalg.partial import Partial
 from .._linalg.tall import gram, substitute
-from .._products import Product
 from .._runtime.cached import cached_property
 from .._runtime.errors import NotPositiveDefiniteError
 from .._runtime.types import Array
 from .conjugate_gradients import Solver
 from .gls import Outcome
 from .reduced import Reduced, solve_problem
-from .route import PRODUCT_TOLERANCE, engine_of, exact_engine, is_exact, preconditioner
+from .route import PRODUCT_TOLERANCE, Route, restore_route
+
+_SAMPLED_ROWS = 64
 
 
 def _sample(problem: Problem) -> bytes:
-    stride = max(problem.points.n // 64, 1)
+    stride = max(problem.points.n // _SAMPLED_ROWS, 1)
     arrays = (problem.X, problem.y, problem.points.t, problem.noise.yerr)
     return b"".join(array[::stride].tobytes() for array in arrays if array is not None)
 
 
-class Held:
-    """A fingerprint shows whether the caller has changed the arrays since the fit.
+def _partial_result(problem: Problem, route: Route) -> Array:
+    return route.engine.reduce(route.noise, problem.X, problem.y, False)[0].flat
 
-    It costs the fit nothing: it is a few sampled rows, and the fit's own output, which a second
-    pass over unchanged data reproduces bit for bit.
+
+class _Fingerprint(NamedTuple):
+    """It shows whether the caller has changed the arrays since the fit, and costs the fit nothing.
+
+    It is a few sampled rows, and the fit's own output, which `repeat` reproduces bit for bit from
+    unchanged data.
     """
+
+    sample: bytes
+    output: Array
+    repeat: Callable[[Problem, Route], Array]
+
+    def matches(self, problem: Problem, route: Route) -> bool:
+        try:
+            return _sample(problem) == self.sample and np.array_equal(
+                self.repeat(problem, route.on(problem.noise)), self.output
+            )
+        except ValueError:
+            return False
+
+
+class _Kept(NamedTuple):
+    problem: Problem
+    route: Route | None  # None until an unpickled result needs it
+    fingerprint: _Fingerprint | None  # None once the data are our own
+
+
+class FittedData:
+    """Threads may share it: its state is one immutable value, which is only ever replaced."""
 
     def __init__(
         self,
         problem: Problem,
         outcome: Outcome,
+        route: Route | None = None,
+        *,
         output: Array | None = None,
-        repeat: Callable[[Problem], Array] | None = None,
+        repeat: Callable[[Problem, Route], Array] = _partial_result,
     ) -> None:
-        """`output` is what `repeat` gave; by default that is the partial result at m."""
-        self._problem, self.outcome, self.m = problem, outcome, outcome.m
-        self._fingerprint = None if problem.owned else (_sample(problem), output)
-        self._repeat = repeat
-        self._pass: tuple[Partial, Root | None] | None = None
-
-    def _engine(self, problem: Problem) -> Engine:
-        return engine_of(problem.noise, self.outcome.method, self.outcome.route, self.m)
-
-    def _reduce(self, problem: Problem) -> tuple[Partial, Root | None]:
-        return self._engine(problem).reduce(problem.noise, problem.X, problem.y, False)
+        """Data that are not the problem's own need the `output` that `repeat` gave for them."""
+        self.outcome, fingerprint = outcome, None
+        if not problem.owned:
+            assert output is not None
+            fingerprint = _Fingerprint(_sample(problem), output, repeat)
+        if route is not None and route.product is not None:
+            route = replace(route, product=None)  # it is large, and too rough for what follows
+        self._kept = _Kept(problem, route, fingerprint)
 
     @property
     def problem(self) -> Problem:
         """Data that are our own, and the same as at the fit."""
-        fingerprint = self._fingerprint
-        if fingerprint is not None:
-            own, (sample, output) = self._problem.copy(), fingerprint
-            try:
-                same = _sample(own) == sample
-                if same and self._repeat is None:
-                    self._pass = self._reduce(own)
-                    same = np.array_equal(self._pass[0].flat, output)  # type: ignore[arg-type]
-                elif same and self._repeat is not None:
-                    same = np.array_equal(self._repeat(own), output)  # type: ignore[arg-type]
-            except ValueError:
-                same = False
-            if not same:
-                raise ValueError(
-                    "y, X, t or yerr was changed in place after the fit, so this value can no "
-                    "longer be computed; fit again, or pass copies of arrays that you will change"
-                )
-            self._problem, self._fingerprint, self._repeat = own, None, None
-        return self._problem
+        problem, route, fingerprint = self._kept
+        if fingerprint is None:
+            return problem
+        assert route is not None
+        problem = problem.copy()
+        if not fingerprint.matches(problem, route):
+            raise ValueError(
+                "y, X, t or yerr was changed in place after the fit, so this value can no "
+                "longer be computed; fit again, or pass copies of arrays that you will change"
+            )
+        self._kept = _Kept(problem, None, None)
+        return problem
+
+    @property
+    def route(self) -> Route:
+        """The route that the fit took, on our own data."""
+        problem, outcome = self.problem, self.outcome
+        route = self._kept.route
+        if route is None:
+            route = restore_route(problem.noise, outcome.route, m=outcome.m, method=outcome.method)
+            self._kept = _Kept(problem, route, None)
+        return route
 
     def reduced(self) -> Reduced:
-        problem = self.problem
-        if self._pass is None:
-            self._pass = self._reduce(problem)
-        return solve_problem(self._pass[0], problem)
+        problem, route = self.problem, self.route
+        partial, _ = route.engine.reduce(route.noise, problem.X, problem.y, False)
+        return solve_problem(partial, problem)
 
     @cached_property
-    def engine(self) -> Engine:
-        return self._engine(self.problem)
-
-    def markov(self) -> Root:
-        noise = self.problem.noise
-        kept = None if self._pass is None else self._pass[1]
-        return kept or self.engine.factor(noise)
-
-    @cached_property
-    def solver(self) -> Solver:
-        """For K itself, whatever the fit took. Raises TooLargeError if there is no product."""
-        noise, engine, product = self.problem.noise, self.engine, None
-        if engine.error is None and not is_exact(noise, engine.m):
-            engine = exact_engine(noise, "exact") or engine
-        if engine.error is None and not is_exact(noise, engine.m):
-            product = Product(noise, PRODUCT_TOLERANCE, snap=self.outcome.method != "exact")
-            if self.outcome.method == "markov":
-                engine = preconditioner(noise, engine.m, product.is_cheap)
+    def _for_prediction(self) -> tuple[Route, Cholesky]:
+        route = self.route.for_prediction()
         try:
-            return Solver(
-                noise,
-                engine,
-                self.markov() if engine is self.engine else engine.factor(noise),
-                product,
-            )
-        except NotPositiveDefiniteError:
-            return Solver(noise, self.engine, self.markov(), product or Product(noise))
+            return route, route.factor()
+        except NotPositiveDefiniteError:  # rounding has spoilt a factor finer than the fit's
+            return self.route.with_product(PRODUCT_TOLERANCE), self.route.factor()
 
-    def blue(self, params: Array) -> tuple[Array, Array]:
-        """The last step from coefficients to BLUE, and a root of its dispersion."""
-        problem, root, solver = self.problem, self.outcome.root, self.solver
+    def solver(self) -> Solver:
+        """Return a new solver for K itself, or raise TooLargeError if there is no product."""
+        return Solver(*self._for_prediction)
+
+    def blue(self, params: Array, solver: Solver) -> tuple[Array, Array]:
+        """Return BLUE, by one step from the fit's coefficients, and a root of its dispersion."""
+        problem, root = self.problem, self.outcome.root
         threads = problem.points.threads
         basis = substitute(problem.X, None, None, -root, threads)[1]
         solved = solver.solve(basis, solver.finest)

@@ -14,25 +14,25 @@ from typing import NamedTuple
 import numpy as np
 
 from .._covariance.noise import Noise
-from .._engines.base import Engine, Root
+from .._engines.base import Cholesky, Engine
 from .._inputs.problem import Problem
 from .._inputs.rows import refuse_too_few
 from .._linalg.tall import gram, substitute
-from .._products import Product
 from .._products.waves import WAVES
 from .._runtime.dispatch import kernels, scalar
-from .._runtime.errors import NotPositiveDefiniteError, TooLargeError, warn
+from .._runtime.errors import NotPositiveDefiniteError
 from .._runtime.types import Array
 from .conjugate_gradients import EXACT, Solved, Solver, worst_contrast
 from .reduced import Reduced, solve_problem
-from .route import ERROR_TOLERANCE, engine_for, exact_engine, is_exact, starting_m
+from .route import Purpose, Route, choose_route
 
 AUTO = 1e-3
-_TOLERANCES: dict[int | str, float] = {"auto": AUTO, "exact": EXACT}
+_TOLERANCES = {"auto": AUTO, "exact": EXACT}
+_WAVE_ROWS = 500  # that show a covariance of undamped waves to be singular
 
 
 class Outcome(NamedTuple):
-    """What a result reports about how it was obtained."""
+    """What a result reports about how it was obtained. Pickles store it by these names."""
 
     root: Array  # the dispersion is root @ root.T
     m: int
@@ -43,34 +43,56 @@ class Outcome(NamedTuple):
     route: str = Engine.name  # of the engine behind the likelihood
     error: float | None = None  # bounds the relative error of that engine's K
 
+    @property
+    def is_blue(self) -> bool:
+        """Whether the coefficients come from an exact factor, and not from an iteration."""
+        return self.error is not None and not self.iterations
 
-@dataclass(eq=False)
-class Design:
-    """Everything that does not depend on the response."""
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The GLS solution for a design. Only `reduced` depends on the response."""
 
     outcome: Outcome
-    engine: Engine  # of the first pass
-    reduced: Reduced  # at the first m; its R defines the basis
-    solver: Solver | None = None
+    route: Route  # the last, if conjugate gradients have widened it
+    reduced: Reduced  # of the first pass; its R defines the basis
+    cautions: list[str]
+    factor: Cholesky | None = None
     solved: Solved | None = None
+    is_widened: bool = False
 
     def coefficients(self, values: Array) -> Array:
-        """The estimate for C-ordered responses (n, k)."""
-        assert self.solver and self.solved
-        projected = gram(self.solved.V, values, self.solver.noise.points.threads)
+        """Return the estimate for C-ordered responses (n, k)."""
+        assert self.solved
+        projected = gram(self.solved.V, values, self.route.noise.points.threads)
         # R is triangular already, so this solve is a plain back substitution.
         return np.linalg.solve(self.reduced.r, np.linalg.solve(self.solved.cross, projected))
 
-    def residual_norms(self, problem: Problem, params: Array, markov_norms: Array) -> Array:
-        """√(rᵀ K⁻¹ r) for each response; at an integer m, W stands for K⁻¹."""
-        tolerance = _TOLERANCES.get(self.outcome.method)
-        if tolerance is None or self.solver is None or self.solver.product is None:
-            return markov_norms
+    def estimate(self, problem: Problem) -> tuple[Array, Reduced]:
+        """Return the coefficients of the response that it was made with, and the route's pass."""
+        reduced = self.reduced
+        if not self.outcome.iterations:
+            return reduced.params, reduced
+        assert self.factor
+        # Only the residual goes through V, so a huge mean costs no digits.
+        residual = substitute(problem.X, None, problem.y, reduced.params, problem.points.threads)[1]
+        params = reduced.params + self.coefficients(residual)
+        if self.is_widened:
+            reduced = _first_pass(problem, self.route, keep=False)[0]
+        return params, reduced
+
+    def residual_norms(
+        self, problem: Problem, params: Array, reduced: Reduced
+    ) -> tuple[Array, list[str]]:
+        """Return √(rᵀ K⁻¹ r) for each response, and cautions. At an integer m, W stands for K⁻¹."""
+        rough, tolerance = reduced.residual_norms, _TOLERANCES.get(self.outcome.method)
+        if tolerance is None or self.route.product is None or self.factor is None:
+            return rough, []
         residual = substitute(problem.X, None, problem.y, params, problem.points.threads)[1]
-        residual /= np.where(markov_norms > 0, markov_norms, 1)
-        solved = self.solver.solve(residual, tolerance / 10)
-        warn_if_short(solved, tolerance, "the scale")
-        return markov_norms * np.sqrt(np.maximum(solved.quadratic, 0))
+        residual /= np.where(rough > 0, rough, 1)
+        solved = Solver(self.route, self.factor).solve(residual, tolerance / 10)
+        norms = rough * np.sqrt(np.maximum(solved.quadratic, 0))
+        return norms, solved.cautions(tolerance, "the scale")
 
 
 def sandwich_root(inverse_r: Array, cross: Array, meat: Array) -> Array:
@@ -84,51 +106,17 @@ def sandwich_root(inverse_r: Array, cross: Array, meat: Array) -> Array:
         ) from None
 
 
-def warn_if_short(solved: Solved, tolerance: float, what: str) -> None:
-    if solved.loss > tolerance:
-        warn(
-            f"{what} did not converge in {solved.steps} steps (squared relative error up to "
-            f"{solved.loss:.1e}); add a White term or yerr to condition the covariance better"
-        )
-
-
-def _product_for(problem: Problem, m: int | str, cov_type: str) -> Product | None:
-    """Made before any other work, so that a refusal comes at once."""
-    noise = problem.noise
-    if isinstance(m, int) and (cov_type == "markov" or is_exact(noise, m)):
-        return None
-    try:
-        return Product(noise) if m == "exact" else Product(noise, ERROR_TOLERANCE, snap=True)
-    except TooLargeError:
-        if cov_type != "markov" or m != "auto":
-            raise
-    warn(
-        "there is no fast product with K at this size, so the efficiency of m='auto' cannot be "
-        "checked; pass an integer m to choose it yourself"
-    )
-    return None
-
-
-def refuse_without_product(noise: Noise, m: int | str) -> None:
-    """Before a long search, whose result would need a product with K that cannot be had."""
-    cheap = noise.expansion.compiled and noise.expansion.stationary
-    if not cheap and not (isinstance(m, str) and exact_engine(noise, m)):
-        Product(noise)
-
-
 def _refuse_pure_waves(problem: Problem) -> None:
     """Undamped waves make K singular, which a window shorter than their number does not see."""
     noise = problem.noise
     if not noise.expansion.white and noise.yerr is None and noise.expansion.kinds <= set(WAVES):
-        head = problem.take(slice(500)).noise
-        engine_for(head, head.points.n).factor(head)
+        head = problem.take(slice(_WAVE_ROWS)).noise
+        choose_route(head, _WAVE_ROWS, Purpose.LIKELIHOOD).factor()
 
 
-def _first_pass(
-    problem: Problem, engine: Engine, keep: bool
-) -> tuple[Engine, Reduced, Root | None]:
-    partial, markov = engine.reduce(problem.noise, problem.X, problem.y, keep)
-    return engine, solve_problem(partial, problem), markov
+def _first_pass(problem: Problem, route: Route, *, keep: bool) -> tuple[Reduced, Cholesky | None]:
+    partial, factor = route.engine.reduce(route.noise, problem.X, problem.y, keep)
+    return solve_problem(partial, problem), factor
 
 
 def _polished(problem: Problem, engine: Engine, reduced: Reduced) -> Reduced:
@@ -156,114 +144,81 @@ def _is_nearly_singular(noise: Noise) -> bool:
     return noise.floor < 1e-10 * _variance(noise)
 
 
-def _warn_of_rounding(solver: Solver, solved: Solved) -> bool:
+def _rounding_cautions(noise: Noise, solved: Solved) -> list[str]:
     """Vᵀ K V is a small difference of large numbers if K is nearly singular."""
-    noise = solver.noise
-    if _is_nearly_singular(noise):
-        variance = _variance(noise)
-        squares = np.diagonal(gram(solved.V, solved.V, noise.points.threads))
-        error = 1e-15 * float((variance * squares / np.diagonal(solved.meat)).max())
-        if error > AUTO:
-            warn(
-                f"the covariance is so nearly singular that rounding may change the variances of "
-                f"the coefficients by {error:.1%}; add a White term or yerr"
-            )
-            return True
-    return False
+    if not _is_nearly_singular(noise):
+        return []
+    squares = np.diagonal(gram(solved.V, solved.V, noise.points.threads))
+    error = 1e-15 * float((_variance(noise) * squares / np.diagonal(solved.meat)).max())
+    if error <= AUTO:
+        return []
+    return [
+        f"the covariance is so nearly singular that rounding may change the variances of the "
+        f"coefficients by {error:.1%}; add a White term or yerr"
+    ]
 
 
-def _markov_pass(
-    problem: Problem, m: int | str, product: Product | None, reusable: bool, least_m: int
-) -> tuple[Engine, Reduced, Root | None]:
-    noise = problem.noise
-    if isinstance(m, int):
-        return _first_pass(problem, engine_for(noise, m), reusable or product is not None)
-    first = max(starting_m(noise, product is not None and product.is_cheap), least_m)
-    try:
-        return _first_pass(
-            problem, engine_for(noise, first, True), reusable or not is_exact(noise, first)
-        )
-    except NotPositiveDefiniteError:
-        if first <= 8:
-            raise
-        # Short windows can be sound where long ones are lost to rounding.
-        return _first_pass(problem, engine_for(noise, 8), True)
-
-
-def design_for(
-    problem: Problem, m: int | str, cov_type: str, reusable: bool = False, least_m: int = 0
-) -> Design:
-    """A `reusable` design can estimate further responses."""
-    noise = problem.noise
+def route_for_fit(problem: Problem, m: int | str, cov_type: str, *, least_m: int = 0) -> Route:
+    """Return the route of a fit with the caller's `m` and `cov_type`."""
     refuse_too_few(*problem.X.shape)
-    engine = exact_engine(noise, m) if isinstance(m, str) else None
-    if not problem.X.shape[1]:  # there are no coefficients to solve for
-        first = m if isinstance(m, int) else max(starting_m(noise, False), least_m)
-        engine = engine or engine_for(noise, first, isinstance(m, str))
-        engine, reduced, _ = _first_pass(problem, engine, False)
-        method, error = (
-            "markov" if isinstance(m, int) else m,
-            0.0 if engine.error is None and is_exact(noise, engine.m) else engine.error,
-        )
-        return Design(
-            Outcome(reduced.root, engine.m, method, cov_type, 1.0, 0, engine.name, error),
-            engine,
-            reduced,
-        )
-    product = None
-    if engine is not None:
-        engine, reduced, markov = _first_pass(problem, engine, reusable)
-        method, exact = str(m), True
-    else:
-        _refuse_pure_waves(problem)
-        product = _product_for(problem, m, cov_type)
-        engine, reduced, markov = _markov_pass(problem, m, product, reusable, least_m)
-        exact = is_exact(noise, engine.m)
-        method = m if isinstance(m, str) and (product or exact) else "markov"
-        product = None if exact else product
-    error = engine.error if engine.error is not None or not exact else 0.0
-    efficiency = None if error is None else 1 - error**2
-    outcome = Outcome(reduced.root, engine.m, method, cov_type, efficiency, 0, engine.name, error)
-    doubtful = engine.error == 0 and not engine.is_quick and _is_nearly_singular(noise)
-    if product is None and not (reusable or doubtful):
-        reduced = _polished(problem, engine, reduced)
-        return Design(outcome._replace(root=reduced.root), engine, reduced)
+    purpose = Purpose.TRUE_ERRORS if cov_type == "sandwich" else Purpose.ONE_PASS
+    if not problem.X.shape[1]:
+        purpose = Purpose.ZERO_MEAN
+    return choose_route(problem.noise, m, purpose, least_m=least_m)
 
-    assert markov is not None
-    solver, tolerance = Solver(noise, engine, markov, product), _TOLERANCES.get(m)
-    del markov  # so that a larger factor can take its place
+
+def solve_gls(problem: Problem, route: Route, cov_type: str, *, reusable: bool = False) -> Solution:
+    """Return the solution on a route. A `reusable` one can estimate further responses."""
+    noise, has_mean = problem.noise, problem.X.shape[1] > 0
+    if has_mean and route.engine.error is None:
+        _refuse_pure_waves(problem)
+    keep = reusable or route.product is not None
+    try:
+        reduced, factor = _first_pass(problem, route, keep=keep)
+    except NotPositiveDefiniteError:
+        if (narrower := route.narrowed()) is None:
+            raise
+        route, (reduced, factor) = narrower, _first_pass(problem, narrower, keep=keep)
+    engine, error = route.engine, route.error
+    efficiency = 1.0 if not has_mean else None if error is None else 1 - error**2
+    outcome = Outcome(
+        reduced.root, engine.m, route.method, cov_type, efficiency, 0, engine.name, error
+    )
+    cautions = [route.caution] if route.caution else []
+    if not has_mean:
+        return Solution(outcome, route, reduced, cautions)
+    may_be_rounded = engine.error == 0 and not engine.is_quick and _is_nearly_singular(noise)
+    if not (keep or may_be_rounded):
+        reduced = _polished(problem, engine, reduced)
+        return Solution(outcome._replace(root=reduced.root), route, reduced, cautions)
+
+    assert factor is not None
+    solver, tolerance = Solver(route, factor), _TOLERANCES.get(route.method)
+    del factor  # so that a larger one can take its place
     basis = substitute(problem.X, reduced.r, None, None, noise.points.threads)[0]
     solved = solver.solve(basis, tolerance, worst_contrast)
-    if doubtful and _warn_of_rounding(solver, solved):
+    rounding = _rounding_cautions(noise, solved) if may_be_rounded or route.product else []
+    if route.product is not None:
+        last = solver.route
+        is_bounded = not rounding and tolerance is not None and solved.bound < math.inf
         outcome = outcome._replace(
-            efficiency=None, error=1e-15 * _variance(noise) / solver.markov.alpha.min()
+            root=sandwich_root(reduced.root, solved.cross, solved.meat),
+            m=last.engine.m,
+            efficiency=1 / (1 + solved.bound) if is_bounded else None,
+            iterations=solved.steps,
+            route=last.engine.name,
+            error=last.error,
         )
-    if product is not None:
-        root = sandwich_root(reduced.root, solved.cross, solved.meat)
-        unsure = _warn_of_rounding(solver, solved)
-        bounded = not unsure and tolerance is not None and solved.bound < math.inf
-        efficiency = 1 / (1 + solved.bound) if bounded else None
-        last = solver.engine
-        outcome = Outcome(root, last.m, method, cov_type, efficiency, solved.steps, last.name)
-        if tolerance is not None and solved.loss > tolerance and not unsure:
-            warn(
-                f"m={m!r} did not reach its tolerance in {solved.steps} steps: the efficiency is "
-                f"at least {1 / (1 + solved.loss):.6g}. The standard errors are true all the "
-                "same; a White term or yerr would help it converge"
+        if tolerance is not None and solved.loss > tolerance and not rounding:
+            cautions.append(
+                f"m={route.method!r} did not reach its tolerance in {solved.steps} steps: the "
+                f"efficiency is at least {1 / (1 + solved.loss):.6g}. The standard errors are true "
+                "all the same; a White term or yerr would help it converge"
             )
-    return Design(outcome, engine, reduced, solver, solved)
-
-
-def estimate_response(problem: Problem, design: Design) -> tuple[Array, Reduced]:
-    """The coefficients of the response that the design was made with, and the pass at its m."""
-    reduced = design.reduced
-    if not design.outcome.iterations and design.outcome.m == design.engine.m:
-        return reduced.params, reduced
-    assert design.solver
-    # Only the residual goes through V, so a huge mean costs no digits.
-    residual = substitute(problem.X, None, problem.y, reduced.params, problem.points.threads)[1]
-    params = reduced.params + design.coefficients(residual)
-    if design.outcome.m != design.engine.m:
-        partial, _ = design.solver.engine.reduce(problem.noise, problem.X, problem.y, False)
-        reduced = solve_problem(partial, problem)
-    return params, reduced
+    if rounding and outcome.error is not None:
+        error = 1e-15 * _variance(noise) / solver.factor.alpha.min()
+        outcome = outcome._replace(efficiency=None, error=error)
+    is_widened = solver.route is not route
+    return Solution(
+        outcome, solver.route, reduced, cautions + rounding, solver.factor, solved, is_widened
+    )

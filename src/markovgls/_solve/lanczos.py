@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._engines.base import Root
+from .._engines.base import Cholesky
 from .._products import Product
 from .._runtime.types import Array
 
@@ -34,7 +34,7 @@ def _weights(
 
 
 def lanczos(
-    root: Root,
+    root: Cholesky,
     product: Product,
     start: Array,
     function: Callable[[Array], Array],

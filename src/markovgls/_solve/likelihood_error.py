@@ -6,34 +6,34 @@ import math
 
 import numpy as np
 
-from .._products import Product
 from .._runtime.errors import NotPositiveDefiniteError, TooLargeError
 from .._runtime.types import Array
 from .conjugate_gradients import Solver
-from .fitted_data import Held
+from .fitted_data import FittedData
 from .lanczos import lanczos
 from .route import ERROR_TOLERANCE
 
 _PROBES = 6
 
 
-def markov_llf_error(held: Held, residuals: Array, profiled: bool) -> Array | None:
+def markov_llf_error(data: FittedData, residuals: Array, profiled: bool) -> Array | None:
     """The difference, as it is estimated, plus three standard errors of that estimate.
 
     Every α is a true conditional variance, so trace(K W) = n, and log det K^m - log det K is the
     trace of x - 1 - log x over the eigenvalues of K W. Being of second order, that is well
     estimated from a few draws. The quadratic form of the residuals is taken with K itself.
     """
-    noise, root = held.problem.noise, held.markov()
+    noise, factor = data.problem.noise, data.route.factor()
     try:
-        solver = Solver(noise, held.engine, root, product := Product(noise, ERROR_TOLERANCE / 10))
-        solver.may_grow = False
-        draws = root.color(np.random.default_rng(0).standard_normal((noise.points.n, _PROBES)))
-        traces, settled = lanczos(root, product, draws, lambda x: x - 1 - np.log(x), 0.01, True)
+        route = data.route.with_product(ERROR_TOLERANCE / 10)
+        solver, product = Solver(route, factor, may_widen=False), route.product
+        assert product is not None
+        draws = factor.color(np.random.default_rng(0).standard_normal((noise.points.n, _PROBES)))
+        traces, settled = lanczos(factor, product, draws, lambda x: x - 1 - np.log(x), 0.01, True)
         exact = solver.solve(residuals, 1e-3 / noise.points.n).quadratic
     except (TooLargeError, NotPositiveDefiniteError):
         return None
-    rough = np.square(root.whiten(residuals)).sum(axis=0)
+    rough = np.square(factor.whiten(residuals)).sum(axis=0)
     misfit = noise.points.n * np.log(exact / rough) if profiled else exact - rough
     spread = 3 * traces.std(ddof=1) / math.sqrt(_PROBES) + (0.05 if settled else 1) * traces.mean()
     return (np.abs(traces.mean() - misfit) + spread) / 2

@@ -87,14 +87,14 @@ def norms(rows: Array) -> Array:
 
 
 def _dependence(reduced: Reduced, column: int, labels: Labels) -> RankDeficientError:
-    hidden = labels.hidden
-    names = labels.coefficient_names(len(reduced.params) - hidden)
+    diffuse = labels.diffuse
+    names = labels.coefficient_names(len(reduced.params) - diffuse)
     named = labels.x_names is not None or labels.own
 
     def title(i: Any) -> str:
-        return repr(names[i - hidden]) if named else str(i - hidden)
+        return repr(names[i - diffuse]) if named else str(i - diffuse)
 
-    if column < hidden:
+    if column < diffuse:
         return RankDeficientError(
             "the rows do not determine the start of the ARIMA: a group is too short for its "
             "differences, or a season is never observed; add rows, or take fewer differences"
@@ -104,8 +104,8 @@ def _dependence(reduced: Reduced, column: int, labels: Labels) -> RankDeficientE
         return RankDeficientError(f"column {title(column)} of X is zero in every row; remove it")
     shares = np.abs(reduced.root[:column, :column] @ reduced.r[:column, column]) * sizes[:column]
     involved = np.flatnonzero(shares > 1e-7 * sizes[column])
-    others = ", ".join(map(title, involved[involved >= hidden]))
-    if (involved < hidden).any():
+    others = ", ".join(map(title, involved[involved >= diffuse]))
+    if (involved < diffuse).any():
         return RankDeficientError(
             f"column {title(column)} of X{f', together with {others},' if others else ''} vanishes "
             "under the differences of the ARIMA, so it cannot be estimated; remove it (an "
@@ -121,7 +121,7 @@ def solve_partial(partial: Partial, labels: Labels) -> Reduced | None:
     """Return the estimate, or None if the partial result is not finite."""
     flat, p, k = partial
     refuse_too_few(float(partial.nobs), p)
-    reduced = Reduced(partial, np.empty((p, k)), np.empty((p, p)), labels.hidden)
+    reduced = Reduced(partial, np.empty((p, k)), np.empty((p, p)), labels.diffuse)
     status = kernels.solve(flat, reduced.params, reduced.root)
     if status >= 0:
         raise _dependence(reduced, status, labels)

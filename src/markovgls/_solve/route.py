@@ -1,216 +1,234 @@
-"""The one place that chooses an engine and its m. Each threshold stands here with its reason."""
+"""The one place that chooses how K is factored, and how it is multiplied where that is inexact.
+
+`choose_route` is told what the route is for. A fit keeps its route, and every later step asks that
+route for the variant that it needs.
+"""
 
 from __future__ import annotations
 
-import math
-
-import numpy as np
+import contextlib
+import enum
+from collections.abc import Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from typing import Any
 
 from .._covariance.noise import Noise
 from .._covariance.points import Points
 from .._covariance.state_model import StateModel, state_model
-from .._covariance.terms import Kind
-from .._engines.band import SMALLEST_BLOCK, BandEngine, block_edges
+from .._engines.band import BandEngine, block_edges
 from .._engines.base import Engine
-from .._engines.dense import DenseEngine
-from .._engines.neighbors import NeighborEngine, SharedEngine
-from .._engines.sliding import SlidingEngine
+from .._engines.neighbors import SharedEngine
 from .._engines.state import StateEngine
-from .._linalg.kalman import row_work
+from .._products import Product
 from .._runtime.errors import TooLargeError
-from .._runtime.types import Array
+from . import engines
 
-_EXACT_TOLERANCE = 1e-10  # keeps coefficients within 1e-8 standard errors of BLUE
-_ROUNDING = 3e-9  # what fitted exponentials can reach under a faint white term
-_PREDICTION_TOLERANCE = 1e-9
 # Of an entry of K in space, over the finest variance in K. The first keeps standard errors within
 # 1e-4 of their values, and the second predictions within 1e-4 of a standard deviation.
 ERROR_TOLERANCE, PRODUCT_TOLERANCE = 1e-4, 1e-6
-_WORST_ERROR = 1e-4  # beyond which conjugate gradients give better errors than exponentials do
-_CHEAPEST_BAND = 4e-6  # seconds a row; a state that costs less needs no comparison
-_EXPLORING = 0.005  # seconds a pass, of which a search from several starts takes hundreds
-_BEARABLE = 0.5  # seconds that an exact likelihood is always worth
-_BEARABLE_A_ROW = 5e-5  # and for each row, which is about what conjugate gradients take at worst
-_DENSEST = 12_000  # points in space whose dense matrix fits in memory
-DENSE_ROWS = 1500  # up to which m = n - 1 takes a fraction of a second
-SLOW_SEARCH = 30_000  # rows from which a search takes long enough to be refused before it starts
+_SMOOTHER_TOLERANCE = 1e-9  # of fitted exponentials
+_LIKELIHOOD_M = 32  # of a Likelihood without an exact route
+_SHORT_M = 8  # a window that can be sound where longer ones are lost to rounding
+
+_FORCED: ContextVar[str | None] = ContextVar("forced_route", default=None)
 
 
-def engine_for(noise: Noise, m: int, free: bool = False) -> Engine:
-    """The engine for these points; an m above n - 1 means n - 1.
-
-    It is `free` to condition on more than m points, unless the user chose that m.
-    """
-    points = noise.points
-    sites = points.site_count
-    m = min(m, sites - 1)
-    if m == sites - 1 and points.n > 100:
-        engine: Engine = DenseEngine(points, m)
-        engine.seconds = _band_seconds(noise, np.array([0, points.n]))
-    elif points.is_series:
-        engine = SlidingEngine(points, m)
-        engine.seconds = 2e-4 + 4e-10 * points.n * (m + 4) ** 2
-    else:
-        scattered = points.dim > 1 and points.component is None and points.ordering == "maxmin"
-        shares = free and scattered and m >= 8 and points.longest_group > 5 * m
-        engine = (SharedEngine if shares else NeighborEngine)(noise, m)
-        engine.seconds = 5e-4 + 2e-9 * points.n * (m * points.n / sites + 4) ** 2
-    return engine
+@contextlib.contextmanager
+def forced_route(name: str) -> Iterator[None]:
+    """For tests: take "state", "band" or "iterative" whatever it costs, in this thread."""
+    token = _FORCED.set(name)
+    try:
+        yield
+    finally:
+        _FORCED.reset(token)
 
 
-def tolerance_for(method: str, n: int) -> float:
-    """The relative error that fitted exponentials may give K. It moves `llf` by n times as much."""
-    if method == "search":  # a peak moves far less than its height
-        return min(max(0.1 / n, 1e-6), 3e-5)
-    return _EXACT_TOLERANCE if method == "exact" else min(max(0.009 / n, 0.9e-7), 2e-6)
+class Purpose(enum.Enum):
+    """What a route is for. With an integer m, each gets the Markov model at that m."""
+
+    TRUE_ERRORS = enum.auto()  # solves with K itself: by its factor, or else by products
+    ONE_PASS = enum.auto()  # the same if products are affordable, and never at an integer m
+    ZERO_MEAN = enum.auto()  # the factor that a fit would take, with nothing to solve for
+    LIKELIHOOD = enum.auto()  # a factor of K if its cost is bearable, or else of a Markov model
+    FACTOR = enum.auto()  # a factor of K itself at any cost within the limits, or a refusal
+    PRECONDITIONER = enum.auto()  # a Markov model that is close to K
+    SEARCH = enum.auto()  # hundreds of passes, at other values of the parameters too
+    LANES = enum.auto()  # the same for columns with gaps of their own; only a state serves
 
 
-def _band_seconds(noise: Noise, edges: Array) -> float:
-    """Infinite if its blocks would not fit in memory."""
-    sizes = np.diff(edges).astype(float)
-    entries = (2 if len(sizes) > 1 else 0.6) * float(sizes @ sizes)
-    an_entry = 1e-8 if noise.expansion.compiled else 5e-8
-    seconds = 2e-4 * len(sizes) + entries * (an_entry + 5e-11 * sizes.max())
-    return seconds if entries < 2**27 else math.inf
+@dataclass(frozen=True, eq=False)
+class Route:
+    """An engine for one covariance at given points, and a product if the engine is not exact."""
+
+    noise: Noise
+    engine: Engine
+    method: str  # "markov" for the m-connected estimate, else "auto", "exact" or "search"
+    product: Product | None = None
+    caution: str | None = None  # what the entry point should warn of
+
+    @property
+    def error(self) -> float | None:
+        """A bound on the relative error of the K that is factored; None for a Markov model."""
+        if self.engine.error is None and engines.is_connected(self.noise, self.engine.m):
+            return 0.0
+        return self.engine.error
+
+    @property
+    def is_exact(self) -> bool:
+        return self.error is not None
+
+    @property
+    def affordable_solves(self) -> float:
+        """How many columns may each get a solve of their own, where a cheaper estimate exists."""
+        points = self.noise.points
+        if self.engine.error is not None or self.engine.m >= points.site_count - 1:
+            return 2e7 / points.n  # a second or so
+        return max(2e5 / points.n, 4)
+
+    def factor(self) -> Any:
+        """Return the engine's `Cholesky` factor."""
+        return self.engine.factor(self.noise)
+
+    def on(self, noise: Noise) -> Route:
+        """Return the same route for a copy of its noise."""
+        return restore_route(noise, self.engine.name, m=self.engine.m, method=self.method)
+
+    def _with_markov(self, m: int) -> Route:
+        return replace(self, engine=engines.markov_engine(self.noise, m, may_share=True))
+
+    def widened(self) -> Route | None:
+        """Return the route with a stronger preconditioner, or None if none is affordable."""
+        m = engines.larger_m(self.noise, self.engine.m)
+        return None if m is None else self._with_markov(m)
+
+    def narrowed(self) -> Route | None:
+        """Return what to try if its preconditioner is not positive definite, or None."""
+        is_callers_m = self.method == "markov" and self.caution is None
+        if is_callers_m or self.is_exact or self.engine.m <= _SHORT_M:
+            return None
+        return replace(self, engine=engines.markov_engine(self.noise, _SHORT_M))
+
+    def with_product(self, tolerance: float) -> Route:
+        """Return the route with a product of that tolerance, or raise TooLargeError."""
+        return replace(self, product=Product(self.noise, tolerance))
+
+    def with_exact_factor(self) -> Route:
+        """Return a route whose factor is that of K itself, or raise TooLargeError."""
+        if self.engine.error is not None:
+            return self
+        return choose_route(self.noise, "auto", Purpose.FACTOR)
+
+    def for_prediction(self) -> Route:
+        """Return a route for solves with K itself, whatever the fit took.
+
+        It raises TooLargeError if that needs a product and there is none.
+        """
+        if self.is_exact:
+            return self
+        if (engine := _exact_engine(self.noise, "exact")) is not None:
+            return replace(self, engine=engine)
+        product = Product(self.noise, PRODUCT_TOLERANCE, snap=self.method != "exact")
+        route = replace(self, product=product)
+        if self.method != "markov":
+            return route
+        first = engines.starting_m(self.noise, cheap_product=product.is_cheap)
+        return route._with_markov(max(first, self.engine.m))
+
+    def smoother_model(
+        self, points: Points, leaves: frozenset[int], *, quiet: bool = False
+    ) -> StateModel | None:
+        """Return the state on observed and new `points`, if it is accurate and bearable."""
+        if _FORCED.get() not in (None, "state"):
+            return None
+        cov, yerr = self.noise.cov, self.noise.yerr
+        model = state_model(cov, points, yerr, _SMOOTHER_TOLERANCE, signal=leaves, quiet=quiet)
+        if model is None or not model.error[0] < 1e3 * _SMOOTHER_TOLERANCE:
+            return None
+        is_bearable = engines.state_seconds(model, points.n) <= engines.bearable_seconds(points.n)
+        return model if is_bearable else None
 
 
-def lane_engine(noise: Noise, method: str) -> StateEngine | None:
-    """The state engine, whatever it costs. It alone can give each lane a problem of its own."""
-    tolerance = tolerance_for(method, noise.points.n)
-    model = state_model(noise.cov, noise.points, noise.yerr, tolerance)
-    if model is None or not model.error[0] < _WORST_ERROR:
+def _exact_engine(noise: Noise, method: str) -> Engine | None:
+    """Return the cheapest bearable engine for K itself, unless a test has forced another."""
+    forced = _FORCED.get()
+    if forced == "state":
+        return engines.state_engine(noise, method)
+    if forced == "band":
+        return engines.band_engine(noise, engines.PATIENT_SECONDS)
+    if forced == "iterative":
         return None
-    engine = StateEngine(noise, model, tolerance, starting_m(noise, True))
-    columns = 5 + sum(leaf._hidden for leaf in noise.cov._leaves())
-    engine.seconds = 1e-10 * noise.points.n * row_work(model.compiled, columns)
-    return engine
+    if method == "search":
+        return engines.exploring_engine(noise)
+    return engines.exact_engine(noise, method)
 
 
-def _band_engine(noise: Noise, seconds: float) -> BandEngine | None:
-    """If a pass takes at most so long."""
-    if noise.points.dim > 1 and noise.points.longest_group > _DENSEST:
-        return None
-    edges = block_edges(noise)
-    engine = BandEngine(noise, edges, starting_m(noise, True))
-    engine.seconds = _band_seconds(noise, edges)
-    return engine if engine.seconds <= seconds else None
+def _at_integer_m(noise: Noise, m: int, purpose: Purpose) -> Route:
+    product = None
+    if purpose is Purpose.TRUE_ERRORS and not engines.is_connected(noise, m):
+        product = Product(noise, ERROR_TOLERANCE, snap=True)  # first, so that it refuses at once
+    return Route(noise, engines.markov_engine(noise, m), "markov", product)
 
 
-def exact_engine(noise: Noise, method: str) -> Engine | None:
-    """The cheapest engine for K itself, if its cost is bearable.
+def _by_iteration(noise: Noise, method: str, purpose: Purpose, least_m: int) -> Route:
+    product = caution = None
+    try:
+        if purpose in (Purpose.TRUE_ERRORS, Purpose.ONE_PASS):
+            is_rough = method == "auto"
+            product = Product(noise, ERROR_TOLERANCE, snap=True) if is_rough else Product(noise)
+    except TooLargeError:
+        if purpose is Purpose.TRUE_ERRORS or method == "exact":
+            raise
+        caution = (
+            "there is no fast product with K at this size, so the efficiency of m='auto' cannot be "
+            "checked; pass an integer m to choose it yourself"
+        )
+    m = engines.starting_m(noise, cheap_product=product is not None and product.is_cheap)
+    engine = engines.markov_engine(noise, max(m, least_m), may_share=True)
+    if engines.is_connected(noise, engine.m):
+        return Route(noise, engine, method, None, caution)
+    return Route(noise, engine, "markov" if caution else method, product, caution)
 
-    Costs are seconds on one reference core. They depend on the problem alone, as must the route.
-    """
-    n, state = noise.points.n, lane_engine(noise, method)
-    # Exponentials that miss their tolerance give way to any band that is bearable.
-    bearable = limit = max(_BEARABLE, _BEARABLE_A_ROW * n)
-    if state is not None and state.error <= max(state.tolerance, _ROUNDING):
-        if state.seconds <= _CHEAPEST_BAND * max(n, 500):
-            return state
-        limit = min(state.seconds, bearable)
-    return _band_engine(noise, limit) or (state if state and state.seconds <= bearable else None)
 
-
-def require_exact(noise: Noise, method: str) -> Engine:
-    """For a caller who has asked for K itself, and so will wait for it."""
-    engine = exact_engine(noise, method) or lane_engine(noise, method) or _band_engine(noise, 60)
+def _insist_on_exact(noise: Noise, method: str) -> Route:
+    engine = engines.state_engine(noise, method) or engines.band_engine(
+        noise, engines.PATIENT_SECONDS
+    )
     if engine is None:
         raise TooLargeError(
             "this covariance has no exact factor at this size, since it has neither a hidden state "
             "nor a short reach; pass an integer m"
         )
-    return engine
+    return Route(noise, engine, method)
 
 
-def search_engine(noise: Noise) -> Engine | None:
-    """An exact engine that is quick enough to explore the likelihood with."""
-    n, state = noise.points.n, lane_engine(noise, "search")
-    if state is None or state.seconds > max(_EXPLORING, _CHEAPEST_BAND * n):
-        return _band_engine(noise, _EXPLORING) if n <= 4 * SMALLEST_BLOCK else None
-    if not state.is_general and n <= DENSE_ROWS:
-        state.fallback = BandEngine(noise, np.array([0, n]), state.m)
-    return state
+def choose_route(noise: Noise, m: int | str, purpose: Purpose, *, least_m: int = 0) -> Route:
+    """Return the cheapest sound route for a purpose, or raise TooLargeError if there is none.
+
+    `m` is the caller's: an order, "auto" or "exact". A Markov model that is chosen here has an
+    order of at least `least_m`.
+    """
+    if isinstance(m, int):
+        return _at_integer_m(noise, m, purpose)
+    insists = purpose is Purpose.FACTOR or (purpose is Purpose.LIKELIHOOD and m == "exact")
+    method = {Purpose.SEARCH: "search", Purpose.LIKELIHOOD: "auto"}.get(purpose, m)
+    if purpose is not Purpose.PRECONDITIONER and (engine := _exact_engine(noise, method)):
+        return Route(noise, engine, method)
+    if insists:
+        return _insist_on_exact(noise, method)
+    if purpose is Purpose.LIKELIHOOD:
+        return Route(noise, engines.markov_engine(noise, _LIKELIHOOD_M), method)
+    return _by_iteration(noise, method, purpose, least_m)
 
 
-def state_for_prediction(
-    noise: Noise, points: Points, leaves: frozenset[int], quiet: bool = False
-) -> StateModel | None:
-    """On the observed and new points together, if that is accurate and its cost is bearable."""
-    model = state_model(
-        noise.cov, points, noise.yerr, _PREDICTION_TOLERANCE, signal=leaves, quiet=quiet
-    )
-    if model is None or not model.error[0] < 1e3 * _PREDICTION_TOLERANCE:
-        return None
-    seconds = 1e-10 * points.n * row_work(model.compiled, 5)
-    return model if seconds <= max(_BEARABLE, _BEARABLE_A_ROW * points.n) else None
-
-
-def engine_of(noise: Noise, method: str, route: str, m: int) -> Engine:
-    """The engine that a fit took."""
-    if route in (Engine.name, SharedEngine.name):
-        return engine_for(noise, m, route == SharedEngine.name)
-    return exact_engine(noise, method) or engine_for(noise, m)
-
-
-def _known_order(noise: Noise) -> float:
-    """The m from which W is K⁻¹ on any times: white noise, Exponential and Brownian have one."""
-    expansion = noise.expansion
-    if not expansion.terms:
-        return 0
-    if expansion.white or len(expansion.atoms) > 1 or noise.yerr is not None:
-        return math.inf
-    atom = expansion.atoms[0]
-    simple = atom.kind == Kind.BROWNIAN or (atom.kind == Kind.DECAY and len(atom.parameters) == 1)
-    return 1 if simple and noise.points.is_series else math.inf
-
-
-def is_exact(noise: Noise, m: int) -> bool:
-    """Whether W is K⁻¹ by its very shape."""
-    return m >= _known_order(noise) or m >= noise.points.longest_group - 1
-
-
-def starting_m(noise: Noise, cheap_product: bool) -> int:
-    points = noise.points
-    if (order := _known_order(noise)) < math.inf:
-        return int(order)
-    if points.n <= 200 or (points.longest_group <= 33 and points.component is None):
-        return points.longest_group - 1
-    if points.component is not None:
-        return 8
-    return 8 if cheap_product else 48 if points.dim == 1 else 32
-
-
-def larger_m(noise: Noise, m: int) -> int | None:
-    """The next m to try as a preconditioner, within about half a gigabyte."""
-    points = noise.points
-    sites = points.site_count
-    if points.n <= DENSE_ROWS:
-        return sites - 1 if m < sites - 1 else None
-    widest = 256 if points.is_series else 96
-    entries = 2**26 if points.is_series else 2**25
-    larger = min(4 * m, min(widest, max(entries // points.n, 16)) * sites // points.n)
-    return larger if larger >= 1.5 * m > 0 else None
-
-
-def search_orders(noise: Noise) -> list[int]:
-    """Where there is no exact route: the rising m, as far as a gradient takes some seconds."""
-    points, n = noise.points, noise.points.n
-    if points.is_series:
-        orders = [order for order in (8, 32, 128, 256, 512) if order <= 32 or n * order**2 <= 2e10]
+def restore_route(noise: Noise, name: str, *, m: int, method: str) -> Route:
+    """Return the route that a fit took, by the name of its engine. No cost enters into it."""
+    engine: Engine | None = None
+    if name == StateEngine.name:
+        engine = engines.state_engine(noise, method)
+    elif name == BandEngine.name:
+        engine = BandEngine(noise, block_edges(noise), m)
     else:
-        widths = [width for width in (12, 32, 64, 128) if width <= 32 or n * width**3 <= 1e11]
-        orders = [max(width * points.site_count // n, 1) for width in widths]
-    return sorted({min(order, points.longest_group - 1) for order in orders})
-
-
-def preconditioner(noise: Noise, least_m: int = 0, cheap_product: bool = False) -> Engine:
-    """The Markov model that conjugate gradients start from."""
-    return engine_for(noise, max(starting_m(noise, cheap_product), least_m), True)
-
-
-def solves_worth(engine: Engine) -> float:
-    """How many columns may each get a solve of their own, where a cheaper estimate exists."""
-    n = engine.points.n
-    if engine.error is not None or engine.m >= engine.points.site_count - 1:
-        return 2e7 / n  # a second or so
-    return max(2e5 / n, 4)
+        engine = engines.markov_engine(noise, m, may_share=name == SharedEngine.name)
+    # Exponentials that were just accurate enough on one processor may not be on another.
+    return Route(noise, engine, method) if engine else _insist_on_exact(noise, method)

@@ -27,7 +27,7 @@ from .._results.result import Result
 from .._runtime.errors import NotPositiveDefiniteError, guarded, optional_module
 from .._runtime.types import Array, Columnar, CovType, Missing, TimesLike
 from .._solve.gls import sandwich_root
-from .._solve.route import engine_for
+from .._solve.route import Purpose, choose_route
 from .stream import Stream
 
 
@@ -222,7 +222,7 @@ def _share_of_sandwich(
     noise = cov._at(points, rows[:, 2], len(t))[1]
     r = r.copy()  # a worker may have received it at an address that kernels cannot use
     basis = substitute(rows[:, 3 : 3 + len(r)], r, None, None, 1)[0]
-    V = engine_for(noise, m).factor(noise).solve(basis)
+    V = choose_route(noise, m, Purpose.LIKELIHOOD).factor().solve(basis)
     return np.array([gram(V[core], other[core], 1) for other in (basis, Product(noise).dot(V))])
 
 

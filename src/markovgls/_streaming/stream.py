@@ -16,13 +16,13 @@ from .._covariance.base import Covariance
 from .._covariance.noise import Noise
 from .._covariance.points import Points
 from .._covariance.stored import Stored
-from .._fit import scale_root
 from .._inputs.arguments import later_clock
 from .._inputs.labels import Labels
 from .._inputs.new_points import check_same_kind
 from .._inputs.problem import Problem, prepare
 from .._linalg.partial import Partial
 from .._results.fit import Fit
+from .._results.fitting import scale_root
 from .._results.result import Result
 from .._runtime.errors import NoRowsError, guarded, warn
 from .._runtime.types import Array, Columnar, Missing, TimesLike
@@ -388,7 +388,7 @@ class Stream:
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:
             state, dropped, pieces = self._state, self._dropped, self._pieces
-        rows = state and {**state._asdict(), "labels": state.labels._asdict()}
+        rows = state and {**state._asdict(), "labels": state.labels.state()}
         return {
             "version": 2,
             "pieces": pieces.state(),
@@ -409,7 +409,7 @@ class Stream:
         if state.get("pieces"):
             self._pieces = StatePieces(**state["pieces"])
         if rows := state["rows"]:
-            self._state = _State(**{**rows, "labels": Labels(**rows["labels"])})
+            self._state = _State(**{**rows, "labels": Labels.from_state(rows["labels"])})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint atomically. The file is versioned and holds no pickle.

@@ -1,0 +1,55 @@
+"""The Cholesky factorisation of one dense matrix, and the inverse of its factor."""
+
+from __future__ import annotations
+
+import contextlib
+
+import numpy as np
+
+from .._runtime.types import Array
+
+_PANEL = 512  # columns that are factored between two chances of an interrupt
+_AT_ONCE = 3000  # rows that LAPACK factors within a fraction of a second
+_UNTHREADED = 64  # rows of a triangle that BLAS inverts without waking its threads
+
+
+def cholesky(matrix: Array) -> tuple[Array, int]:
+    """The lower factor, perhaps in place, and the first failing row or -1; earlier rows are good.
+
+    A large one goes by panels, so that Ctrl-C is met between them. NumPy and SciPy each have their
+    own BLAS, whose threads get in each other's way, so a small one is left to NumPy if it can be.
+    """
+    from scipy.linalg import lapack, solve_triangular
+
+    with contextlib.suppress(np.linalg.LinAlgError):
+        if len(matrix) <= _PANEL and np.isfinite(np.trace(lower := np.linalg.cholesky(matrix))):
+            return lower, -1
+    width = len(matrix) + 1 if len(matrix) <= _AT_ONCE else _PANEL
+    for start in range(0, len(matrix), width):
+        stop = start + width
+        panel = matrix[start:, start:stop]
+        if start:
+            panel -= matrix[start:, :start] @ matrix[start:stop, :start].T
+        block, info = lapack.dpotrf(panel[:width], lower=True)
+        panel[:width] = block
+        broken = np.flatnonzero(~np.isfinite(np.diagonal(block)[: info or None]))
+        if info or len(broken):
+            return matrix, start + int(broken[0] if len(broken) else info - 1)
+        matrix[start:stop, stop:] = 0
+        if stop < len(matrix):
+            below = panel[width:].T
+            panel[width:] = solve_triangular(block, below, lower=True, check_finite=False).T
+    return matrix, -1
+
+
+def invert_lower(lower: Array) -> Array:
+    """Invert a lower triangular matrix in place."""
+    from scipy.linalg import lapack
+
+    width = _PANEL if len(lower) > _PANEL else _UNTHREADED
+    for start in range(0, len(lower), width):
+        stop = start + width
+        block = lapack.dtrtri(lower[start:stop, start:stop], lower=True)[0]
+        lower[start:stop, :start] = -block @ (lower[start:stop, :start] @ lower[:start, :start])
+        lower[start:stop, start:stop] = block
+    return lower

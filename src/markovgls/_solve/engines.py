@@ -1,0 +1,189 @@
+"""The engines that a route may take, and what they cost. Only `route` uses this module.
+
+Costs are seconds on one reference core. They depend on the problem alone, as must the route. Each
+threshold stands here with its reason.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._covariance.noise import Noise
+from .._covariance.state_model import StateModel, state_model
+from .._covariance.terms import Kind
+from .._engines.band import BandEngine, block_edges
+from .._engines.base import Engine
+from .._engines.neighbors import NeighborEngine, SharedEngine
+from .._engines.sliding import SlidingEngine
+from .._engines.state import StateEngine
+from .._linalg.kalman import row_work
+from .._runtime.errors import refuse_if_large
+from .._runtime.types import Array
+
+DENSE_ROWS = 1500  # up to which m = n - 1 takes a fraction of a second
+PATIENT_SECONDS = 60.0  # that a caller who has asked for K itself will wait for a pass
+_EXACT_TOLERANCE = 1e-10  # keeps coefficients within 1e-8 standard errors of BLUE
+_ROUNDING = 3e-9  # what fitted exponentials can reach under a faint white term
+_WORST_ERROR = 1e-4  # beyond which conjugate gradients give better errors than exponentials do
+_CHEAPEST_BAND = 4e-6  # seconds a row; a state that costs less needs no comparison
+_EXPLORING = 0.005  # seconds a pass, of which a search from several starts takes hundreds
+_BEARABLE = 0.5  # seconds that an exact likelihood is always worth
+_BEARABLE_A_ROW = 5e-5  # and for each row, which is about what conjugate gradients take at worst
+_DENSEST = 12_000  # points in space whose dense matrix fits in memory
+_SLIDING_ROWS = 100  # up to which a sliding window of all the rows beats dense algebra
+
+
+def tolerance_for(method: str, n: int) -> float:
+    """Return the relative error that fitted exponentials may give K.
+
+    It moves `llf` by up to n times as much. A search may be looser, since a peak moves far less
+    than its height.
+    """
+    if method == "search":
+        return min(max(0.1 / n, 1e-6), 3e-5)
+    return _EXACT_TOLERANCE if method == "exact" else min(max(0.009 / n, 0.9e-7), 2e-6)
+
+
+def bearable_seconds(n: int) -> float:
+    return max(_BEARABLE, _BEARABLE_A_ROW * n)
+
+
+def state_seconds(model: StateModel, n: int, columns: int = 5) -> float:
+    return 1e-10 * n * row_work(model.compiled, columns)
+
+
+def _filter_seconds(noise: Noise, engine: StateEngine) -> float:
+    diffuse = sum(leaf._diffuse for leaf in noise.cov._leaves())
+    return state_seconds(engine.model, noise.points.n, 5 + diffuse)
+
+
+def _band_seconds(noise: Noise, edges: Array) -> float:
+    """Return infinity if the blocks would not fit in memory."""
+    sizes = np.diff(edges).astype(float)
+    entries = (2 if len(sizes) > 1 else 0.6) * float(sizes @ sizes)
+    an_entry = 1e-8 if noise.expansion.compiled else 5e-8
+    seconds = 2e-4 * len(sizes) + entries * (an_entry + 5e-11 * sizes.max())
+    return seconds if entries < 2**27 else math.inf
+
+
+def markov_engine(noise: Noise, m: int, *, may_share: bool = False) -> Engine:
+    """Return the engine of the Markov model; an m above n - 1 means n - 1.
+
+    If it `may_share` windows, a point in space conditions on more than m others.
+    """
+    points = noise.points
+    m = min(m, points.site_count - 1)
+    if m == points.site_count - 1 and points.n > _SLIDING_ROWS:
+        refuse_if_large(
+            f"m={m:,} at n={points.n:,}",
+            "use a smaller m, or m='exact', which reaches BLUE by iteration",
+            doubles=4 * points.n**2,
+            operations=float(points.n) ** 3,
+        )
+        return BandEngine(noise, block_edges(noise), m)
+    if points.is_series:
+        return SlidingEngine(points, m)
+    is_scattered = points.dim > 1 and points.component is None and points.ordering == "maxmin"
+    shares = may_share and is_scattered and m >= 8 and points.longest_group > 5 * m
+    return (SharedEngine if shares else NeighborEngine)(noise, m)
+
+
+def state_engine(noise: Noise, method: str) -> StateEngine | None:
+    """Return the state engine, whatever it costs, or None if there is no accurate state."""
+    tolerance = tolerance_for(method, noise.points.n)
+    model = state_model(noise.cov, noise.points, noise.yerr, tolerance)
+    if model is None or not model.error[0] < _WORST_ERROR:
+        return None
+    return StateEngine(noise, model, tolerance, starting_m(noise, cheap_product=True))
+
+
+def band_engine(noise: Noise, seconds: float) -> BandEngine | None:
+    """Return a band engine, or None if one pass would exceed `seconds`."""
+    if noise.points.dim > 1 and noise.points.longest_group > _DENSEST:
+        return None
+    edges = block_edges(noise)
+    if not _band_seconds(noise, edges) <= seconds:
+        return None
+    return BandEngine(noise, edges, starting_m(noise, cheap_product=True))
+
+
+def exact_engine(noise: Noise, method: str) -> Engine | None:
+    """Return the cheapest engine for K itself, or None if none has a bearable cost.
+
+    Exponentials that miss their tolerance give way to any band that is bearable.
+    """
+    n, state = noise.points.n, state_engine(noise, method)
+    bearable = bearable_seconds(n)
+    if state is None:
+        return band_engine(noise, bearable)
+    seconds = _filter_seconds(noise, state)
+    is_accurate = state.error <= max(state.tolerance, _ROUNDING)
+    if is_accurate and seconds <= _CHEAPEST_BAND * max(n, 500):
+        return state
+    band = band_engine(noise, min(seconds, bearable) if is_accurate else bearable)
+    return band or (state if seconds <= bearable else None)
+
+
+def exploring_engine(noise: Noise) -> Engine | None:
+    """Return an engine for K itself that is quick enough to explore the likelihood, or None."""
+    n, state = noise.points.n, state_engine(noise, "search")
+    if state is None or _filter_seconds(noise, state) > max(_EXPLORING, _CHEAPEST_BAND * n):
+        return band_engine(noise, _EXPLORING) if n <= 256 else None
+    return state
+
+
+def _known_order(noise: Noise) -> float:
+    """Return the m from which W is K⁻¹ on any times.
+
+    White noise, Exponential and Brownian have one, and for any other it is infinite.
+    """
+    expansion = noise.expansion
+    if not expansion.terms:
+        return 0
+    if expansion.white or len(expansion.atoms) > 1 or noise.yerr is not None:
+        return math.inf
+    atom = expansion.atoms[0]
+    simple = atom.kind == Kind.BROWNIAN or (atom.kind == Kind.DECAY and len(atom.parameters) == 1)
+    return 1 if simple and noise.points.is_series else math.inf
+
+
+def is_connected(noise: Noise, m: int) -> bool:
+    """Whether the noise is m-connected by its very form, so that W is K⁻¹."""
+    return m >= _known_order(noise) or m >= noise.points.longest_group - 1
+
+
+def starting_m(noise: Noise, *, cheap_product: bool) -> int:
+    """Return the m with which conjugate gradients start. Cheap steps need less of it."""
+    points = noise.points
+    if (order := _known_order(noise)) < math.inf:
+        return int(order)
+    if points.n <= 200 or (points.longest_group <= 33 and points.component is None):
+        return points.longest_group - 1
+    if points.component is not None or cheap_product:
+        return 8
+    return 48 if points.dim == 1 else 32
+
+
+def larger_m(noise: Noise, m: int) -> int | None:
+    """Return the next m to try as a preconditioner, within about half a gigabyte."""
+    points = noise.points
+    sites = points.site_count
+    if points.n <= DENSE_ROWS:
+        return sites - 1 if m < sites - 1 else None
+    widest = 256 if points.is_series else 96
+    entries = 2**26 if points.is_series else 2**25
+    larger = min(4 * m, min(widest, max(entries // points.n, 16)) * sites // points.n)
+    return larger if larger >= 1.5 * m > 0 else None
+
+
+def search_orders(noise: Noise) -> list[int]:
+    """Return the rising m of a search without an exact route, until a gradient takes seconds."""
+    points, n = noise.points, noise.points.n
+    if points.is_series:
+        orders = [order for order in (8, 32, 128, 256, 512) if order <= 32 or n * order**2 <= 2e10]
+    else:
+        widths = [width for width in (12, 32, 64, 128) if width <= 32 or n * width**3 <= 1e11]
+        orders = [max(width * points.site_count // n, 1) for width in widths]
+    return sorted({min(order, points.longest_group - 1) for order in orders})
