@@ -15,7 +15,8 @@ if cc.get_id() == 'gcc'
 endif
 lane_args += ['-ffunction-sections', '-fdata-sections', '-ffp-contract=fast']
 
-modules = {'baseline': lane_args, 'scalar': c_args + ['-ffp-contract=off']}
+scalar_args = c_args + ['-ffp-contract=off']
+modules = {'baseline': lane_args, 'scalar': scalar_args, 'climber': scalar_args}
 if host_machine.cpu_family() == 'x86_64'
   fused_args = lane_args + ['-mfma']
   modules += {
@@ -46,7 +47,7 @@ foreach name, args : modules
     install: true,
     subdir: 'markovgls/_kernels',
   )
-  if name != 'scalar'
+  if name not in ['scalar', 'climber']
     paths += compiled
   endif
 endforeach

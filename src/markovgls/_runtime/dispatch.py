@@ -7,6 +7,7 @@ import os
 from typing import Any
 
 scalar: Any = importlib.import_module("markovgls._kernels.scalar")
+climber: Any = importlib.import_module("markovgls._kernels.climber")
 
 SUPPORTED: tuple[str, ...] = scalar.instruction_sets()
 SIMD = os.environ.get("MARKOVGLS_SIMD") or SUPPORTED[-1]
