@@ -20,7 +20,7 @@ def route_of(res):
 
 
 def route_of_likelihood(llf):
-    name = llf._objective.engine.name
+    name = llf._objective.route.engine.name
     return name if name in ROUTES else "iterative"
 
 

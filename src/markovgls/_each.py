@@ -6,9 +6,7 @@ import contextlib
 import math
 import operator
 import uuid
-import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -24,102 +22,51 @@ from ._convert.containers import (
     rows_first,
     shared_index,
 )
-from ._convert.options import check_choice, check_m
+from ._convert.options import check_choice, check_m, checked_state
 from ._convert.times import is_duration
 from ._covariance.base import Covariance
-from ._estimation.columns import Columns, fit_columns
-from ._estimation.likelihood import refuse_without_parameters
-from ._estimation.parameters import Space
-from ._fit import fit
+from ._estimation.columns import Columns
+from ._estimation.constraints import check_constraints
 from ._inputs.labels import read_only
-from ._inputs.problem import Problem, prepare, warn_of_row_numbers
-from ._inputs.rows import refuse_bad_values, refuse_negative
+from ._inputs.problem import prepare, warn_of_row_numbers
+from ._results.each_column import ColumnJob
+from ._results.fitting import Options
 from ._results.hypothesis import two_sided
 from ._results.result import Result
-from ._runtime.errors import guarded, optional_module, warn
-from ._runtime.threads import split
+from ._runtime.errors import guarded, optional_module, warn, warn_of
 from ._runtime.types import Array, Bounds, Columnar, Labelled, Missing, Order, TimesLike
 
-_ENTRIES = 2**19  # of Y at a time, which keeps the arrays of a search in the cache
 
-
-@dataclass(frozen=True)
-class _Job:
-    """What all the columns share."""
-
-    problem: Problem  # without a response
-    space: Space | None
-    arguments: tuple[Any, ...]  # X, cov and t
-    options: dict[str, Any]
-
-    def alone(self, y: Any, yerr: Any) -> Result:
-        return fit(y, *self.arguments, yerr=yerr, missing="drop", **self.options)
-
-    def _one_by_one(self, y: Array, yerr: Array | None, out: Array) -> None:
-        for i in range(y.shape[1]):
-            with (
-                contextlib.suppress(ValueError, ArithmeticError),
-                warnings.catch_warnings(record=True, action="always") as heard,
-            ):
-                res = self.alone(y[:, i], None if yerr is None else yerr[:, i])._fit
-                if not any("did not converge" in str(warning.message) for warning in heard):
-                    values = (
-                        res.data.problem.cov._vector[0] if len(self.problem.cov._parameters) else []
-                    )
-                    out[:, i] = np.concatenate(
-                        [res.coefficients[:, 0], res.errors[:, 0], res.df[:, 0], res.llf, values]
-                    )
-
-    def __call__(self, Y: Any, yerr: Any, bar: Any = None) -> Array:
-        """For a block (n, ...): the rows of `Columns`, stacked, in place of its first axis."""
-        block, problem, options = as_floats(Y, "Y"), self.problem, self.options
-        y = block.reshape(len(block), -1)
-        if yerr is not None:
-            yerr = np.broadcast_to(as_floats(yerr, "yerr"), block.shape).reshape(y.shape)
-            refuse_negative(yerr, "yerr")
-            y = np.where(np.isnan(yerr), np.nan, y)
-        if options["missing"] == "raise":
-            refuse_bad_values({"Y": y})
-        options = {name: value for name, value in options.items() if name != "missing"}
-        job, rows = replace(self, options=options), problem.points.row_numbers
-        p = problem.X.shape[1] - problem.labels.diffuse
-        out = np.full((3 * p + 1 + len(problem.cov._parameters), y.shape[1]), np.nan)
-        in_lanes = (
-            isinstance(options["m"], str) and problem.points.dim == 1 and not problem.labels.diffuse
-        )
-        for start, stop in split(0, y.shape[1], max(_ENTRIES / len(y), 16)):
-            part = y[:, start:stop]
-            own = start + np.flatnonzero(
-                (np.fmax.reduce(part) > np.fmin.reduce(part)) & ~np.isinf(part).any(axis=0)
-            )
-            some, errors = y[:, own], None if yerr is None else yerr[:, own]
-            found = None
-            if in_lanes and len(own):
-                with np.errstate(all="ignore"):
-                    found = fit_columns(
-                        problem,
-                        some[rows],
-                        None if errors is None else errors[rows],
-                        options["m"],
-                        options["estimate"],
-                        self.space,
-                        options["df_method"] != "residual",
-                    )
-            values = out[:, own] if found is None else np.vstack(found)
-            if found is None:
-                job._one_by_one(some, errors, values)
-            out[:, own] = values
-            if bar is not None:
-                bar.update(stop - start)
-        return out.reshape(-1, *block.shape[1:])
+def _job_for(rows: int, X: Any, cov: Covariance, t: Any, **given: Any) -> ColumnJob:
+    """Check what all the columns share; `given` are the other arguments of `fit_each`."""
+    problem = prepare(
+        np.broadcast_to(0.0, rows),
+        X,
+        cov,
+        t,
+        groups=given["groups"],
+        missing=given["missing"],
+        threads=given["threads"],
+        covariates=given["covariates"],
+    ).copy()
+    if not np.isfinite(problem.X).all():
+        problem.refuse_bad_data()
+    constraints = None
+    if given["estimate"] in ("ml", "reml"):
+        constraints = check_constraints(problem, given["fixed"], given["bounds"])
+    elif given["fixed"] or given["bounds"]:
+        raise ValueError("fixed and bounds need estimate='ml' or 'reml'")
+    options = Options(given["m"], given["estimate"], "sandwich", given["df_method"], constraints)
+    return ColumnJob(problem, options, given["missing"])
 
 
 @guarded
 class Fits:
     """What `fit_each` returns. A series that failed has NaN, and is not `converged`.
 
-    ``fits[i]`` is the `Result` of column i, which is fitted again for the purpose; a map takes an
-    index for each of its axes. Labelled input gives labelled output.
+    ``fits[i]`` is the `Result` of column i, at the noise parameters that were found for it, and
+    comes with that column's own warnings; a map takes an index for each of its axes. Labelled input
+    gives labelled output.
 
     Attributes
     ----------
@@ -129,13 +76,24 @@ class Fits:
         Those of the covariance.
     """
 
-    def __init__(self, Y: Any, yerr: Any, values: Array, names: Any, call: Any) -> None:
-        self._Y, self._yerr, self._values, self._names, self._call = Y, yerr, values, names, call
-        p = len(names[0])
-        self._columns = Columns(*np.split(values, [p, 2 * p, 3 * p, 3 * p + 1]))
+    def __init__(self, Y: Any, yerr: Any, values: Array, job: Any, call: Any = None) -> None:
+        if call is not None:  # a pickle of version 2, with the arguments in place of the job
+            job = _job_for(len(Y), *call[0], **call[1])
+            extra = np.full((job.height - len(values), *values.shape[1:]), np.nan)
+            extra[:2] = 0
+            values = np.concatenate([values, extra])
+        self._Y, self._yerr, self._values = Y, yerr, values
+        self._job: ColumnJob = job
+        self._columns = Columns.of(values, job.p)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Fits, (self._Y, self._yerr, self._values, self._names, self._call)
+    def __getstate__(self) -> dict[str, Any]:
+        job = self._job.state()
+        return {"version": 3, "Y": self._Y, "yerr": self._yerr, "values": self._values, "job": job}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = checked_state(state)
+        job = ColumnJob.from_state(state["job"])
+        Fits.__init__(self, state["Y"], state["yerr"], state["values"], job)
 
     def __repr__(self) -> str:
         return f"<markovgls.Fits of {len(self)} series, {int(np.sum(self.converged))} converged>"
@@ -151,24 +109,26 @@ class Fits:
         Y, yerr, place = self._Y, self._yerr, (slice(None), *cell)
         if np.ndim(yerr):
             yerr = yerr[place] if math.prod(yerr.shape[1:]) > 1 else yerr.reshape(-1)
-        arguments, options = self._call
-        return fit(
-            getattr(Y, "iloc", Y)[place], *arguments, yerr=yerr, **options | {"missing": "drop"}
-        )
+        job, problem = self._job, self._job.column(getattr(Y, "iloc", Y)[place], yerr)
+        found = Columns.of(self._values[place], job.p)
+        # A series that has failed fails again, and so says why.
+        fit = job.alone(problem) if np.isnan(found.llf[0]) else job.rebuilt(problem, found)
+        warn_of(fit.cautions)
+        return Result(fit)
 
     def _labelled(self, values: Array) -> Labelled:
+        """Labelled containers get a copy, since they cannot be made read-only."""
         Y, several = self._Y, values.ndim == self._values.ndim
+        names = self._job.problem.labels.coefficient_names(self._job.p)
         if library(Y) == "xarray":
-            coords = {name: x for name, x in Y.coords.items() if Y.dims[0] not in x.dims}
-            coords |= {"coefficient": self._names[0]} if several else {}
-            return type(Y)(values, coords, ("coefficient",) * several + Y.dims[1:])
+            coords = {k: x.copy() for k, x in Y.coords.items() if Y.dims[0] not in x.dims}
+            coords |= {"coefficient": names} if several else {}
+            return type(Y)(values.copy(), coords, ("coefficient",) * several + Y.dims[1:])
         if is_pandas(Y, "DataFrame"):
-            pandas = optional_module("pandas", "formula")
-            return (
-                pandas.DataFrame(values, self._names[0], Y.columns)
-                if several
-                else pandas.Series(values, Y.columns)
-            )
+            pandas, columns = optional_module("pandas", "formula"), Y.columns.copy()
+            if several:
+                return pandas.DataFrame(values, names, columns, copy=True)
+            return pandas.Series(values, columns, copy=True)
         return read_only(values)
 
     @property
@@ -204,14 +164,12 @@ class Fits:
     @property
     def parameters(self) -> dict[str, Labelled]:
         """The covariance's parameters, as estimated or as given."""
-        found = {}
-        for (name, dated), values in zip(
-            self._names[1].items(), self._columns.parameters, strict=True
-        ):
-            if dated:
+        maps, given = {}, self._job.problem.given.parameters
+        for (name, start), values in zip(given.items(), self._columns.parameters, strict=True):
+            if is_duration(start):
                 values = np.where(values < 9e21, np.rint(values / 1e3), np.nan).astype("m8[us]")
-            found[name] = self._labelled(values)
-        return found
+            maps[name] = self._labelled(values)
+        return maps
 
 
 def _series_first(Y: Any, t: Any) -> Any:
@@ -254,7 +212,7 @@ def _errors_like(yerr: Any, Y: Any, given: Any) -> Any:
     return errors.reshape(-1, *[1] * (Y.ndim - 1)) if errors.ndim == 1 else errors
 
 
-def _on_chunks(job: _Job, Y: Any, yerr: Any, fields: int, progress: bool) -> Array:
+def _on_chunks(job: ColumnJob, Y: Any, yerr: Any, *, progress: bool) -> Array:
     array = optional_module("dask.array", "dask")
     Y = Y.rechunk({0: -1})
     if yerr is not None:
@@ -263,7 +221,7 @@ def _on_chunks(job: _Job, Y: Any, yerr: Any, fields: int, progress: bool) -> Arr
         job.__call__,
         Y,
         yerr,
-        chunks=((fields,), *Y.chunks[1:]),
+        chunks=((job.height,), *Y.chunks[1:]),
         meta=np.empty((0,) * Y.ndim),
         name=f"fit-each-{uuid.uuid4().hex}",
     )
@@ -273,6 +231,22 @@ def _on_chunks(job: _Job, Y: Any, yerr: Any, fields: int, progress: bool) -> Arr
         else contextlib.nullcontext()
     ):
         return lazy.compute()
+
+
+def _warn_once(columns: Columns) -> None:
+    total, parts = columns.llf.size, []
+    if failed := int(np.isnan(columns.llf).sum()):
+        parts.append(
+            f"{failed} of {total} series are empty or constant, or their fit did not converge; "
+            "they have NaN, and `converged` marks them"
+        )
+    if doubtful := int(np.nansum(columns.is_doubtful)):
+        parts.append(
+            f"{doubtful} of {total} series have a standard error that is in doubt, as when a noise "
+            "parameter has ended at a bound or the data do not determine it"
+        )
+    if parts:
+        warn(". ".join(parts) + "; indexing the result says why")
 
 
 @guarded
@@ -316,7 +290,7 @@ def fit_each(
     Warns
     -----
     AccuracyWarning
-        Once, if any series is empty or constant, or cannot be fitted.
+        Once, if any series is empty or constant, cannot be fitted, or would make `fit` warn.
 
     Examples
     --------
@@ -343,43 +317,25 @@ def fit_each(
         _errors_like(yerr, Y, given),
         getattr(Y, "data", Y) if library(Y) == "xarray" else Y,
     )
-    stand_in = np.broadcast_to(0.0, np.shape(Y)[0])
-    problem = prepare(
-        stand_in,
+    job = _job_for(
+        np.shape(Y)[0],
         X,
         cov,
         t,
-        None if yerr is None else 1.0,
-        groups,
-        missing,
-        threads,
+        m=check_m(m),
+        groups=groups,
+        estimate=estimate,
+        missing=missing,
+        threads=threads,
+        fixed=fixed,
+        bounds=bounds,
         covariates=covariates,
+        df_method=df_method,
     )
     if t is None:
         warn_of_row_numbers(row_index(Y), None, cov)
-    if not np.isfinite(problem.X).all():
-        problem.refuse_bad_data()
-    space = None
-    if estimate in ("ml", "reml"):
-        refuse_without_parameters(problem)
-        space = Space(problem, fixed, bounds or {})
-    elif fixed or bounds:
-        raise ValueError("fixed and bounds need estimate='ml' or 'reml'")
-    options: dict[str, Any] = {
-        "m": check_m(m),
-        "groups": groups,
-        "estimate": estimate,
-        "missing": missing,
-        "threads": threads,
-    }
-    options |= {"fixed": fixed, "bounds": bounds, "covariates": covariates, "df_method": df_method}
-    job, p = _Job(problem, space, (X, cov, t), options), problem.X.shape[1] - problem.labels.diffuse
-    names = (
-        problem.labels.coefficient_names(p),
-        {name: is_duration(x) for name, x in problem.given.parameters.items()},
-    )
     if library(lazy) == "dask":
-        values = _on_chunks(job, lazy, yerr, 3 * p + 1 + len(names[1]), progress)
+        values = _on_chunks(job, lazy, yerr, progress=progress)
     else:
         display = optional_module("tqdm", "progress").tqdm if progress else None
         with (
@@ -388,9 +344,5 @@ def fit_each(
             else contextlib.nullcontext() as bar
         ):
             values = job(Y, yerr, bar)
-    if failed := int(np.isnan(values[3 * p]).sum()):
-        warn(
-            f"{failed} of {values[0].size} series are empty or constant, or their fit did not "
-            "converge; they have NaN, `converged` marks them, and indexing the result says why"
-        )
-    return Fits(Y, yerr, values, names, (job.arguments, options))
+    _warn_once(Columns.of(values, job.p))
+    return Fits(Y, yerr, values, job)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+import contextlib
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -12,17 +14,22 @@ from numpy.typing import ArrayLike
 from ._convert.options import check_choice, check_m, checked_state
 from ._covariance.base import Covariance
 from ._covariance.covariates import FITTED
-from ._estimation.estimate import estimate_noise
+from ._estimation.constraints import check_constraints
+from ._estimation.estimate import Progress
+from ._estimation.transform import ParameterTransform
 from ._inputs.problem import ABSENT, Problem, prepare, warn_of_shared_gaps
 from ._results.fit import Fit
-from ._results.fitting import Options, assemble_fit, fit_known, refuse_without_freedom
+from ._results.fitting import Options, assemble_fit, fit_estimated, fit_known, reported_covariance
 from ._results.result import Result
-from ._runtime.errors import guarded, warn, warn_of
+from ._runtime.errors import guarded, optional_module, warn_of
 from ._runtime.types import Array, Bounds, Columnar, CovType, Missing, Order, Ordering, TimesLike
 from ._solve.fitted_data import FittedData
 from ._solve.gls import route_for_fit, solve_gls
 from ._solve.reduced import least_squares, solve_problem
 from ._solve.route import Route
+
+_MOST_MEANS = 50  # fits, where the variance follows the fitted mean
+_STILL = 1e-4  # standard errors by which that mean may still move
 
 
 def _announced(fit: Fit) -> Result:
@@ -109,7 +116,8 @@ def fit(
     Warns
     -----
     AccuracyWarning
-        If a promised tolerance is not reached.
+        If a promised tolerance is not reached, if the search for the noise parameters has not
+        converged, or if the data leave a standard error undetermined.
 
     Examples
     --------
@@ -136,52 +144,69 @@ def fit(
         covariates=covariates,
         iterating=True,
     )
-    searching = estimate in ("ml", "reml")
-    if not searching and (fixed or bounds or callback):
+    if estimate not in ("ml", "reml") and (fixed or bounds or callback):
         raise ValueError("fixed, bounds and callback need estimate='ml' or 'reml'")
-    options = Options(order, estimate, cov_type, df_method)
-    if not searching and FITTED not in problem.cov._needs:
+    constraints = check_constraints(problem, fixed, bounds) if estimate in ("ml", "reml") else None
+    options = Options(order, estimate, cov_type, df_method, constraints)
+    if constraints is None and FITTED not in problem.cov._needs:
         return _announced(fit_known(problem, options))
-
-    def once(problem: Problem, again: bool = False) -> Fit:
-        if not searching:
-            return fit_known(problem, options)
-        refuse_without_freedom(problem.points.n - problem.X.shape[1])
-        if problem.points.n > 30_000:
-            route_for_fit(problem, order, cov_type)
-        found = estimate_noise(
-            problem, order, estimate == "reml", fixed, bounds or {}, callback, progress, again
-        )
-        return replace(
-            fit_known(found.problem, options, least_m=found.m), curvature=found.curvature
-        )
-
-    found = _with_own_mean(problem, once) if FITTED in problem.cov._needs else once(problem)
-    return _announced(replace(found, start=problem.given))
+    with _progress(problem.given, callback, show=progress and constraints is not None) as report:
+        if FITTED in problem.cov._needs:
+            return _announced(_with_own_mean(problem, options, report))
+        return _announced(fit_estimated(problem, options, progress=report))
 
 
-def _with_own_mean(problem: Problem, once: Callable[[Problem, bool], Fit]) -> Fit:
+@contextlib.contextmanager
+def _progress(
+    given: Covariance, callback: Callable[[Covariance, float], object] | None, *, show: bool
+) -> Iterator[Progress | None]:
+    """Yield what tells the caller's function, and a progress line, of each improvement."""
+    if callback is None and not show:
+        yield None
+        return
+    float_errors, last = np.geterr(), math.nan
+
+    def report(transform: ParameterTransform, values: Array, llf: float) -> None:
+        nonlocal last
+        if llf == last:
+            return
+        last = llf
+        if bar is not None:
+            bar.set_postfix(llf=f"{llf:.4f}", refresh=False)
+            bar.update()
+        reported = transform.report(values[None])
+        if callback is not None and transform.can_report(reported)[0]:
+            with np.errstate(**float_errors):
+                callback(reported_covariance(given, transform, reported[0]), float(llf))
+
+    line = optional_module("tqdm", "progress").tqdm(unit=" steps") if show else None
+    with contextlib.nullcontext() if line is None else line as bar:
+        yield report
+
+
+def _with_own_mean(problem: Problem, options: Options, progress: Progress | None) -> Fit:
     """Fit with the variance held at the last fitted mean, until that mean stands still."""
     if problem.y.shape[1] > 1 or problem.X.shape[1] == problem.labels.diffuse:
         raise ValueError(
             "ScalePower without a column needs one response and a design; name a column"
         )
-    problem = problem.copy()
+    problem, start = problem.copy(), problem.given
     params = least_squares(problem).params
-    for number in range(50):
-        found = once(problem.with_fitted(params), number > 0)
-        moved, params = (
-            np.abs((found.params - params)[problem.labels.diffuse :] / found.errors).max(),
-            found.params,
-        )
-        if moved < 1e-4:
-            return found
-        problem = problem.with_cov(found.covariance)
-    warn(
-        "the fitted mean and the variance that follows it did not settle; fix the "
-        "power, or name a column"
+    for number in range(_MOST_MEANS):
+        held = problem.with_fitted(params)
+        if options.constraints is None:
+            fit = fit_known(held, options)
+        else:
+            fit = fit_estimated(held, options, progress=progress, is_near=number > 0)
+        moved = np.abs((fit.params - params)[problem.labels.diffuse :] / fit.errors).max()
+        if moved < _STILL:
+            return replace(fit, start=start)
+        problem, params = problem.with_cov(fit.covariance), fit.params
+    caution = (
+        "the fitted mean and the variance that follows it did not settle, so the coefficients and "
+        "their errors may be off; fix the power, or name a column"
     )
-    return found
+    return replace(fit, start=start, known_converged=False, cautions=(*fit.cautions, caution))
 
 
 @guarded
@@ -239,7 +264,7 @@ class Estimator:
         route = route_for_fit(stand_in, options["m"], options["cov_type"])
         solution = solve_gls(stand_in, route, options["cov_type"], reusable=True)
         warn_of(solution.cautions)
-        self._solution = replace(solution, cautions=[])
+        self._solution = solution._replace(cautions=[])
 
     def __getstate__(self) -> dict[str, Any]:
         return {"version": 2, "data": self._problem.state(), "options": self._options}

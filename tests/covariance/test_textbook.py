@@ -130,7 +130,7 @@ def test_groups_of_one_pattern_share_their_factor(cov, reml, rng, monkeypatch):
     def evaluate():
         options = {"groups": subject[kept], "covariates": table, "reml": reml}
         llf = mg.Likelihood(y, X, cov, table["age"], **options)
-        return *llf.value_and_gradient(llf.start), llf._objective.engine._kept.pool
+        return *llf.value_and_gradient(llf.start), llf._objective.route.engine._kept.pool
 
     value, gradient, pool = evaluate()
     assert len(pool.spared) == 2 and len(pool.kept) < 2000

@@ -3,6 +3,7 @@ import warnings
 import dense
 import numpy as np
 import pytest
+import routes
 import scipy.optimize
 import statsmodels.api as sm
 from dense import close
@@ -156,12 +157,11 @@ def test_arma_errors_match_statsmodels(gaps, rng):
         assert res.llf >= model.fit().llf - 1e-5
 
 
-def test_auto_raises_m_until_the_parameters_settle(rng, monkeypatch):
-    for name in ("estimate.exploring_engine", "estimate.exact_engine"):
-        monkeypatch.setattr(f"markovgls._estimation.{name}", lambda *_: None)
+def test_auto_raises_m_until_the_parameters_settle(rng):
     truth = mg.Exponential(300) + mg.White(2)
     y, X, t = simulate(truth, 2500, rng)
-    auto, full = (mg.fit(y, X, truth, t, estimate="ml", m=m) for m in ("auto", 200))
+    with routes.taking("iterative"):
+        auto, full = (mg.fit(y, X, truth, t, estimate="ml", m=m) for m in ("auto", 200))
     assert auto.efficiency >= 0.999
     for name, error in full.covariance_bse.items():
         assert (
@@ -187,10 +187,10 @@ def test_fixed_and_bounded_parameters(rng):
         mg.fit(y, X, t, t, estimate="ml")
 
 
-def test_a_vanishing_variance_warns(rng):
+def test_a_vanishing_variance_is_an_answer_at_an_integer_m(rng):
     y, X, t = simulate(mg.Matern(3, 2.5), 1000, rng)
-    with pytest.warns(mg.AccuracyWarning, match="white.variance ended at a bound"):
-        res = mg.fit(y, X, mg.Exponential(3) + mg.White(0.1), t, estimate="ml", m=8)
+    res = mg.fit(y, X, mg.Exponential(3) + mg.White(0.1), t, estimate="ml", m=8)
+    assert res.converged and "Estimated at zero: white.variance." in str(res.summary())
     assert res.llf == pytest.approx(
         mg.fit(y, X, mg.Exponential(3), t, estimate="ml", m=8).llf, abs=0.01
     )
@@ -198,9 +198,9 @@ def test_a_vanishing_variance_warns(rng):
 
 def test_trial_points_that_are_not_positive_definite(rng):
     t = np.arange(300.0)
-    with pytest.warns(mg.AccuracyWarning, match="did not converge|at a bound"):
+    with pytest.warns(mg.AccuracyWarning, match="did not converge"):
         res = mg.fit(np.sin(t / 20), t**0, mg.Gaussian(1), t, estimate="ml", m=8, cov_type="markov")
-    assert res.covariance.length > 3
+    assert res.covariance.length > 3 and not res.converged
 
 
 def test_dated_parameters_come_back_as_timedeltas(rng):

@@ -1,5 +1,6 @@
 """Labels, summaries, plots, formulas, design helpers, and conversions from other libraries."""
 
+import contextlib
 import pickle
 
 import dense
@@ -170,3 +171,27 @@ def test_nlme_conversions():
         )
     for ours in (mg.ARMA(phi, variance=s2 * (1 - phi**2)), mg.Exponential(-1 / np.log(phi), s2)):
         close(ours.matrix(t), s2 * phi ** dense.distances(t))
+
+
+@pytest.mark.parametrize("labelled", [False, True])
+def test_nothing_that_a_result_hands_out_can_change_it(labelled, rng):
+    import pandas as pd
+
+    t = np.arange(60.0)
+    y, X = np.sin(t / 3) + rng.standard_normal(60), np.c_[t**0, t]
+    y, X = (pd.Series(y), pd.DataFrame(X, columns=["a", "b"])) if labelled else (y, X)
+    res = mg.fit(y, X, mg.ARMA(0.1), t, estimate="reml")
+
+    def parts():
+        names = ("params", "bse", "df", "tvalues", "pvalues", "resid", "wresid", "fittedvalues")
+        scans = res.scan_steps(), res.periodogram()
+        yield from (getattr(res, name) for name in names)
+        yield from (res.cov_params(), res.conf_int(), res.smooth(), *res.filter(), *res.loo())
+        yield from (part for scan in scans for part in (scan.at, scan.statistic))
+
+    before, errors = [np.array(part) for part in parts()], res.covariance_bse
+    for part in parts():
+        with contextlib.suppress(ValueError):
+            part *= 7
+    res.covariance_bse.clear()
+    assert all(map(np.array_equal, parts(), before)) and res.covariance_bse == errors

@@ -20,7 +20,7 @@ from markovgls._runtime import threads as _threads
 
 TESTS = Path(__file__).parents[1]
 COV = mg.Matern(3, 1.5) + mg.White(0.05)
-SEARCHED = ("estimated", "scan", "left out", "comparison")
+SEARCHED = ("estimated", "scan", "left out", "comparison", "singular", "estimated fits")
 PRELUDE = """
 import os, signal, sys, threading, time
 import numpy as np
@@ -93,8 +93,21 @@ def later_objects():
     }
 
 
+def latest_objects():
+    """Those whose layout came with version 3."""
+    t, table = np.arange(60.0), {"year": 2000 + np.arange(60.0) % 6}
+    Y, X = np.c_[np.sin(t * t) + np.sin(t // 6) * (t % 6), np.cos(t**3)], np.c_[t**0, t]
+    options = {"groups": t // 6, "covariates": table, "estimate": "reml"}
+    res = mg.fit(Y[:, 0], X, mg.Random("year") + mg.White(1), **options)
+    fits = mg.fit_each(Y, X, mg.ARMA(0.1), t, estimate="ml", bounds={"arma.ar[0]": (-0.9, 0.9)})
+    return {
+        "singular": (res, lambda r: np.r_[r.df, r.converged, "rank 1" in str(r.summary())]),
+        "estimated fits": (fits, lambda f: np.r_[f.df[0], f[1].bse, f[1].converged]),
+    }
+
+
 def test_new_and_old_pickles():
-    current = objects() | later_objects()
+    current = objects() | later_objects() | latest_objects()
     data = pickle.dumps({name: value for name, (value, _) in current.items()})
     assert b"markovgls._" not in data
     for content in (data, *(path.read_bytes() for path in (TESTS / "stored").glob("*.pickle"))):

@@ -69,6 +69,6 @@ def _aligned(value: Any) -> Any:
 
 def checked_state(state: dict[str, Any]) -> dict[str, Any]:
     """Of a pickle. Arrays that came over a network may lie at addresses that kernels cannot use."""
-    if state["version"] > 2:
+    if state["version"] > 3:
         raise ValueError("this object was pickled by a newer markovgls; upgrade to load it")
     return _aligned(state)

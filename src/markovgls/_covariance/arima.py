@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -19,13 +20,21 @@ from .._state.autoregression import (
     arima_links,
     arima_state,
     convolve,
+    partial_correlations,
     polynomial,
     transposed,
 )
 from .._state.blocks import Recipe
-from .base import Leaf, Request, check_span, split_key
+from .base import Covariance, Leaf, Request, check_span
 from .continuous import check_variance
+from .coordinates import (
+    Coordinates,
+    LagPolynomial,
+    Sample,
+)
 from .covariates import Need, read
+from .domains import REAL, VARIANCE, Domain
+from .guesses import GUESSING_ROWS, arma_coefficients
 from .lattice import COMPLEX_STEP, lattice_recipe, lattice_terms, reach_of
 from .points import Points
 from .state_model import MOST_STATES
@@ -63,7 +72,11 @@ def _arma_autocovariance(ar: Array, ma: Array, count: int) -> Array:
 class _Autoregressive(Leaf):
     _spans = ("step",)
     _most_axes = 1
+    _autoregressions_and_averages: ClassVar[tuple[str, ...]]  # the fields, in order
+    _averages = ("ma", "seasonal_ma")
     step: Any
+    ar: tuple[float, ...]
+    ma: tuple[float, ...]
 
     def _polynomials(self, values: Array) -> tuple[Array, Array]:
         """φ(B) and θ(B), for sets of coefficients."""
@@ -100,21 +113,66 @@ class _Autoregressive(Leaf):
     def _difference(self) -> Array:
         return np.ones(1)
 
-    def _blocks(self) -> list[tuple[str, list[str]]]:
-        keys = list(self._values())
-        fields = [field for field, domain in self._domains.items() if domain == "real"]
-        return [(field[-2:], [k for k in keys if split_key(k)[0] == field]) for field in fields]
+    def _values(self) -> dict[str, tuple[Any, Domain]]:
+        """With its roots inside the unit circle, a coefficient is at most a binomial one."""
+        values = {}
+        for field in self._autoregressions_and_averages:
+            coefficients = getattr(self, field)
+            for i, value in enumerate(coefficients):
+                most = math.comb(len(coefficients), i + 1)
+                values[f"{field}[{i}]"] = value, REAL._replace(low=-most, high=most)
+        return values | {"variance": (self.variance, VARIANCE)}
 
-    def _standard(self) -> Leaf:
-        """With an invertible MA part: a root inside the unit circle is mirrored in it."""
+    def _loose_polynomials(self, loose: set[str]) -> dict[str, list[str]]:
+        """Return the keys of each polynomial that has neither a fixed nor a bounded coefficient."""
+        fields = {
+            field: [f"{field}[{i}]" for i in range(len(getattr(self, field)))]
+            for field in self._autoregressions_and_averages
+        }
+        return {field: keys for field, keys in fields.items() if keys and set(keys) <= loose}
+
+    def _for_search(self, sample: Sample, loose: set[str]) -> Leaf:
+        """With invertible moving averages: a root inside the unit circle is mirrored in it."""
         changes, variance = {}, self.variance
-        for field in (field for field in self._domains if field.endswith("ma")):
+        for field in self._loose_polynomials(loose) if "variance" in loose else ():
+            if field not in self._averages or np.abs(getattr(self, field)).sum() <= 1:
+                continue
             roots = np.roots([1, *getattr(self, field)])
             if (outside := np.abs(roots) > 1).any():
                 variance *= float(np.abs(roots[outside]).prod() ** 2)
                 roots[outside] = 1 / roots[outside].conj()
                 changes[field] = np.poly(roots).real[1:]
         return self._replaced(**changes, variance=variance) if changes else self
+
+    def _coordinates(self, sample: Sample, free: set[str], loose: set[str]) -> list[Coordinates]:
+        """A moving average that could not be made invertible keeps its plain coefficients."""
+        coordinates: list[Coordinates] = []
+        for field, keys in self._loose_polynomials(loose).items():
+            is_average = field in self._averages
+            partial = partial_correlations(-np.array([getattr(self, field)]))
+            if not is_average or np.abs(partial).max() <= 1 + 1e-9:
+                rows = sample.points.longest_group / self._lag_of(field)
+                coordinates.append(LagPolynomial(keys, is_moving_average=is_average, rows=rows))
+        return coordinates
+
+    def _lag_of(self, field: str) -> int:
+        """Return the steps between the terms of a polynomial."""
+        return 1
+
+    @property
+    def _has_guesses(self) -> bool:
+        """A likelihood with both parts has many peaks, and the highest is often narrow."""
+        return bool(self.ma) and len(self.ar) + len(self.ma) > 2
+
+    def _guesses(self, points: Points, residuals: Array) -> list[dict[str, float]]:
+        p, q, series = len(self.ar), len(self.ma), residuals[:GUESSING_ROWS]
+        for lag in self._differenced()[0]:
+            series = series[lag:] - series[:-lag]
+        if not (points.is_series and len(series) > 6 * (p + q)):
+            return []
+        keys = list(self._values())[: p + q]
+        pairs = arma_coefficients(series, p, q)
+        return [dict(zip(keys, np.concatenate(pair).tolist(), strict=True)) for pair in pairs]
 
     def _state(self, values: Array) -> tuple[Array, Array, Array]:
         return arima_state(*self._polynomials(values), self._difference)
@@ -165,9 +223,7 @@ class ARMA(_Autoregressive):
     """
 
     _fields = ("ar", "ma", "variance", "step")
-    _domains: ClassVar = {"ar": "real", "ma": "real", "variance": "variance"}
-    ar: tuple[float, ...]
-    ma: tuple[float, ...]
+    _autoregressions_and_averages = ("ar", "ma")
 
     def __init__(
         self, ar: ArrayLike = (), ma: ArrayLike = (), variance: float = 1.0, step: Span = 1.0
@@ -219,11 +275,9 @@ class ARIMA(_Autoregressive):
         "seasonal_ar",
         "seasonal_ma",
     )
-    _domains: ClassVar = dict.fromkeys(_fields[4:], "real") | {"variance": "variance"}
+    _autoregressions_and_averages = ("ar", "ma", "seasonal_ar", "seasonal_ma")
     order: tuple[int, ...]
     seasonal_order: tuple[int, ...]
-    ar: tuple[float, ...]
-    ma: tuple[float, ...]
     seasonal_ar: tuple[float, ...]
     seasonal_ma: tuple[float, ...]
 
@@ -278,10 +332,21 @@ class ARIMA(_Autoregressive):
             found = convolve(found, polynomial(-np.ones((1, 1)), spacing))
         return found[0]
 
-    def _of_differences(self) -> ARIMA:
-        """The stationary model that the differences follow."""
+    def _differenced(self) -> tuple[list[int], Covariance]:
+        if not self._diffuse:
+            return [], self
         (p, _, q), (P, _, Q, s) = self.order, self.seasonal_order
-        return self._replaced(order=(p, 0, q), seasonal_order=(P, 0, Q, s))
+        return self._spacings, self._replaced(order=(p, 0, q), seasonal_order=(P, 0, Q, s))
+
+    def _lag_of(self, field: str) -> int:
+        return 1 if field in ("ar", "ma") else self.seasonal_order[3]
+
+    def _cycle(self) -> float:
+        return (
+            self.seasonal_order[3] * float(np.min(self.step))
+            if any(self.seasonal_order[:3])
+            else 0.0
+        )
 
     def _own_needs(self) -> list[Need]:
         return [("steps", self.step)] if self._diffuse else []

@@ -29,7 +29,9 @@ from .._runtime.cached import cached_property
 from .._runtime.errors import guarded
 from .._runtime.types import Array, Columnar, TimesLike
 from .._state.blocks import Recipe
+from .coordinates import Coordinates, Sample
 from .covariates import Need, attach, read_covariates
+from .domains import Domain, Role
 from .noise import Noise
 from .points import Points
 from .terms import Expansion, Kind, Terms, check_points, multiply, scaled
@@ -39,7 +41,7 @@ class Parameter(NamedTuple):
     leaf: int  # which leaf of the tree, from the left
     key: str  # its name there
     value: Any
-    domain: str  # "variance", "positive", "fraction" (0 to 1), "correlation" or "real"
+    domain: Domain
 
 
 class Request(NamedTuple):
@@ -207,6 +209,11 @@ class Covariance:
         return "durations" if any(map(is_duration, steps + spans)) else ""
 
     @cached_property
+    def _longest_cycle(self) -> float:
+        """The longest period or season of a bound covariance, or zero."""
+        return max(leaf._cycle() for leaf in self._leaves())
+
+    @cached_property
     def _needs(self) -> list[Need]:
         """The per-row values that it reads beside the times."""
         return list(dict.fromkeys(need for leaf in self._leaves() for need in leaf._own_needs()))
@@ -259,6 +266,10 @@ class Covariance:
         """The d of a vector field."""
         return None
 
+    def _differenced(self) -> tuple[list[int], Covariance]:
+        """Return the lags of the differences that make it stationary, and the model of those."""
+        return [], self
+
     def _arguments(self) -> tuple[Any, ...]:
         """The public constructor's arguments, from which pickles and `repr` are made."""
         raise NotImplementedError
@@ -295,13 +306,15 @@ class Leaf(Covariance):
     """A covariance that is neither a sum nor a product."""
 
     _fields: tuple[str, ...]  # the constructor's arguments, in order
-    _domains: ClassVar[dict[str, str]] = {}  # of those that can be estimated
+    _domains: ClassVar[dict[str, Domain]] = {}  # of those that can be estimated
     _spans: ClassVar[tuple[str, ...]] = ()  # those in units of time
     _most_axes: ClassVar[float] = math.inf  # it is positive definite in so many dimensions
     _diffuse = 0  # unknown starting values, which become columns of the design
     _white: ClassVar[bool] = False
     _time_invariant = False  # its state does not change with time
     _foreign = False  # it calls a function of the user, whose symmetry must be checked
+    _carried: tuple[str, ...] = ()  # private attributes that its changed copies keep
+    _is_refitted = False  # new values of its parameters need a new fit of exponentials
     variance: Any
 
     def __repr__(self) -> str:
@@ -312,9 +325,13 @@ class Leaf(Covariance):
         return tuple(getattr(self, field) for field in self._fields)
 
     def _replaced(self, **values: Any) -> Self:
-        return type(self)(**{**dict(zip(self._fields, self._arguments(), strict=True)), **values})
+        """Return a copy with other arguments of its constructor, or other `_carried` values."""
+        carried = {name: values.pop(name, getattr(self, name)) for name in self._carried}
+        copy = type(self)(**{**dict(zip(self._fields, self._arguments(), strict=True)), **values})
+        copy._set(**carried)
+        return copy
 
-    def _values(self) -> dict[str, tuple[Any, str]]:
+    def _values(self) -> dict[str, tuple[Any, Domain]]:
         """Each parameter's value and domain."""
         found = {}
         for field, domain in self._domains.items():
@@ -373,28 +390,59 @@ class Leaf(Covariance):
     @property
     def _is_plain(self) -> bool:
         """Whether any positive numbers are valid parameters."""
-        return bool(self._domains) and set(self._domains.values()) <= {"variance", "positive"}
+        roles = {domain.role for domain in self._domains.values()}
+        return bool(roles) and roles <= {Role.VARIANCE, Role.POSITIVE}
 
     @property
     def _is_timeless(self) -> bool:
         """Whether its matrix is the same at any times."""
         return self._time_invariant or self._white or getattr(self, "by", None) is not None
 
-    def _blocks(self) -> list[tuple[str, list[str]]]:
-        """Parameters that are valid only together: "ar", "ma" or "correlation", and their keys."""
-        return []
+    def _for_search(self, sample: Sample, loose: set[str]) -> Leaf:
+        """Return a leaf with the same matrix, in a form that suits a search.
 
-    def _range(self, key: str) -> tuple[float, float]:
-        """Where a search keeps a parameter, unless it starts outside."""
-        return -math.inf, math.inf
-
-    def _standard(self) -> Leaf:
-        """The usual one among those with the same matrix."""
+        `loose` are the keys that are neither fixed nor bounded. Only those may change their names
+        and meaning, which `_as_reported` undoes.
+        """
         return self
 
-    def _spread(self, points: Points) -> float:
-        """How much a unit of an unbounded parameter changes it, by which a search scales those."""
-        return 1.0
+    def _centred(self, sample: Sample) -> Leaf:
+        """Return a leaf whose matrix differs by a constant factor, which `_log_excess` gives."""
+        return self
+
+    def _log_excess(self, values: Array) -> Any:
+        """Return the logarithm of its matrix over that of the user's form, for sets of values."""
+        return 0.0
+
+    def _as_reported(self, values: Array) -> Array:
+        """Return the user's parameters, for sets of its own. A complex step passes through."""
+        return values
+
+    def _coordinates(self, sample: Sample, free: set[str], loose: set[str]) -> list[Coordinates]:
+        """Return coordinates for some of the `free` keys. The others get those of their role.
+
+        Keys that are not `loose` have bounds, so each must have a coordinate to itself.
+        """
+        return []
+
+    @property
+    def _has_guesses(self) -> bool:
+        return type(self)._guesses is not Leaf._guesses
+
+    def _guesses(self, points: Points, residuals: Array) -> list[dict[str, float]]:
+        """Return values that least-squares residuals suggest for some of its parameters."""
+        return []
+
+    def _cycle(self) -> float:
+        """Return its period or season, which an approximation has to reach, or zero."""
+        return 0.0
+
+    def _degenerate(self, values: Array) -> dict[str, tuple[Array, float]]:
+        """Return the keys that its state cannot follow at some sets of values.
+
+        With each come those sets, and a distance at which the state follows it again.
+        """
+        return {}
 
     def _start_columns(self, points: Points) -> Array:
         """(n, `_diffuse`)."""

@@ -20,6 +20,7 @@ from .._state import blocks
 from .._state.blocks import Recipe
 from .base import Leaf, Request, check_span
 from .continuous import check_variance
+from .domains import VARIANCE
 from .points import Points
 from .terms import Atom, Kind, Terms, single
 
@@ -62,9 +63,10 @@ class Brownian(Leaf):
     """
 
     _fields = ("variance", "start", "step")
-    _domains: ClassVar = {"variance": "variance"}
+    _domains: ClassVar = {"variance": VARIANCE}
     start: Any
     step: Any
+    _carried = ("_start_low",)
     _start_low = 0.0  # what a dated start loses when it is rounded to a double
 
     def __init__(self, variance: float = 1.0, start: Instant = 0.0, step: Span = 1.0) -> None:
@@ -79,14 +81,7 @@ class Brownian(Leaf):
         start, low, step = bound_start(self, dated, dim)
         if not dated:
             return self
-        twin = Brownian(self.variance, start, step)
-        twin._set(_start_low=low)
-        return twin
-
-    def _replaced(self, **values: Any) -> Brownian:
-        twin = super()._replaced(**values)
-        twin._set(_start_low=self._start_low)
-        return twin
+        return self._replaced(start=start, step=step, _start_low=low)
 
     def _shape(self) -> Terms:
         return single(1.0, Atom(Kind.BROWNIAN, (1 / self.step,), (self.start, self._start_low)))

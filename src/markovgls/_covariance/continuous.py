@@ -21,9 +21,19 @@ from .._state.exponentials import (
 )
 from . import matern
 from .base import Leaf, Request, check_span, scales_of, split_key
+from .coordinates import (
+    Coordinates,
+    Length,
+    Sample,
+    shape_between,
+)
+from .domains import POSITIVE, VARIANCE
 from .noise import Noise
 from .points import Points
 from .terms import NEGLIGIBLE, Atom, Expansion, Kind, Terms, decay, multiply, scaled, single
+
+_SMOOTHNESS = POSITIVE._replace(searched=(0.05, 40.0))  # Matérn's ν
+_MIXING = POSITIVE._replace(searched=(1e-3, 1e6))  # RationalQuadratic's α
 
 
 def check_variance(variance: float) -> float:
@@ -40,7 +50,7 @@ class White(Leaf):
 
     _fields = ("variance",)
     _white = True
-    _domains: ClassVar = {"variance": "variance"}
+    _domains: ClassVar = {"variance": VARIANCE}
 
     def __init__(self, variance: float) -> None:
         self._set(variance=check_variance(variance))
@@ -62,8 +72,10 @@ class Radial(Leaf):
     """A function of r = τ / span, where the span is a length or a period."""
 
     _fields: tuple[str, ...] = ("length", "variance")
-    _domains: ClassVar = {"length": "positive", "variance": "variance"}
+    _domains: ClassVar = {"length": POSITIVE, "variance": VARIANCE}
     _spans = ("length",)
+    _ripple = 0.0  # see `Coordinates.ripple`
+    length: Any
 
     def _scales(self, factor: float = 1.0) -> tuple[float, ...]:
         return tuple(factor * scale for scale in scales_of(getattr(self, self._spans[0])))
@@ -87,6 +99,19 @@ class Radial(Leaf):
 
     def _least(self, points: Points, values: Array) -> float:
         return 1.0
+
+    def _free_spans(self, free: set[str]) -> list[tuple[str, int | None, float]]:
+        """Return the key, the axis and the value of each free length or period."""
+        field = self._spans[0]
+        span = getattr(self, field)
+        entries = enumerate(span) if isinstance(span, tuple) else [(None, span)]
+        spans = [(field if i is None else f"{field}[{i}]", i, value) for i, value in entries]
+        return [entry for entry in spans if entry[0] in free]
+
+    def _coordinates(self, sample: Sample, free: set[str], loose: set[str]) -> list[Coordinates]:
+        """Along an axis on which all the rows lie at one place, a length has no natural range."""
+        ranges = {key: sample.lengths(axis) for key, axis, _ in self._free_spans(free)}
+        return [Length(key, *ends, ripple=self._ripple) for key, ends in ranges.items() if ends[1]]
 
     def _recipe(self, values: Array, request: Request) -> Recipe | None:
         """Fitted exponentials. A fit serves every length, and a range of the other arguments."""
@@ -147,8 +172,6 @@ class Exponential(Radial):
     variance : float
     """
 
-    length: Any
-
     def __init__(self, length: Span, variance: float = 1.0) -> None:
         self._set(length=check_span(length, "length"), variance=check_variance(variance))
 
@@ -173,8 +196,6 @@ class Gaussian(Radial):
     length : float, timedelta, or a float for each axis
     variance : float
     """
-
-    length: Any
 
     def __init__(self, length: Span, variance: float = 1.0) -> None:
         self._set(length=check_span(length, "length"), variance=check_variance(variance))
@@ -201,7 +222,6 @@ class Matern(Radial):
     """
 
     _fields = ("length", "nu", "variance")
-    length: Any
     nu: float
 
     estimate_nu = False
@@ -215,11 +235,13 @@ class Matern(Radial):
             variance=check_variance(variance),
         )
         if estimate_nu:
-            domains = {"length": "positive", "nu": "positive", "variance": "variance"}
+            domains = {"length": POSITIVE, "nu": _SMOOTHNESS, "variance": VARIANCE}
             self._set(estimate_nu=True, _fields=(*self._fields, "estimate_nu"), _domains=domains)
+            self._set(_is_refitted=True)
 
-    def _range(self, key: str) -> tuple[float, float]:
-        return (0.05, 40.0) if key == "nu" else super()._range(key)
+    def _coordinates(self, sample: Sample, free: set[str], loose: set[str]) -> list[Coordinates]:
+        smoothness = [shape_between("nu", 0.3, 4.0)] if "nu" in free else []
+        return super()._coordinates(sample, free, loose) + smoothness
 
     def _shape_derivative(self, key: str) -> Terms:
         """In ν by a central difference, since the Bessel function has no simple one."""
@@ -252,11 +274,9 @@ class Matern(Radial):
         slopes = np.tile([[1.0], [0.0]], (len(values), 1, 1))  # it serves this ν only
         return recipe._replace(constants=values[:, :1], jacobian=lambda _: slopes, error=1e-16)
 
-    def _standard(self) -> Leaf:
-        """A search starts off a half-integer, near which fitted exponentials all but coincide."""
-        return (
-            self._replaced(nu=self.nu + 0.02) if self.estimate_nu and self.nu % 1 == 0.5 else self
-        )
+    def _degenerate(self, values: Array) -> dict[str, tuple[Array, float]]:
+        """Near a half-integer ν, the fitted exponentials all but coincide."""
+        return {"nu": (np.abs(values[:, 1] % 1 - 0.5) < 2e-3, 5e-3)} if self.estimate_nu else {}
 
     def _floor(self, points: Points, values: Array) -> Any:
         return _matern_floor(points, values[:, 0], values[:, 1] if values.shape[1] > 1 else self.nu)
@@ -273,8 +293,8 @@ class RationalQuadratic(Radial):
     """
 
     _fields = ("length", "alpha", "variance")
-    _domains: ClassVar = {"length": "positive", "alpha": "positive", "variance": "variance"}
-    length: Any
+    _domains: ClassVar = {"length": POSITIVE, "alpha": _MIXING, "variance": VARIANCE}
+    _is_refitted = True
     alpha: float
 
     def __init__(self, length: Span, alpha: float = 1.0, variance: float = 1.0) -> None:
@@ -284,8 +304,9 @@ class RationalQuadratic(Radial):
             variance=check_variance(variance),
         )
 
-    def _range(self, key: str) -> tuple[float, float]:
-        return (1e-3, 1e6) if key == "alpha" else super()._range(key)
+    def _coordinates(self, sample: Sample, free: set[str], loose: set[str]) -> list[Coordinates]:
+        mixing = [shape_between("alpha", 0.1, 10.0)] if "alpha" in free else []
+        return super()._coordinates(sample, free, loose) + mixing
 
     def _atom(self, kind: Kind, exponent: float) -> Atom:
         reach = math.sqrt(math.expm1(NEGLIGIBLE / exponent)) if exponent > 1 else math.inf
@@ -314,7 +335,7 @@ class Spherical(Radial):
     """
 
     _most_axes = 3
-    length: Any
+    _ripple = 0.2  # its curvature jumps wherever its length passes a distance between two rows
 
     def __init__(self, length: Span, variance: float = 1.0) -> None:
         self._set(length=check_span(length, "length"), variance=check_variance(variance))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,14 +13,16 @@ from .._convert.times import to_dated
 from .._runtime.types import Array
 from .base import Leaf
 from .continuous import check_variance
+from .domains import VARIANCE
 from .points import Points
 from .terms import Atom, Kind, Terms, single
 
 
 class _UserFunction(Leaf):
     _fields: tuple[str, ...] = ("f", "variance")
-    _domains: ClassVar = {"variance": "variance"}
+    _domains: ClassVar = {"variance": VARIANCE}
     f: Callable[..., Any]
+    _carried = ("_dated",)
     _dated = ""
 
     def __init__(self, f: Callable[..., Any], variance: float = 1.0) -> None:
@@ -28,15 +30,8 @@ class _UserFunction(Leaf):
             raise TypeError(f"f must be a function, not {type(f).__name__}")
         self._set(f=f, variance=check_variance(variance))
 
-    def _replaced(self, **values: Any) -> Self:
-        twin = super()._replaced(**values)
-        twin._set(_dated=self._dated)
-        return twin
-
     def _in_numbers(self, dated: str, dim: int) -> Leaf:
-        twin = self._replaced()
-        twin._set(_dated=dated)
-        return twin
+        return self._replaced(_dated=dated)
 
     def _call(self, shape: tuple[int, ...], *arguments: Array) -> Array:
         name = f"the function of {type(self).__name__}"

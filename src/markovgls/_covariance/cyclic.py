@@ -16,6 +16,15 @@ from .._state.exponentials import (
 )
 from .base import Request, check_span
 from .continuous import Radial, check_variance
+from .coordinates import (
+    Coordinates,
+    Period,
+    Sample,
+    positive_between,
+)
+from .domains import POSITIVE, VARIANCE
+from .guesses import strongest_periods
+from .points import Points
 from .terms import Atom, Kind, Term, Terms, decay, multiply, scaled, single
 
 
@@ -23,6 +32,19 @@ class _Cyclic(Radial):
     _spans = ("period",)
     _most_axes = 1
     period: Any
+
+    def _cycle(self) -> float:
+        return float(np.min(self.period))
+
+    def _coordinates(self, sample: Sample, free: set[str], loose: set[str]) -> list[Coordinates]:
+        """A period has too many peaks for a grid of starts, and is left to `_guesses`."""
+        spans = self._free_spans(free)
+        return [Period(key, value, sample.lengths(axis)[1] / 1.5) for key, axis, value in spans]
+
+    def _guesses(self, points: Points, residuals: Array) -> list[dict[str, float]]:
+        if not points.is_series or points.group is not None or isinstance(self.period, tuple):
+            return []
+        return [{"period": x} for x in strongest_periods(points.elapsed, residuals, self.period)]
 
 
 class Cosine(_Cyclic):
@@ -36,7 +58,7 @@ class Cosine(_Cyclic):
     """
 
     _fields = ("period", "variance")
-    _domains: ClassVar = {"period": "positive", "variance": "variance"}
+    _domains: ClassVar = {"period": POSITIVE, "variance": VARIANCE}
 
     def __init__(self, period: Span, variance: float = 1.0) -> None:
         self._set(period=check_span(period, "period"), variance=check_variance(variance))
@@ -63,7 +85,7 @@ class Periodic(_Cyclic):
     """
 
     _fields = ("length", "period", "variance")
-    _domains: ClassVar = {"length": "positive", "period": "positive", "variance": "variance"}
+    _domains: ClassVar = {"length": POSITIVE, "period": POSITIVE, "variance": VARIANCE}
     length: float
 
     def __init__(self, length: float, period: Span, variance: float = 1.0) -> None:
@@ -72,6 +94,10 @@ class Periodic(_Cyclic):
             period=check_span(period, "period"),
             variance=check_variance(variance),
         )
+
+    def _coordinates(self, sample: Sample, free: set[str], loose: set[str]) -> list[Coordinates]:
+        width = [positive_between("length", 0.2, 3.0, sharpest=0.25)] if "length" in free else []
+        return super()._coordinates(sample, free, loose) + width
 
     def _shape(self) -> Terms:
         return single(1.0, Atom(Kind.PERIODIC, self._scales(), (2 / self.length**2,)))
@@ -108,7 +134,7 @@ class Oscillator(_Cyclic):
     """
 
     _fields = ("period", "quality", "variance")
-    _domains: ClassVar = {"period": "positive", "quality": "positive", "variance": "variance"}
+    _domains: ClassVar = {"period": POSITIVE, "quality": POSITIVE, "variance": VARIANCE}
     quality: float
 
     def __init__(self, period: Span, quality: float, variance: float = 1.0) -> None:
@@ -117,6 +143,12 @@ class Oscillator(_Cyclic):
             quality=check_positive(quality, "quality"),
             variance=check_variance(variance),
         )
+
+    def _coordinates(self, sample: Sample, free: set[str], loose: set[str]) -> list[Coordinates]:
+        quality = (
+            [positive_between("quality", 0.3, 50.0, sharpest=200)] if "quality" in free else []
+        )
+        return super()._coordinates(sample, free, loose) + quality
 
     @property
     def _eta_squared(self) -> float:

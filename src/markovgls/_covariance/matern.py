@@ -41,7 +41,7 @@ def _log_correlation(nu: float, distance: Array) -> Array:
     return special.logsumexp(log_weights - (r[..., None] ** 2 / (4 * nu)) * np.exp(-x), axis=-1)
 
 
-@functools.lru_cache(maxsize=32)
+@functools.lru_cache(maxsize=256)
 def spline(nu: float) -> tuple[Array, float]:
     """Polynomial pieces of the log correlation in τ/ℓ, and the τ/ℓ at which it is negligible."""
     from numpy.polynomial import chebyshev

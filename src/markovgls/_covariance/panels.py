@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,10 +15,15 @@ from .._state import blocks
 from .._state.blocks import Recipe
 from .base import Covariance, Leaf, Request
 from .continuous import check_variance
+from .coordinates import (
+    Sample,
+)
 from .covariates import Need, read
+from .domains import VARIANCE, Domain
+from .guesses import GUESSING_ROWS, sample_covariance
+from .matrices import MatrixLeaf, check_matrix
 from .points import Points
 from .terms import Atom, Kind, Terms, single
-from .vector import MatrixLeaf, check_matrix, matrix_recipe
 
 
 def of_pairs(function: Any) -> Terms:
@@ -45,7 +50,7 @@ class Constant(Leaf):
     """
 
     _fields = ("variance", "by")
-    _domains: ClassVar = {"variance": "variance"}
+    _domains: ClassVar = {"variance": VARIANCE}
     by: Hashable | None
 
     def __init__(self, variance: float = 1.0, by: Hashable | None = None) -> None:
@@ -98,6 +103,39 @@ class _Effects(MatrixLeaf):
         return of_pairs(lambda points, i, j: self._between(matrix, points, i, j))
 
 
+class _Basis(NamedTuple):
+    """Columns x become (x - means) @ weights, which are orthonormal beside a constant."""
+
+    means: Array
+    weights: Array
+
+    @staticmethod
+    def of(columns: Array) -> _Basis:
+        """A column that is constant, or that follows from the others, becomes zero."""
+        means, deviations = columns.mean(axis=0), columns.std(axis=0)
+        is_constant = deviations <= 1e-14 * np.abs(means)
+        deviations = np.where(is_constant, np.abs(means) + (means == 0), deviations)
+        standard = (columns - means) / deviations
+        sizes, vectors = np.linalg.eigh(standard.T @ standard / len(standard))
+        sizes = np.where(sizes > 1e-12, sizes, 1)
+        return _Basis(means, (vectors / np.sqrt(sizes)) @ vectors.T / deviations[:, None])
+
+    def to_reported(self) -> Array:
+        """Return T, with which a matrix G in this basis is T G Tᵀ on the columns themselves."""
+        change = np.eye(len(self.means) + 1)
+        change[0, 1:], change[1:, 1:] = -self.means @ self.weights, self.weights
+        return change
+
+    def from_reported(self, matrix: Array) -> Array:
+        """It goes by way of a root, since rounding might otherwise leave a negative variance."""
+        change = np.eye(len(matrix))
+        change[0, 1:], change[1:, 1:] = self.means, np.linalg.inv(self.weights)
+        deviations = np.sqrt(np.diagonal(matrix))
+        sizes, vectors = np.linalg.eigh(matrix / np.outer(deviations, deviations))
+        root = change @ (deviations[:, None] * vectors * np.sqrt(sizes.clip(0)))
+        return root @ root.T
+
+
 class Random(_Effects):
     """A random intercept and random slopes within each group: ``z_aᵀ G z_b``, z = (1, columns).
 
@@ -110,6 +148,8 @@ class Random(_Effects):
     """
 
     _fields = ("columns", "matrix")
+    _carried = ("_by_entries", "_basis")
+    _basis: _Basis | None = None  # in which a search holds the matrix
     columns: tuple[Hashable, ...]
 
     def __init__(
@@ -127,20 +167,50 @@ class Random(_Effects):
     def _own_needs(self) -> list[Need]:
         return [("number", name) for name in self.columns]
 
+    def _slopes(self, points: Points) -> Array:
+        """Return its columns (n, columns), in its basis if it has one."""
+
+        def find() -> Array:
+            columns = np.array([read(points, need) for need in self._own_needs()])
+            columns = columns.reshape(len(self.columns), points.n)
+            if self._basis is None:
+                return columns.T
+            return (self._basis.weights.T @ (columns - self._basis.means[:, None])).T
+
+        version = self._basis and self._basis.means.tobytes() + self._basis.weights.tobytes()
+        return points.memo(("slopes", self.columns), find, version)
+
     def _design(self, points: Points, rows: Any) -> Array:
-        ones = np.ones(points.n)[rows] if isinstance(rows, slice) else np.ones(len(rows))
-        return np.column_stack([ones, *(read(points, need)[rows] for need in self._own_needs())])
+        slopes = self._slopes(points)[rows]
+        return np.column_stack([np.ones(len(slopes)), slopes])
 
     def _between(self, G: Array, points: Points, i: Array, j: Array) -> Array:
         return np.einsum("na,ab,nb->n", self._design(points, i), G, self._design(points, j))
 
     def _recipe(self, values: Array, request: Request) -> Recipe:
-        inputs = tuple(read(request.points, need) for need in self._own_needs())
-        return matrix_recipe(blocks.sloped, values, list(self._values()), len(self._matrix), inputs)
+        return self._matrix_recipe(blocks.sloped, values, tuple(self._slopes(request.points).T))
 
     def _peak(self, points: Points, values: Array) -> Array:
-        largest = np.abs(self._design(points, slice(None))).max(axis=0)
-        return (np.sqrt(values[:, : len(largest)]) @ largest) ** 2
+        largest = np.append(1, np.abs(self._slopes(points)).max(axis=0))
+        return (np.sqrt(self._variances(values)) @ largest) ** 2
+
+    def _for_search(self, sample: Sample, loose: set[str]) -> Leaf:
+        if not self._is_all_loose(loose):
+            return self
+        basis = _Basis.of(self._slopes(sample.points))
+        matrix = basis.from_reported(self._matrix)
+        return self._replaced(matrix=matrix, _by_entries=True, _basis=basis)
+
+    def _reported_matrices(self, matrices: Array) -> Array:
+        assert self._basis is not None
+        change = self._basis.to_reported()
+        return change @ matrices @ change.T
+
+    def _usual_variances(self, sample: Sample) -> Array:
+        squares = np.ones(len(self._matrix))
+        if self._basis is None:
+            squares[1:] = np.square(self._slopes(sample.points)).mean(axis=0)
+        return 1 / (len(squares) * np.where(squares > 0, squares, 1))
 
 
 class Unstructured(_Effects):
@@ -178,7 +248,7 @@ class Unstructured(_Effects):
             )
         self._set(column=column, _matrix=B, levels=known)
 
-    def _values(self) -> dict[str, tuple[Any, str]]:
+    def _values(self) -> dict[str, tuple[Any, Domain]]:
         return {} if self._matrix is None else super()._values()
 
     def _scaled(self, factor: float) -> Covariance:
@@ -190,22 +260,17 @@ class Unstructured(_Effects):
     def _with_levels(self, levels: dict[Any, tuple[Any, ...]]) -> Leaf:
         return self if self.levels else self._replaced(levels=levels[self.column])
 
-    def _guessed(self, points: Points, residuals: Array) -> Leaf:
-        """From the first rows: the sample covariance of each pair of levels, made positive."""
-        size, n = len(self._matrix), len(residuals)
+    def _usual_variances(self, sample: Sample) -> Array:
+        return sample.variances(read(sample.points, self._own_needs()[0]), len(self._matrix))
+
+    def _guesses(self, points: Points, residuals: Array) -> list[dict[str, float]]:
+        """From the first rows: the sample covariance of each pair of levels."""
+        n = min(points.n, GUESSING_ROWS)
         group = np.searchsorted(points.group_edges, np.arange(n), side="right") - 1
-        if group[-1] < 2 * size or not np.diagonal(self._matrix).all():
-            return self
-        table, seen = np.zeros((2, group[-1] + 1, size))
-        place = group, read(points, self._own_needs()[0])[:n].astype(int)
-        table[place], seen[place] = residuals, 1
-        sample = table.T @ table / np.maximum(seen.T @ seen, 1)
-        if not (0 < sample.diagonal().min() <= sample.diagonal().max() < np.inf):
-            return self
-        sizes = np.outer(*[np.sqrt(sample.diagonal())] * 2)
-        values, vectors = np.linalg.eigh(sample / sizes)
-        floor = max(-values[0], 1e-3)
-        return self._with_matrix((vectors * np.maximum(values, floor)) @ vectors.T * sizes)
+        table = np.full((group[-1] + 1, len(self._matrix)), np.nan)
+        table[group, read(points, self._own_needs()[0])[:n].astype(int)] = residuals[:n]
+        matrix = sample_covariance(table)
+        return [] if matrix is None else [self._suggested(matrix)]
 
     def _between(self, G: Array, points: Points, i: Array, j: Array) -> Array:
         codes = read(points, self._own_needs()[0])
@@ -213,12 +278,7 @@ class Unstructured(_Effects):
 
     def _recipe(self, values: Array, request: Request) -> Recipe:
         inputs = (read(request.points, self._own_needs()[0]),)
-        return matrix_recipe(
-            blocks.coupled, values, list(self._values()), len(self._matrix), inputs
-        )
-
-    def _peak(self, points: Points, values: Array) -> Array:
-        return values[:, : len(self._matrix)].max(axis=1)
+        return self._matrix_recipe(blocks.coupled, values, inputs)
 
     def _least(self, points: Points, values: Array) -> Array:
-        return values[:, : len(self._matrix)].min(axis=1)
+        return self._variances(values).min(axis=1)

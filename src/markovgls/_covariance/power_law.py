@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +17,11 @@ from .._state.blocks import Recipe
 from .base import Leaf, Request, check_span
 from .brownian import bound_start, check_start
 from .continuous import check_variance
+from .coordinates import (
+    Coordinates,
+    Sample,
+)
+from .domains import FRACTION, REAL, VARIANCE, Domain
 from .lattice import COMPLEX_STEP, lattice_terms, reach_of
 from .points import Points
 from .terms import LONGEST_TABLE, Atom, Kind, Terms, check_lattice, single
@@ -90,7 +95,6 @@ class PowerLaw(Leaf):
     """
 
     _fields = ("d", "phi", "variance", "step")
-    _domains: ClassVar = {"d": "real", "phi": "fraction", "variance": "variance"}
     _spans = ("step",)
     _most_axes = 1
     d: float
@@ -126,11 +130,16 @@ class PowerLaw(Leaf):
                 "phi just below 1 such as 0.9995"
             )
 
-    def _values(self) -> dict[str, tuple[Any, str]]:
-        values = super()._values()
-        if self.phi in (0, 1):
-            del values["phi"]
-        return values
+    def _values(self) -> dict[str, tuple[Any, Domain]]:
+        steepest = 1.5 if self.start is not None else 0.49999 if self.phi == 1 else 1.899
+        values = {"d": (self.d, REAL._replace(low=-8, high=steepest, searched=(-0.899, steepest)))}
+        if self.phi not in (0, 1):
+            values["phi"] = self.phi, FRACTION._replace(searched=(0, 1 - 1e-9))
+        return values | {"variance": (self.variance, VARIANCE)}
+
+    def _coordinates(self, sample: Sample, free: set[str], loose: set[str]) -> list[Coordinates]:
+        spread = 0.0, min(self._values()["d"][1].high, 1.2)
+        return [Coordinates(["d"], spread=spread, centre=0.25)] if "d" in free else []
 
     def _in_numbers(self, dated: str, dim: int) -> Leaf:
         if self.start is None:
@@ -177,11 +186,6 @@ class PowerLaw(Leaf):
 
     def _shape(self) -> Terms:
         return self._shape_derivative("")
-
-    def _range(self, key: str) -> tuple[float, float]:
-        if key == "d":
-            return -0.899, 1.5 if self.start is not None else 0.49999 if self.phi == 1 else 1.899
-        return (0, 1 - 1e-9) if key == "phi" else super()._range(key)
 
     def _recipe(self, values: Array, request: Request) -> Recipe | None:
         phi = self.phi if values.shape[1] == 1 else None

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, ClassVar
 
 from .._convert.options import check_number
 from .base import Covariance, Leaf, Product
+from .coordinates import (
+    Coordinates,
+    Sample,
+)
+from .domains import REAL
 from .terms import Kind, Term, Terms
 
 
@@ -15,7 +21,7 @@ class _Rotated(Leaf):
     """A factor of 1 that carries the angle among the parameters."""
 
     _fields = ("angle",)
-    _domains: ClassVar = {"angle": "real"}
+    _domains: ClassVar = {"angle": REAL}
     angle: float
 
     def __init__(self, angle: float) -> None:
@@ -27,6 +33,11 @@ class _Rotated(Leaf):
                 "Rotated needs positions with two or more columns; drop it in a series"
             )
         return self
+
+    def _coordinates(self, sample: Sample, free: set[str], loose: set[str]) -> list[Coordinates]:
+        """A quarter turn holds all directions, since the lengths can change places."""
+        spread = self.angle - math.pi / 4, self.angle + math.pi / 4
+        return [Coordinates(["angle"], spread=spread)] if "angle" in free else []
 
     def _least(self, points: Any, values: Any) -> float:
         return 1.0

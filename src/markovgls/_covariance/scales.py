@@ -14,7 +14,14 @@ from .._state import blocks
 from .._state.blocks import Recipe, complex_step
 from .._state.program import table_constants
 from .base import Covariance, Leaf, Request
+from .coordinates import (
+    LOG_REACH,
+    Coordinates,
+    Logarithm,
+    Sample,
+)
 from .covariates import FITTED, Need, read
+from .domains import POSITIVE, REAL, Domain
 from .panels import Constant, of_pairs
 from .points import Points
 from .terms import Atom, Kind, Terms, single
@@ -104,10 +111,8 @@ class ScaleBy(_Scale):
             )
         self._set(column=column, factors=pairs or None)
 
-    def _values(self) -> dict[str, tuple[Any, str]]:
-        return {
-            f"factor[{level}]": (value, "positive") for level, value in (self.factors or ())[1:]
-        }
+    def _values(self) -> dict[str, tuple[Any, Domain]]:
+        return {f"factor[{level}]": (value, POSITIVE) for level, value in (self.factors or ())[1:]}
 
     def _changed(self, changes: dict[str, Any]) -> ScaleBy:
         pairs = self.factors or ()
@@ -120,6 +125,17 @@ class ScaleBy(_Scale):
         return (
             self if self.factors else ScaleBy(self.column, dict.fromkeys(levels[self.column], 1.0))
         )
+
+    def _coordinates(self, sample: Sample, free: set[str], loose: set[str]) -> list[Coordinates]:
+        """They are centred on the ratios of the residuals' sizes."""
+        assert self.factors
+        variances = sample.variances(self._column(sample.points), len(self.factors))
+        logs = np.log(variances[1:] / variances[0]) / 2 + np.log(self.factors[0][1])
+        return [
+            Logarithm([key], limits=(log - 2 * LOG_REACH, log + 2 * LOG_REACH), centre=log)
+            for key, log in zip(self._values(), logs.tolist(), strict=True)
+            if key in free
+        ]
 
     def _all(self, values: Array) -> Array:
         assert self.factors
@@ -143,7 +159,16 @@ class ScaleBy(_Scale):
 
 
 class _Growing(_Scale):
-    """log s is its parameter times a function of its column."""
+    """log s is its parameter times a function of its column, less `_centre`."""
+
+    _carried = ("_centre",)
+    _centre = 0.0
+
+    def _regressor(self, column: Array) -> Array:
+        raise NotImplementedError
+
+    def _log_slope(self, column: Array, key: str) -> Array:
+        return self._regressor(column) - self._centre
 
     def _own_needs(self) -> list[Need]:
         return [FITTED] if self.column is None else [("number", self.column)]
@@ -151,8 +176,21 @@ class _Growing(_Scale):
     def _logs(self, column: Array, values: Array) -> Array:
         return values * self._log_slope(column, "")
 
-    def _spread(self, points: Points) -> float:
-        return float(self._log_slope(self._column(points), "").std()) or 1.0
+    def _centred(self, sample: Sample) -> Leaf:
+        return self._replaced(_centre=float(self._regressor(self._column(sample.points)).mean()))
+
+    def _log_excess(self, values: Array) -> Any:
+        return -2 * self._centre * values[:, 0]
+
+    def _coordinates(self, sample: Sample, free: set[str], loose: set[str]) -> list[Coordinates]:
+        """It is centred on the regression of the residuals' logarithms on the column."""
+        regressor = self._regressor(self._column(sample.points))
+        deviation = float(regressor.std())
+        if not free or not deviation > 1e-14 * abs(regressor.mean()):
+            return []
+        logs = np.log(sample.squares() + 1e-6) / 2
+        slope = np.mean((regressor - regressor.mean()) / deviation * logs)
+        return [Coordinates(list(free), units=1 / deviation, centre=slope)]
 
     def _recipe(self, values: Array, request: Request) -> Recipe:
         return Recipe(blocks.grown, inputs=(self._log_slope(self._column(request.points), ""),))
@@ -169,7 +207,7 @@ class ScaleExp(_Growing):
     """
 
     _fields = ("column", "rate")
-    _domains: ClassVar = {"rate": "real"}
+    _domains: ClassVar = {"rate": REAL}
     rate: float
 
     def __init__(self, column: Hashable, rate: float = 0.0) -> None:
@@ -179,7 +217,7 @@ class ScaleExp(_Growing):
             )
         self._set(column=column, rate=check_number(rate, "rate"))
 
-    def _log_slope(self, column: Array, key: str) -> Array:
+    def _regressor(self, column: Array) -> Array:
         return column
 
 
@@ -195,11 +233,11 @@ class ScalePower(_Growing):
     """
 
     _fields = ("column", "power")
-    _domains: ClassVar = {"power": "real"}
+    _domains: ClassVar = {"power": REAL}
     power: float
 
     def __init__(self, column: Hashable | None = None, power: float = 0.0) -> None:
         self._set(column=column, power=check_number(power, "power"))
 
-    def _log_slope(self, column: Array, key: str) -> Array:
+    def _regressor(self, column: Array) -> Array:
         return np.log(np.abs(column))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,17 @@ class StateModel(NamedTuple):
     derived: list[
         tuple[slice, slice, Callable[[Array], Array]]
     ]  # parameters, constants and jacobian
+    is_approximate: bool  # it has fitted exponentials, whose error depends on the parameters
+
+    def moved_to(self, values: Array) -> StateModel:
+        """Return it at values (sets, moves, parameters) close to its own, to first order."""
+        changes = values - values[:, :1]
+        constants = np.repeat(self.constants[:, None], values.shape[1], axis=1)
+        constants[:, :, : values.shape[2]] = values
+        for parameters, own, jacobian in self.derived:
+            if (moving := np.abs(changes[:, :, parameters]).sum(axis=(0, 1)) > 0).any():
+                constants[:, :, own] += changes[:, :, parameters] @ jacobian(moving)
+        return self._replace(constants=constants.reshape(-1, constants.shape[2]))
 
     def pull_back(self, gradient: Array, wanted: Array) -> Array:
         """From the constants to the parameters, at least the `wanted` ones."""
@@ -46,7 +57,7 @@ class _Walk:
         self.inputs: list[Array] = []
         self.fitted: dict[int, Any] | None = None
         self.derived: list[tuple[slice, slice, Callable[[Array], Array]]] = []
-        self.error = np.zeros(len(values))
+        self.error, self.is_approximate = np.zeros(len(values)), False
 
     def own(self, number: int) -> tuple[Array, Any]:
         """A leaf's parameters but its variance, and that."""
@@ -106,13 +117,14 @@ class _Walk:
         return ("+" if adding else "*", a[0], b[0]), states, a[2] and b[2], a[3] and b[3]
 
     def use(self, number: int, recipe: Recipe) -> Use:
-        if self.fitted is not None and np.any(recipe.error):
+        if self.fitted is not None and recipe.error is not None and np.any(recipe.error):
             options, constants = self.fitted.setdefault(number, recipe[1:3])
             recipe = recipe._replace(options=options, constants=constants)
         shape, variance = self.columns[number]
         first, inputs = shape.start, range(len(self.inputs), len(self.inputs) + len(recipe.inputs))
         self.inputs += recipe.inputs
-        self.error = self.error + recipe.error
+        if recipe.error is not None:
+            self.error, self.is_approximate = self.error + recipe.error, True
         if recipe.constants is not None and recipe.jacobian is not None:
             first, self.size = self.size, self.size + recipe.constants.shape[1]
             self.constants.append(recipe.constants)
@@ -123,6 +135,15 @@ class _Walk:
 def peaks(cov: Covariance, points: Points, values: Array) -> Array:
     """About the greatest variance of a row, for each set of parameters."""
     return _Walk(cov, Request(points, 0, float), values).peak(cov, 0) * np.ones(len(values))
+
+
+def degenerate_parameters(cov: Covariance, values: Array) -> Iterator[tuple[int, Array, float]]:
+    """Yield each parameter that a state cannot follow at some sets; see `Leaf._degenerate`."""
+    for leaf, (own, _) in zip(cov._leaves(), cov._columns, strict=True):
+        for key, (is_degenerate, distance) in leaf._degenerate(values[:, own]).items():
+            if is_degenerate.any():
+                column = own.start + list(leaf._values()).index(key)
+                yield column, np.flatnonzero(is_degenerate), distance
 
 
 def state_model(
@@ -176,6 +197,7 @@ def state_model(
         None if inputs is None else inputs.astype(float, copy=False),
         walk.error,
         walk.derived,
+        walk.is_approximate,
     )
     if values is None and not (walk.derived or walk.inputs):  # it holds for any points
         cov._models[key] = model

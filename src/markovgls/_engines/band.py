@@ -122,7 +122,7 @@ def _inverse_factor(noise: Noise, rows: Array, known: Array) -> Array:
 
 class BandEngine(Engine):
     name, error = "band", 0.0
-    is_general = False
+    may_decline = True  # where the covariance reaches much further
 
     def __init__(self, noise: Noise, edges: Array, m: int) -> None:
         super().__init__(noise.points, m)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
+from collections.abc import Iterator
 from typing import Any, Protocol
 
 import numpy as np
@@ -36,22 +38,30 @@ class Cholesky(Protocol):
     def inverse_diagonal(self) -> Array: ...
 
 
+class Trial(Protocol):
+    """A pass at some sets of parameters. The log det of a set that is invalid is NaN."""
+
+    @property
+    def partial(self) -> Partial: ...
+
+    def gradient(self, mixing: Array, weight: float, wanted: Array) -> Array:
+        """Return that of -½ (weight log det K + trace(Zᵀ K⁻¹ Z)), in the `wanted` parameters.
+
+        Z is [X, y] mixing, for a mixing (sets, p + k, columns).
+        """
+
+
 class Engine:
     """A way to factor any covariance of one form on fixed points."""
 
     name = "markov"
-    is_general = True  # the same route suits any values of the parameters
+    may_decline = False  # at some valid parameters it fails, and another engine would not
     is_quick = False  # a second pass costs little
     error: float | None = None  # bounds the relative error of its K; None for a Markov model
 
     def __init__(self, points: Points, m: int) -> None:
         self.points = points
         self.m = m
-
-    @property
-    def seconds(self) -> float:
-        """About how long a pass takes."""
-        return 1e-4 + self.points.n * (2e-8 if self.is_quick else 1e-6)
 
     def is_stale(self, noise: Noise) -> bool:
         """Whether a new engine would condition differently under this covariance."""
@@ -68,9 +78,9 @@ class Engine:
     def reduce(
         self, noise: Noise, X: Array, y: Array, keep: bool
     ) -> tuple[Partial, Cholesky | None]:
-        """The partial result of a fit (NaN if X or y is not finite); with `keep`, the factor."""
-        root = self.factor(noise)
-        return root.reduce(X, y), root
+        """Return a fit's partial result (NaN if X or y is not finite); with `keep`, the factor."""
+        factor = self.factor(noise)
+        return factor.reduce(X, y), factor
 
     def gradient(
         self, noise: Noise, derivatives: list[Noise], values: Array, *, weight: float, factor: Any
@@ -81,62 +91,60 @@ class Engine:
         """
         raise NotImplementedError
 
-    def trials(self, problem: Problem, values: Array, responses: Array | None = None) -> Trials:
-        """A pass at each of several sets of the covariance's parameters (sets, parameters)."""
-        return Trials(self, problem, values)
+    def trials(
+        self, problem: Problem, values: Array, responses: Array | None = None
+    ) -> Iterator[tuple[Array, Trial]]:
+        """Yield passes at values (sets, parameters), each with the numbers of its sets.
+
+        A set that is invalid, or that this engine declines, may be left out. Only a state engine
+        can give each set one of the `responses`.
+        """
+        for i in range(len(values)):
+            try:
+                trial = _FactorTrial(self, problem.with_values(values[i]))
+            except INVALID:
+                continue
+            yield np.array([i]), trial
+
+    def innovations(
+        self, problem: Problem, values: Array, mixing: Array, responses: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Return [X, y] mixing whitened (sets, moves, n, columns), and α (sets, moves, n).
+
+        The values (sets, moves, parameters) of one set lie close to its first. What fails is NaN.
+        """
+        whitened = np.full((*values.shape[:2], problem.points.n, mixing.shape[2]), np.nan)
+        alpha = np.full(whitened.shape[:3], np.nan)
+        for i, moves in enumerate(values):
+            columns = mix(problem.X, problem.y, mixing[i], problem.points.threads)
+            for j, row in enumerate(moves):
+                with contextlib.suppress(*INVALID):
+                    factor = self.factor(problem.with_values(row).noise)
+                    whitened[i, j], alpha[i, j] = factor.whiten(columns), factor.alpha
+        return whitened, alpha
 
 
-class Trials:
-    """`partials` (sets, size) are NaN where a set is invalid.
+class _FactorTrial:
+    """A pass at one set, whose gradient comes from the derivatives of K."""
 
-    The methods take the columns Z = [X, y] mixing, for a mixing (sets, p + k, columns).
-    """
-
-    partials: Array
-
-    def __init__(self, engine: Engine, problem: Problem, values: Array) -> None:
-        self.engine, self.problem = engine, problem
-        size = Partial.size(problem.X.shape[1], problem.y.shape[1])
-        self.partials = np.full((len(values), size), np.nan)
-        self.noises: dict[int, Noise] = {}
-        self.roots: dict[int, Cholesky | None] = {}
-        for i, row in enumerate(values.tolist()):
-            with contextlib.suppress(*INVALID):
-                cov = problem.cov.with_parameters(
-                    dict(zip(problem.cov._parameters, row, strict=True))
-                )
-                noise = Noise(cov._expansion, problem.points, problem.noise.yerr, cov=cov)
-                partial, root = engine.reduce(noise, problem.X, problem.y, False)
-                self.partials[i] = partial.flat
-                self.noises[i], self.roots[i] = noise, root
-
-    def _columns(self, mixing: Array) -> Array:
-        return mix(self.problem.X, self.problem.y, mixing, self.problem.points.threads)
+    def __init__(self, engine: Engine, problem: Problem) -> None:
+        self._engine, self._problem = engine, problem
+        (flat, p, k), self._factor = engine.reduce(problem.noise, problem.X, problem.y, False)
+        self.partial = Partial(flat[None], p, k)
 
     def gradient(self, mixing: Array, weight: float, wanted: Array) -> Array:
-        """Of -½ (weight log det K + trace(Zᵀ K⁻¹ Z)), at least in the `wanted` parameters."""
-        out = np.zeros((len(mixing), len(wanted)))
-        for i, noise in self.noises.items():
-            derivatives = [
-                Noise(
-                    Expansion(noise.cov._derivative(*parameter[:2])),
-                    noise.points,
-                    tabulate=noise.expansion.compiled,
-                )
-                for parameter, chosen in zip(noise.cov._parameters.values(), wanted, strict=True)
-                if chosen
-            ]
-            columns = self._columns(mixing[i])
-            out[i, wanted] = -0.5 * self.engine.gradient(
-                noise, derivatives, columns, weight=weight, factor=self.roots[i]
+        problem, noise = self._problem, self._problem.noise
+        derivatives = [
+            Noise(
+                Expansion(noise.cov._derivative(parameter.leaf, parameter.key)),
+                noise.points,
+                tabulate=noise.expansion.compiled,
             )
+            for parameter in itertools.compress(noise.cov._parameters.values(), wanted)
+        ]
+        columns = mix(problem.X, problem.y, mixing[0], noise.points.threads)
+        out = np.zeros((1, len(wanted)))
+        out[0, wanted] = -0.5 * self._engine.gradient(
+            noise, derivatives, columns, weight=weight, factor=self._factor
+        )
         return out
-
-    def innovations(self, mixing: Array) -> tuple[Array, Array]:
-        """Z whitened (sets, n, columns), and α (sets, n)."""
-        whitened = np.full((len(mixing), self.problem.points.n, mixing.shape[2]), np.nan)
-        alpha = np.full(whitened.shape[:2], np.nan)
-        for i, noise in self.noises.items():
-            root = self.roots.get(i) or self.engine.factor(noise)
-            whitened[i], alpha[i] = root.whiten(self._columns(mixing[i])), root.alpha
-        return whitened, alpha

@@ -117,9 +117,7 @@ class NeighborEngine(Engine):
         return order, nearest_predecessors(positions, order, m, self.points.threads)
 
     def is_stale(self, noise: Noise) -> bool:
-        metric = metric_of(noise.expansion, self.points.dim)
-        ratios = np.linalg.svd(np.linalg.pinv(self.metric) @ metric, compute_uv=False)
-        return bool(np.abs(ratios[ratios > 1e-12] - 1).max(initial=0) > 0.2)
+        return not np.array_equal(metric_of(noise.expansion, self.points.dim), self.metric)
 
     def _condition(self, noise: Noise, **job: Any) -> Array:
         row, gradient = condition(

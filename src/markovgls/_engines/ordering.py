@@ -16,17 +16,29 @@ from .._runtime.types import Array
 
 _LEVEL = 4  # the ranks of points that share a window differ by at most this factor
 
+_RATIO_STEP = 1 / 8  # ratios of lengths keep three bits: 1, 1.25, 1.5, 1.75, 2, 2.5, 3 and so on
+_ANGLE_STEP = math.pi / 24
+
 
 def metric_of(expansion: Expansion, dim: int) -> Array:
-    """A (dim, dim) map to axes along which the correlation falls alike, and at most as fast."""
+    """Return a (dim, dim) map to axes along which the correlation falls about alike.
+
+    It is rounded, so that the neighbours stay the same while the parameters move a little, and a
+    likelihood is smooth between the jumps.
+    """
     total, turned = np.zeros(dim), np.eye(dim)
     for term in expansion.terms:
         squares = sum(np.ones(dim) * np.square(a.scales) for a in term.atoms if a.compiled)
         if not term.is_white and np.max(squares) > 0:
             total += abs(term.coefficient) * np.sqrt(squares / np.max(squares))
     if angle := next((atom.angle for atom in expansion.atoms if atom.angle), 0.0):
+        angle = round(angle / _ANGLE_STEP) * _ANGLE_STEP
         turned[:2, :2] = [[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]]
-    return turned * (total / total.max() if total.max() > 0 else 1)
+    if not total.max() > 0:
+        return turned
+    with np.errstate(divide="ignore", over="ignore"):
+        fractions, exponents = np.frexp(total.max() / total)
+    return turned / np.ldexp(np.rint(fractions / _RATIO_STEP) * _RATIO_STEP, exponents)
 
 
 def search_space(points: Points, metric: Array) -> Array:

@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._covariance.noise import Noise
-from .._covariance.state_model import StateModel, state_model
+from .._covariance.state_model import StateModel, degenerate_parameters, state_model
 from .._inputs.problem import Problem
-from .._linalg.kalman import Pass, Plan, Rows, plan
+from .._linalg.kalman import Pass, Plan, Rows, plan, stays_uncut
 from .._linalg.partial import Partial
 from .._linalg.pooling import Pool, PooledPass, pool_groups
 from .._runtime.cached import cached_property
 from .._runtime.dispatch import kernels
 from .._runtime.threads import run, split
 from .._runtime.types import Array
-from .base import Engine, Trials
+from .base import Engine, Trial
 
-_FIRST = np.zeros(1, dtype=int)
 _COLUMNS = 64  # at a time, which keeps a tile in the cache
 _ROWS_BLAMED = 64  # before a failing row, among which its message looks for the cause
-_USABLE = 1e-4  # the error of fitted exponentials up to which a search may rely on them
+_LEEWAY = 3  # by which the error of exponentials at other parameters may exceed the tolerance
 
 
 def rows_of(noise: Noise, model: StateModel, X: Array | None, y: Array) -> Rows:
@@ -143,38 +143,97 @@ class StateEngine(Engine):
         super().__init__(noise.points, m)
         self.cov, self.model, self.tolerance = noise.cov, model, tolerance
         self.error = float(model.error[0])
-        self.is_general = not self.error
-        self.fallback: Engine | None = None  # for parameters at which the exponentials fail
+        self.may_decline = model.is_approximate
+        self._most_error = _LEEWAY * max(tolerance, self.error)
         self._kept = _Kept(None, None, None)
 
     def factor(self, noise: Noise) -> StateCholesky:
         assert noise.cov is self.cov
         return StateCholesky(noise, self.model)
 
-    def trials(self, problem: Problem, values: Array, responses: Array | None = None) -> Trials:
-        return StateTrials(self, problem, values, responses)
+    def _model_at(self, problem: Problem, values: Array) -> StateModel | None:
+        if not self.model.derived:
+            return StateModel(self.model.compiled, values, *self.model[2:])
+        if np.array_equal(values, self.cov._vector):
+            return self.model
+        return state_model(self.cov, self.points, problem.noise.yerr, self.tolerance, values)
 
-    def at(self, noise: Noise, values: Array) -> StateModel | None:
-        if self.model.derived:
-            if np.array_equal(values, self.cov._vector):
-                return self.model
-            return state_model(self.cov, self.points, noise.yerr, self.tolerance, values)
-        return StateModel(self.model.compiled, values, *self.model[2:])
+    def _models(
+        self, problem: Problem, values: Array, *, lanes: int
+    ) -> Iterator[tuple[Array, StateModel]]:
+        """Yield models for the sets that it accepts, each of which will take so many lanes.
 
-    def run(
-        self, problem: Problem, model: StateModel, responses: Array | None = None
+        A model has as many exponentials as the neediest of its sets, so where the sets do not
+        share a pass anyway, each gets its own.
+        """
+        sets = np.arange(len(values))
+        if not self.may_decline:
+            if (model := self._model_at(problem, values)) is not None:
+                yield sets, model
+            return
+        is_shared = stays_uncut(self.points.n, len(sets) * lanes, self.model.compiled)
+        batches = [sets] if is_shared or problem.y.shape[1] > 1 else list(sets[:, None])
+        while batches:
+            model = self._model_at(problem, values[sets := batches.pop()])
+            if model is None:
+                batches += np.array_split(sets, 2) if len(sets) > 1 else []
+            elif (accepted := model.error <= self._most_error).all():
+                yield sets, model
+            elif accepted.any():
+                batches.append(sets[accepted])
+
+    def trials(
+        self, problem: Problem, values: Array, responses: Array | None = None
+    ) -> Iterator[tuple[Array, Trial]]:
+        for sets, model in self._models(problem, values, lanes=1):
+            own = None if responses is None else responses[sets]
+            done = self._filter(problem, model, own)
+            if len(sets) > 1 or (done.failure < 0 and done.growth < math.inf):
+                yield sets, _StateTrial(self, problem, model, done, own)
+
+    def innovations(
+        self, problem: Problem, values: Array, mixing: Array, responses: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Fitted exponentials are moved to first order, since a new fit would be rough."""
+        (count, moves, size), n = values.shape, self.points.n
+        whitened = np.empty((count, moves, n, mixing.shape[2]))
+        alpha, is_filled = np.empty((count, moves, n)), np.zeros(count, dtype=bool)
+        if self.may_decline:
+            models = self._models(problem, np.ascontiguousarray(values[:, 0]), lanes=moves)
+            batches = [(sets, model.moved_to(values[sets])) for sets, model in models]
+        else:
+            model = self._model_at(problem, values.reshape(-1, size))
+            batches = [] if model is None else [(np.arange(count), model)]
+        for sets, model in batches:
+            rows = rows_of(problem.noise, model, problem.X, problem.y)
+            if responses is not None:
+                rows = rows._replace(responses=np.repeat(responses[sets], moves))
+            done = Pass(rows, model.compiled, model.constants, only_replayed=True)
+            if done.failure >= 0 and done.plan.segments > 1:
+                continue
+            is_whole = len(sets) == count
+            own = (whitened, alpha) if is_whole else (whitened[sets], alpha[sets])
+            done.replay(
+                np.repeat(mixing[sets], moves, axis=0),
+                whitened=own[0].reshape(-1, mixing.shape[2]),
+                alpha=own[1].reshape(-1, 1),
+            )
+            if not is_whole:
+                whitened[sets], alpha[sets] = own
+            is_filled[sets] = True
+        alpha[~is_filled] = np.nan
+        return whitened, alpha
+
+    def _filter(
+        self, problem: Problem, model: StateModel, responses: Array | None
     ) -> Pass | PooledPass:
         """The pool is kept, and so is the plan of a short series, which costs as much as a pass."""
         kept, compiled, points = self._kept, model.compiled, problem.points
-        if (
-            kept.problem is problem
-            and kept.plan
-            and len(model.constants) == 1
-            and responses is None
-        ):
+        is_single = len(model.constants) == 1 and responses is None
+        if is_single and kept.problem is problem and kept.plan:
             return Pass(kept.plan[0], compiled, model.constants, planned=kept.plan[1])
         rows = rows_of(problem.noise, model, problem.X, problem.y)
-        if responses is not None or not self.is_general:
+        if responses is not None or self.may_decline:
             return Pass(rows._replace(responses=responses), compiled, model.constants)
         if kept.problem is not problem:
             pool = None if points.group is None else pool_groups(rows, points.group_edges, compiled)
@@ -186,77 +245,39 @@ class StateEngine(Engine):
         return Pass(rows, compiled, model.constants)
 
 
-class StateTrials(Trials):
-    """The sets share one pass, unless each is long and has fitted exponentials of its own."""
+class _StateTrial(NamedTuple):
+    engine: StateEngine
+    problem: Problem
+    model: StateModel
+    done: Pass | PooledPass
+    responses: Array | None
 
-    def __init__(
-        self, engine: StateEngine, problem: Problem, values: Array, responses: Array | None
-    ) -> None:
-        self.problem, self._call = problem, (engine, values, responses)
-        self.passes: list[tuple[Array, StateModel, Pass | PooledPass]] = []
-        self.rest: tuple[Array, Trials] | None = None
-        sets, n = len(values), problem.points.n
-        if sets == 1 and responses is None and engine.is_general:
-            model = engine.at(problem.noise, values)
-            if model is not None and (done := engine.run(problem, model)).failure < 0:
-                self.partials, self.passes = done.partial.flat, [(_FIRST, model, done)]
-                return
-        p, k = problem.X.shape[1], problem.y.shape[1] if responses is None else 1
-        self.partials = np.full((sets, 2 + p * (p + k) + k), np.nan)
-        left = np.ones(sets, dtype=bool)
-        if engine.is_general or responses is not None or n < 500 or (sets >= 4 and n < 20_000):
-            self._filter(engine, np.arange(sets), values, responses, left)
-        for i in range(sets if not self.passes else 0):
-            self._filter(engine, np.array([i]), values, responses, left)
-        if engine.fallback is not None and responses is None and left.any():
-            self.rest = np.flatnonzero(left), engine.fallback.trials(problem, values[left])
-            self.partials[left] = self.rest[1].partials
-
-    def _filter(
-        self, engine: StateEngine, sets: Array, values: Array, responses: Array | None, left: Array
-    ) -> None:
-        model = engine.at(self.problem.noise, values[sets])
-        if model is None:
-            return
-        usable = ~(model.error > (_USABLE if engine.fallback is None else 30 * engine.tolerance))
-        if usable.any():
-            done = engine.run(self.problem, model, None if responses is None else responses[sets])
-            left[sets] = ~usable
-            if len(sets) > 1 or (done.failure < 0 and done.growth < math.inf):
-                self.partials[sets] = np.where(usable[:, None], done.partial.flat, np.nan)
-                self.passes.append((sets, model, done))
+    @property
+    def partial(self) -> Partial:
+        return self.done.partial
 
     def gradient(self, mixing: Array, weight: float, wanted: Array) -> Array:
-        out = np.zeros((len(mixing), len(wanted)))
-        for sets, model, done in self.passes:
-            out[sets] = model.pull_back(done.replay(mixing[sets], weight), wanted)
-        if self.rest:
-            out[self.rest[0]] = self.rest[1].gradient(mixing[self.rest[0]], weight, wanted)
-        if not self._call[0].is_general:
-            self._mend_half_integers(out, mixing, weight, wanted)
+        out = self.model.pull_back(self.done.replay(mixing, weight), wanted)
+        if self.engine.may_decline:
+            values = self.model.constants[:, : len(wanted)]
+            for column, sets, distance in degenerate_parameters(self.problem.cov, values):
+                if wanted[column]:
+                    out[sets, column] = self._slope_beside(sets, column, distance, mixing, weight)
         return out
 
-    def _mend_half_integers(self, out: Array, mixing: Array, weight: float, wanted: Array) -> None:
-        """There Matérn's few states cannot follow ν, so its slope is the mean of those beside."""
-        engine, values, responses = self._call
-        keys = np.array([parameter.key for parameter in self.problem.cov._parameters.values()])
-        for column in np.flatnonzero(wanted & (keys == "nu")):
-            if len(near := np.flatnonzero(np.abs(values[:, column] % 1 - 0.5) < 2e-3)):
-                only = np.arange(len(keys)) == column
-                own = None if responses is None else responses[near]
-                beside = (values[near] + shift * only for shift in (-5e-3, 5e-3))
-                trials = (engine.trials(self.problem, moved, own) for moved in beside)
-                found = [x.gradient(mixing[near], weight, only)[:, column] for x in trials]
-                out[near, column] = np.mean(found, axis=0)
-
-    def innovations(self, mixing: Array) -> tuple[Array, Array]:
-        n, columns = self.problem.points.n, mixing.shape[2]
-        whitened, alpha = np.zeros((len(mixing), n, columns)), np.ones((len(mixing), n))
-        for sets, _, done in self.passes:
-            own = np.empty((len(sets) * n, columns)), np.empty((len(sets) * n, 1))
-            done.replay(mixing[sets], whitened=own[0], alpha=own[1])
-            whitened[sets], alpha[sets] = own[0].reshape(-1, n, columns), own[1].reshape(-1, n)
-        if self.rest:
-            sets, trials = self.rest
-            whitened[sets], alpha[sets] = trials.innovations(mixing[sets])
-        return whitened, alpha
+    def _slope_beside(
+        self, sets: Array, column: int, distance: float, mixing: Array, weight: float
+    ) -> Array:
+        """Return the mean of the slopes on either side, where the state cannot give the slope."""
+        only = np.arange(len(self.problem.cov._parameters)) == column
+        values, slopes = self.model.constants[sets, : len(only)], np.full((2, len(sets)), np.nan)
+        responses = None if self.responses is None else self.responses[sets]
+        engine, cov, yerr = self.engine, self.engine.cov, self.problem.noise.yerr
+        for side, shift in enumerate((-distance, distance)):
+            model = state_model(cov, engine.points, yerr, engine.tolerance, values + shift * only)
+            if model is not None:
+                by_constants = engine._filter(self.problem, model, responses).replay(
+                    mixing[sets], weight
+                )
+                slopes[side] = model.pull_back(by_constants, only)[:, column]
+        return slopes.mean(axis=0)

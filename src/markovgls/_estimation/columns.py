@@ -3,104 +3,80 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._covariance.noise import Noise
 from .._inputs.problem import Problem
 from .._runtime.types import Array
-from .._solve.engines import state_engine
-from .estimate import usual_size
-from .objective import Objective
-from .parameters import Space
-from .search import Search
-from .uncertainty import Curvature
+from .._solve.reduced import log_likelihood, profiled_log_likelihood
+from .._solve.route import Purpose, choose_route
+from .estimate import Status, Task, estimate_noise
+from .findings import shape_of
+from .objective import Objective, Terms
+from .surface import coefficient_errors
 
 
 class Columns(NamedTuple):
-    """Each has a last axis of columns, and NaN where one failed."""
+    """Each is (rows, columns), with NaN in a column that has failed."""
 
     params: Array
     bse: Array
     df: Array
-    llf: Array  # (1, columns)
+    llf: Array  # one row
     parameters: Array
+    m: Array  # the least order of a Markov model; one row, like those below
+    is_doubtful: Array  # its `Result` comes with a warning
+    rival_depth: Array  # see `Doubts`
+    rival_ratio: Array
 
+    @staticmethod
+    def height(p: int, parameters: int) -> int:
+        return 3 * p + 5 + parameters
 
-def _residual_variances(X: Array, y: Array, seen: Array) -> Array:
-    """Of ordinary least squares on each column's own rows."""
-    basis, y = np.linalg.qr(X)[0], np.where(seen, y, 0)
-    if seen.all():
-        params = basis.T @ y
-    else:
-        p = basis.shape[1]
-        grams = (seen.T @ (basis[:, :, None] * basis[:, None]).reshape(len(X), -1)).reshape(
-            y.shape[1], p, p
-        )
-        params = np.linalg.solve(grams + 1e-13 * np.eye(p), (y.T @ basis)[:, :, None])[:, :, 0].T
-    squares = np.square((y - basis @ params) * seen).sum(axis=0)
-    exact = squares <= 1e-24 * np.square(y).sum(axis=0)
-    return np.where(exact, np.nan, squares / np.maximum(seen.sum(axis=0) - X.shape[1], 1))
-
-
-def _with_columns(problem: Problem, y: Array, yerr: Array | None) -> Problem:
-    """A gap is a row whose error is infinite."""
-    if (gaps := np.isnan(y)).any():
-        yerr = np.asfortranarray(np.where(gaps, np.inf, 0 if yerr is None else yerr))
-    noise = Noise(problem.noise.original, problem.points, yerr, cov=problem.cov)
-    return replace(problem, noise=noise, y=np.asfortranarray(y))
+    @staticmethod
+    def of(stacked: Array, p: int) -> Columns:
+        """Return views of the fields, which lie one below another."""
+        return Columns(*np.split(stacked, [p, 2 * p, 3 * p, 3 * p + 1, -4, -3, -2, -1]))
 
 
 def fit_columns(
-    problem: Problem,
-    y: Array,
-    yerr: Array | None,
-    method: str,
-    estimate: str | None,
-    space: Space | None,
-    satterthwaite: bool,
-) -> Columns | None:
-    """For y (n, columns) in internal order, with NaN for gaps. None if there is no state route.
+    problem: Problem, m: int | str, *, estimate: str | None, task: Task | None, satterthwaite: bool
+) -> Array:
+    """Return the stacked `Columns` of a problem `with_columns`, or raise NoLanesError.
 
-    The `problem` has a `yerr` if, and only if, the columns have.
+    With a `task`, the noise of each column is estimated.
     """
-    problem, owners, reml = (
-        _with_columns(problem, y, yerr),
-        np.arange(y.shape[1]),
-        estimate == "reml",
-    )
-    engine, quick = state_engine(problem.noise, method), state_engine(problem.noise, "search")
-    if engine is None or quick is None:
-        return None
-    values, sound = np.repeat(problem.cov._vector, len(owners), axis=0), np.ones(len(owners), bool)
-    p, curvature = problem.X.shape[1], None
-    if space is not None and space.names:
-        seen = ~np.isnan(y)
-        variances = _residual_variances(problem.X, y, seen)
-        floor = 0 if yerr is None else np.where(seen, yerr**2, 0).sum(axis=0) / seen.sum(axis=0)
-        objective = Objective(problem, quick, reml, separate=True)
-        search = Search(objective, space, usual_size(np.nan_to_num(variances, nan=1.0), floor))
-        peaks = search.snap(search.revive(search.explore(owners).best()))
-        values, sound = (
-            space.values(peaks.x, search.offsets(owners)),
-            peaks.converged & (variances > 0),
-        )
-        curvature = Curvature(search, peaks)
-    objective = Objective(problem, engine, True, separate=True)
-    trials = objective.trials(values, owners)
-    terms, mixing, _ = objective.terms(trials, True)
-    freedom, params, errors = (
-        terms[:, 0],
-        -mixing[:, :p, 0].T,
-        np.hypot.reduce(mixing[:, :p, 1:], axis=2).T,
-    )
-    found = objective._replace(reml=reml).likelihoods(trials)
-    llf, df = found.llf, np.broadcast_to(math.inf if estimate is None else freedom, params.shape)
+    (_, count), (_, p), diffuse = problem.y.shape, problem.X.shape, problem.labels.diffuse
+    owners, route = np.arange(count), choose_route(problem.noise, m, Purpose.LANES)
+    stacked = np.full((Columns.height(p - diffuse, len(problem.cov._parameters)), count), np.nan)
+    out, is_sound = Columns.of(stacked, p - diffuse), np.ones(count, dtype=bool)
+    values = reported = np.repeat(problem.cov._vector, count, axis=0)
+    out.m[:], out.is_doubtful[:], estimates = 0, False, None
+    if task is not None:
+        estimates = estimate_noise(problem, task._replace(separate=True))
+        values, reported = estimates.values, estimates.transform.report(estimates.values)
+        problem = problem.with_bound(estimates.cov)
+        route = route.on(problem.noise)
+        is_sound = (estimates.status == Status.CONVERGED) & estimates.transform.can_report(reported)
+        out.rival_depth[:], out.rival_ratio[:] = estimates.doubts[:2]
+        out.is_doubtful[:] = estimates.doubts.has_strong_rival
+        if (needs_check := estimates.needs_check & is_sound).any():
+            out.is_doubtful[:, needs_check & shape_of(estimates.curvature).is_doubtful] = True
+
+    objective = Objective(problem, route, reml=estimate == "reml")
+    flat = objective.evaluate(values, owners).partial
+    numbers, mixing = Terms.of(objective.partial(flat), objective.integrated)
+    freedom = objective.partial(flat).nobs - p
+    out.params[:], out.parameters[:] = -mixing[:, diffuse:p, 0].T, reported.T
+    out.bse[:] = coefficient_errors(objective, flat)[:, diffuse:].T
+    out.df[:], out.llf[:] = math.inf if estimate is None else freedom, log_likelihood(*numbers.T)
     if estimate == "scale":
-        llf, errors = found.profiled, errors * terms[:, 2] / np.sqrt(freedom)
-    if curvature is not None and satterthwaite and p:
-        df = np.clip(curvature.sensitivity().degrees_of_freedom(np.eye(p)).T, 1, freedom)
-    sound &= np.isfinite(llf) & (freedom >= (estimate is not None))
-    return Columns(*(np.where(sound, x, np.nan) for x in (params, errors, df, llf[None], values.T)))
+        out.llf[:] = profiled_log_likelihood(*numbers.T)
+        out.bse[:] *= numbers[:, 2] / np.sqrt(freedom)
+    if estimates is not None and satterthwaite and p > diffuse:
+        sensitivity = estimates.curvature.sensitivity()
+        contrasts = np.eye(sensitivity.root.shape[1])[diffuse - p :]
+        out.df[:] = np.clip(sensitivity.degrees_of_freedom(contrasts).T, 1, freedom)
+    stacked[:, ~(is_sound & np.isfinite(out.llf[0]) & (freedom >= (estimate is not None)))] = np.nan
+    return stacked

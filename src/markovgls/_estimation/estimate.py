@@ -1,273 +1,327 @@
-"""ML and REML for the noise parameters: which likelihoods to climb, and what to tell the user."""
+"""The one driver of ML and REML, for one problem or for a problem in each column of y.
+
+Approximations only propose: a search starts on a subsample or a cheap route, and follows its peaks
+to all the rows and the final route. There the user's start is judged too, and the peak is checked.
+Nothing here warns or raises about a problem; each gets a `Status`.
+"""
 
 from __future__ import annotations
 
-import contextlib
+import enum
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from .._covariance.base import Covariance, like
-from .._covariance.continuous import Spherical
-from .._engines.base import Engine
+from .._covariance.base import Covariance
+from .._covariance.coordinates import MatrixRoot
 from .._engines.neighbors import SharedEngine
 from .._inputs.problem import Problem
-from .._linalg.sweep import reduce_plainly
-from .._linalg.tall import substitute
-from .._runtime.errors import optional_module, warn
 from .._runtime.types import Array
-from .._solve.engines import exact_engine, exploring_engine, markov_engine, search_orders
-from .._solve.reduced import norms, solve_problem
+from .._solve.route import Purpose, choose_route
+from .constraints import Constraints
+from .curvature import FLAT, Curvature, Frame
 from .differences import differenced
-from .likelihood import refuse_without_parameters
+from .findings import RIVAL_DEPTH, RIVAL_RATIO, Doubts, limit_kinds
 from .objective import Objective
-from .parameters import Space
-from .search import Peaks, Search, determined
-from .uncertainty import Curvature
+from .repeats import repeated_rows
+from .residuals import Residuals
+from .restarts import restart
+from .search import best_of, explore
+from .starts import Starts
+from .surface import TIE, Peaks, Report, Surface
+from .transform import Limit, ParameterTransform
 
+Progress = Callable[[ParameterTransform, Array, float], None]  # a `Report`, with its transform
+_SUBSAMPLE_SHARE = 1 / 16  # of a long series, on which it is first explored
+_ROUGH = 3e-3  # the gain at which a climb ends on a likelihood that only proposes
+_FOLLOWED, _FOLLOWED_DEPTH = 3, 4.0  # peaks that go on to the next likelihood, and how far down
+_DISTINCT = 0.02  # peaks of more equal heights are taken for one
 _SETTLED = 0.1  # standard errors that the parameters may move when m rises
-_RIPPLE = 1.0  # a difference in the log-likelihood that is no evidence; it is 2 in AIC
 _CLOSING = 7  # in space, each wider window moves them less than the last by at least this factor
-_PILOT_SECONDS = 1e-4  # a pass over the rows on which a long series is first explored
-_PILOT_ROWS = 2000  # but at least so many rows, and a sixteenth of all
-_INFORMANT_ENTRIES = 2**17  # rows times parameters from which the information is taken
+_MOST_ROUTES = 6
+_LEAST_WHITE = 1e-8  # of the residuals' variance, where repeated rows would drive it to zero
+_WELL_DETERMINED = 3.0  # Fisher's information that needs no check; REML can lose 1 a column of X
+_SINGULAR_LOSS = 1e-5  # that a peak accepts to have an exactly singular matrix
+_RETREATS = 0, 0.003, 0.01, 0.03, 0.1, 0.3
+_HIDDEN_SLOPE = 0.1  # beyond a limit that is only numerical
 
 
-class Estimated(NamedTuple):
-    problem: Problem  # with the estimated covariance
-    curvature: Curvature | None
-    m: int
+class Status(enum.IntEnum):
+    CONVERGED = 0
+    STALLED = 1  # the check at the answer failed
+    UNSETTLED = 2  # the answer still moved when m could rise no further
+    NO_NOISE = 3  # X fits y exactly
+    INVALID = 4  # the likelihood does not exist at any start
 
 
-def usual_size(variance: Array, yerr_squared: Any) -> Array:
-    """What is left for the covariance to explain."""
-    return np.maximum(variance - yerr_squared, 0.1 * variance) + 1e-300
+class Task(NamedTuple):
+    """What is to be estimated."""
+
+    m: int | str
+    reml: bool
+    constraints: Constraints
+    separate: bool = False  # each column of y is a problem of its own
 
 
-class _Estimation:
-    def __init__(self, problem: Problem, space: Space, reml: bool) -> None:
-        self.problem, self.space, self.reml = problem, space, reml
-        self.is_near = False
-        self.report: Callable[[Array, float], None] | None = None
-        threads, yerr = problem.points.threads, problem.noise.yerr
-        reduced = solve_problem(reduce_plainly(problem.X, problem.y, threads), problem)
-        rounding = 8 * np.finfo(float).eps * norms((reduced.r @ reduced.params).T)
-        if space.can_profile and (reduced.residual_norms <= rounding).all():
-            raise ValueError(
-                "X fits y exactly, to within rounding, so there is no noise to estimate; check "
-                "that y is not among the columns of X, or pass estimate=None"
+class Estimates(NamedTuple):
+    """Arrays have a leading axis of problems."""
+
+    cov: Covariance  # the working form of the problem's covariance
+    values: Array  # of its parameters
+    status: Array
+    curvature: Curvature
+    doubts: Doubts
+    repeated: tuple[int, int]  # two rows, if a problem is unbounded
+
+    @property
+    def transform(self) -> ParameterTransform:
+        return self.curvature.surface.transform
+
+    @property
+    def needs_check(self) -> Array:
+        """Whether each peak may be flat, a saddle or at an unusual limit."""
+        return _needs_check(self.curvature)
+
+
+def _is_well_determined(frame: Frame, objective: Objective) -> Array:
+    return frame.least_information >= _WELL_DETERMINED + objective.integrated
+
+
+def _needs_check(curvature: Curvature) -> Array:
+    frame, objective = curvature.frame, curvature.surface.objective
+    is_ordinary = frame.is_held & (limit_kinds(curvature) == Limit.ANSWER)
+    return ~_is_well_determined(frame, objective) | (~frame.is_inside & ~is_ordinary).any(axis=1)
+
+
+def _followed(peaks: Peaks) -> Peaks:
+    """Return the highest of ranked peaks, and the distinct ones that may yet overtake it."""
+    leads = peaks.leads
+    if leads.all():
+        return peaks
+    first = np.flatnonzero(leads)[np.cumsum(leads) - 1]
+    is_near = peaks.converged & (peaks.llf > peaks.llf[first] - _FOLLOWED_DEPTH)
+    peaks = peaks.take(leads | is_near)
+    peaks = peaks.take(peaks.leads | (np.diff(peaks.llf, prepend=0) < -_DISTINCT))
+    ranks = np.arange(len(peaks.llf)) - np.searchsorted(peaks.owners, peaks.owners)
+    return peaks.take(ranks < _FOLLOWED)
+
+
+def _rivals(surface: Surface, peaks: Peaks) -> tuple[Array, Array]:
+    """Return the depth of each problem's rival peak, and the ratio of its standard error."""
+    leads, diffuse = peaks.leads, surface.objective.problem.labels.diffuse
+    depths, ratios = np.full((2, int(leads.sum())), np.nan)
+    if leads.all() or peaks.errors.shape[1] == diffuse:
+        return depths, ratios
+    first = np.flatnonzero(leads)[np.cumsum(leads) - 1]
+    logs = np.log(peaks.errors / peaks.errors[first])[:, diffuse:]
+    widest, narrowest = logs.max(axis=1), logs.min(axis=1)
+    worst = np.where(widest > math.log(RIVAL_RATIO), widest, narrowest)
+    depth = peaks.llf[first] - peaks.llf
+    is_rival = peaks.converged & (depth > _ROUGH) & (depth < RIVAL_DEPTH)
+    is_rival &= np.abs(worst) > math.log(RIVAL_RATIO)
+    if is_rival.any():
+        is_rival &= Frame(surface, peaks).least_information > FLAT
+    rivals = np.flatnonzero(is_rival)
+    for i in rivals[np.argsort(worst[rivals])]:  # the widest is written last
+        depths[peaks.owners[i]], ratios[peaks.owners[i]] = depth[i], math.exp(worst[i])
+    return depths, ratios
+
+
+def _made_singular(surface: Surface, peaks: Peaks) -> Peaks:
+    """Return the peaks with those eigenvalues of their matrices at zero that are all but there."""
+    x = peaks.x.copy()
+    for coordinates, _, own in surface.transform.blocks:
+        if isinstance(coordinates, MatrixRoot):
+            sizes, changes = coordinates.weakest(x[:, own])
+            information = np.einsum(
+                "sri,sij,srj->sr", changes, peaks.information[:, own, own], changes
             )
-        self.params, floor = reduced.params, 0 if yerr is None else np.mean(yerr**2)
-        variance = np.mean(reduced.residual_norms**2, keepdims=True) / reduced.count(True)
-        self.sizes = usual_size(np.maximum(variance, 1e-3 * floor), floor)
+            is_zero = (sizes**2 * information < 2 * _SINGULAR_LOSS) & (np.abs(sizes) < 0.01)
+            x[:, own] -= np.einsum("sr,sri->si", sizes * is_zero, changes)
+            x[is_zero.all(axis=1), own] = 0
+    return peaks._replace(x=x)
 
-    def at(self, problem: Problem, values: Array) -> Problem:
-        old = problem.given.parameters
-        pairs = zip(old.items(), values.tolist(), self.space.free, strict=True)
-        changes = {name: like(was, value) for (name, was), value, free in pairs if free}
-        return problem.with_cov(problem.given.with_parameters(changes))
 
-    def values(self, peak: Peaks) -> Array:
-        return self.space.values(peak.x, self.space.offsets(self.sizes))[0]
+def _made_valid(surface: Surface, peaks: Peaks) -> Peaks:
+    """A climb that stalls where K is singular to rounding may end just beyond; it steps back."""
+    if not len(stalled := np.flatnonzero(~peaks.converged & np.isfinite(peaks.llf))):
+        return peaks
+    own, transform = peaks.take(stalled), surface.transform
+    rates = Frame(surface, own).rates
+    slopes = own.gradient * rates
+    way = rates * slopes / (np.abs(slopes).max(axis=1, keepdims=True) + 1e-300)
+    x, is_valid = peaks.x.copy(), np.zeros(len(stalled), dtype=bool)
+    for length in _RETREATS:
+        back = (own.x - length * way).clip(transform.low[own.owners], transform.high[own.owners])
+        x[stalled[~is_valid]] = back[~is_valid]
+        is_valid = np.isfinite(surface.evaluate(x[stalled], own.owners, rescale=False).llf)
+        if is_valid.all():
+            break
+    return peaks._replace(x=x)
 
-    def first_rows(self, problem: Problem, count: int) -> Problem:
-        """Of the residuals, since part of the design may be rank deficient."""
-        head, diffuse = problem.take(slice(count)), problem.labels.diffuse
-        residual = substitute(head.X, None, head.y, self.params, 1)[1]
-        X = head.X[:, :diffuse][:, head.X[:, :diffuse].any(axis=0)]
-        labels = head.labels._replace(diffuse=X.shape[1])
-        return replace(head, X=X if diffuse else np.ones((len(X), 1)), y=residual, labels=labels)
 
-    def search(
-        self, problem: Problem, route: Callable[[Problem], Engine], engine: Engine
-    ) -> Search:
-        n, free = problem.points.n, len(self.space.names)
-        rows = max(_INFORMANT_ENTRIES // free, _PILOT_ROWS) if engine.is_quick else _PILOT_ROWS
+class _Driver:
+    def __init__(self, problem: Problem, task: Task, progress: Progress | None) -> None:
+        self.task = task
+        whole, problem = problem, differenced(problem) if isinstance(task.m, str) else problem
+        self.residuals = Residuals(problem, separate=task.separate)
+        self.has_repeats, self.repeated = repeated_rows(problem, separate=task.separate)
+        least_white = _LEAST_WHITE if self.has_repeats.any() else 0.0
+        self.transform = ParameterTransform(
+            problem.cov, task.constraints, self.residuals, least_white=least_white
+        )
+        self.problem = problem.with_bound(self.transform.cov)
+        self.cov = self.transform.cov if problem is whole else whole.cov
+        self.owners = np.arange(len(self.residuals.sizes))
+        self.is_start_judged = False  # on the likelihood that is being climbed
+        self.report = progress and functools.partial(progress, self.transform)
 
-        @functools.cache
-        def informant() -> Objective:
-            head = self.first_rows(problem, rows)
-            return Objective(head, route(head), False)
+    def first_surface(self, problem: Problem, report: Report | None = None) -> Surface:
+        """Its route is chosen at the user's start."""
+        purpose = Purpose.SEARCH_IN_LANES if self.task.separate else Purpose.SEARCH
+        route = choose_route(problem.noise, self.task.m, purpose)
+        return Surface(Objective(problem, route, self.task.reml), self.transform, report)
 
-        shortened = engine.seconds * free > 1e-3 and (n > 1.5 * rows or problem.X.shape[1] > 12)
-        return Search(
-            Objective(problem, engine, self.reml),
-            self.space,
-            self.sizes,
-            informant if shortened else None,
-            self.report if n == self.problem.points.n else None,
-            _SETTLED**2 / 2 * isinstance(engine, SharedEngine),
+    def explore(self, surface: Surface, starts: Starts) -> Peaks:
+        """Return peaks on all the rows. A long series is explored on its first rows."""
+        route, n = surface.objective.route, self.problem.points.n
+        rows = max(int(n * _SUBSAMPLE_SHARE), route.subsample_rows)
+        tolerance = None if route.is_exact or route.method == "markov" else _ROUGH
+        if n < 1.5 * rows:
+            self.is_start_judged = True
+            return explore(surface, starts, tolerance=tolerance)
+        head = self.residuals.subsample(rows).with_bound(self.transform.cov)
+        pilot = self.first_surface(head)
+        proposed = _followed(explore(pilot, starts, tolerance=_ROUGH))
+        if not np.isfinite(proposed.llf).all():
+            return explore(surface, starts, tolerance=tolerance)
+        # Its information serves for all the rows, unless it leaves any direction in doubt.
+        is_enough = _is_well_determined(Frame(pilot, proposed), surface.objective).all()
+        return surface.climb(
+            proposed.x,
+            proposed.owners,
+            information=proposed.information * (n / rows) if is_enough else None,
+            share=rows / n,
+            tolerance=tolerance,
         )
 
-    def explore(self, route: Callable[[Problem], Engine], engine: Engine) -> tuple[Search, Peaks]:
-        """The search from many starts runs once, and on a part of a long series."""
-        problem, owner = self.problem, np.zeros(1, dtype=int)
-        n, search = problem.points.n, self.search(problem, route, engine)
-        if self.is_near:
-            start = self.space.coordinates(self.space.start[None], search.offsets(owner))
-            return search, search.climb(start, owner)
-        rows = int(max(n * _PILOT_SECONDS / engine.seconds, n / 16, _PILOT_ROWS))
-        if rows >= n:
-            return search, search.revive(search.explore(owner).best())
-        head = self.first_rows(problem, rows)
-        found = replace(self.search(head, route, route(head)), tolerance=3e-3).explore(owner)
-        best = found.best()
-        if best.llf[0] == -math.inf:
-            return search, search.revive(search.explore(owner).best())
-        # Other peaks that the first rows cannot rule out are followed too.
-        gaps = best.llf - found.llf
-        rivals = np.flatnonzero(found.converged & (gaps > 0.05) & (gaps < 4))
-        rivals = rivals[np.unique(gaps[rivals].round(2), return_index=True)[1]][:2]
-        found = best.joined(found.take(rivals))
-        return search, search.revive(search.climb(found.x, found.owners).best())
-
-    def follow(
-        self, route: Callable[[Problem], Engine], peak: Peaks
-    ) -> tuple[Search, Peaks, float]:
-        """To the maximum of a similar likelihood; and how far that is, in standard errors."""
-        problem = self.at(self.problem, self.values(peak))
-        search = self.search(problem, route, route(problem))
-        moved = search.climb(peak.x, peak.owners, peak.information)
-        step = (moved.x - peak.x) * determined(
-            moved.information, search.inside(moved), self.space.variances
-        )
-        return search, moved, math.sqrt(abs(step[0] @ moved.information[0] @ step[0]))
-
-    def maximise(self, m: int | str) -> tuple[Search, Peaks]:
-        def markov(order: int) -> Callable[[Problem], Engine]:
-            return lambda problem: markov_engine(problem.noise, order, may_share=isinstance(m, str))
-
-        def quick(problem: Problem) -> Engine:
-            return exploring_engine(problem.noise) or markov_engine(problem.noise, 32)
-
-        if isinstance(m, str) and (engine := exploring_engine(self.problem.noise)):
-            return self.explore(quick, engine)
-        first, *later = [m] if isinstance(m, int) else search_orders(self.problem.noise)
-        search, peak = self.explore(markov(first), markov(first)(self.problem))
-        if peak.llf[0] == -math.inf:
-            return search, peak
-        if isinstance(m, int):  # the neighbours were chosen for the starting lengths
-            stale = search.objective.engine.is_stale(self.at(self.problem, self.values(peak)).noise)
-            return self.follow(markov(m), peak)[:2] if stale else (search, peak)
+    def refine(self, surface: Surface, peaks: Peaks) -> tuple[Surface, Peaks, bool]:
+        """Follow peaks to the final route. Return it, the peaks, and whether they have settled."""
         distance = math.inf
-        for order in [*later, None]:
-            exact = exact_engine(self.at(self.problem, self.values(peak)).noise, "auto")
-            if exact is None and (order is None or distance < _SETTLED):
+        for _ in range(_MOST_ROUTES):
+            route, best = surface.objective.route, peaks.take(slice(1))
+            if best.llf[0] == -math.inf and not route.has_lanes:
                 break
-            route = (
-                markov(order or 0)
-                if exact is None
-                else lambda x: exact_engine(x.noise, "auto") or quick(x)
-            )
-            moved = self.follow(route, peak)
-            if moved[1].llf[0] == -math.inf:  # longer windows are lost to rounding
+            noise = self.problem.noise
+            if route.depends_on_peak:
+                noise = self.problem.with_values(
+                    self.transform.values(best.x, best.owners)[0]
+                ).noise
+            finer = route.finer(noise, has_settled=distance < _SETTLED)
+            if finer is None:
                 break
-            search, peak, distance = moved
-            if exact is not None:
-                return search, peak
-            if isinstance(search.objective.engine, SharedEngine):
-                distance /= _CLOSING
-        if distance >= _SETTLED:
-            moved_by = f" (they moved by {distance:.2f} standard errors)" * math.isfinite(distance)
-            warn(
-                "the noise parameters had not settled when m stopped rising at "
-                f"{search.objective.engine.m}{moved_by}; pass an integer m to choose it yourself"
+            problem = self.problem.with_bound(finer.noise.cov)
+            following = surface._replace(objective=Objective(problem, finer, self.task.reml))
+            peaks = _followed(peaks)
+            tolerance = _SETTLED**2 / 2 if isinstance(finer.engine, SharedEngine) else None
+            moved = following.climb(
+                peaks.x, peaks.owners, information=peaks.information, tolerance=tolerance
             )
-        return search, peak
+            if moved.llf[0] == -math.inf and not route.has_lanes:  # lost to rounding
+                break
+            step = moved.x[0] - best.x[0]
+            distance = math.sqrt(abs(step @ moved.information[0] @ step))
+            distance /= _CLOSING if isinstance(finer.engine, SharedEngine) else 1
+            surface, peaks, self.is_start_judged = following, moved, False
+        route = surface.objective.route
+        return surface, peaks, route.is_exact or route.method == "markov" or distance < _SETTLED
 
+    def judge_start(self, surface: Surface, peaks: Peaks) -> Peaks:
+        """Climb from the user's start, if the final likelihood has it above the peak."""
+        start, best = self.transform.start, peaks.take(peaks.leads)
+        heights = surface.evaluate(start, self.owners)
+        if not (is_higher := heights.llf > best.llf).any():
+            return peaks
+        climbed = surface.climb(heights.x[is_higher], self.owners[is_higher])
+        return climbed.joined(peaks).ranked(0.0)
 
-def _nearest_ripple(search: Search, best: Peaks) -> Peaks:
-    """Spherical's likelihood ripples wherever its range passes a distance between points. Among
-    peaks that the data cannot tell apart the user's start chooses, as it does in other programs."""
-    space, leaves = search.space, search.space.cov._leaves()
-    if not any(isinstance(leaves[i], Spherical) for i in space.leaf[~space.variances]):
-        return best
-    start = search.screen(search.given(best.owners)[:, None], best.owners)[1][:, 0]
-    own = replace(search, report=None, stride=0.25).climb(start, best.owners)
-    gain, inside = best.llf[0] - own.llf[0], search.inside(own)
-    is_peak = own.converged[0] and (determined(own.information, inside, space.variances) == inside)
-    if not (0.01 < gain < _RIPPLE and np.all(is_peak)):
-        return best
-    values = space.values(best.x, search.offsets(best.owners))[0, space.free]
-    place = ", ".join(f"{name} = {x:.4g}" for name, x in zip(space.names, values, strict=True))
-    warn(
-        "the likelihood of Spherical has several peaks of about one height, and this fit is at the "
-        f"one nearest to the start. It is {gain:.2f} higher at {place}; start there to get that one"
-    )
-    return own
-
-
-def _warn_about(search: Search, peak: Peaks, values: Array, markov: bool) -> None:
-    space = search.space
-    if not peak.converged[0]:
-        warn(
-            "the estimation of the noise parameters did not converge; try other starting values, "
-            "a simpler covariance, or `fixed` and `bounds`"
+    def leave_saddles(self, curvature: Curvature, peaks: Peaks) -> Peaks | None:
+        """Return higher peaks, if a direction that curves upwards leads to any."""
+        needs_check = _needs_check(curvature) & np.isfinite(curvature.peaks.llf)
+        if not needs_check.any():
+            return None
+        (curvatures, vectors), best = curvature.loose, curvature.peaks
+        saddles = np.flatnonzero(needs_check & (curvatures.min(axis=1) < -FLAT))
+        if not len(saddles):
+            return None
+        way = (
+            vectors[saddles, :, curvatures[saddles].argmin(axis=1)] * curvature.frame.rates[saddles]
         )
-    # A variance of zero is an answer, unless it may come from too short a Markov model.
-    zero = space.variances & (values[space.free] < 1e-6 * space.units * search.sizes)
-    silent = np.isin(space.leaf, space.leaf[zero]) & ~(zero & markov) & ~space.bounded
-    stuck = (
-        ~determined(peak.information, search.inside(peak) & ~silent, space.variances)[0] & ~silent
-    )
-    if stuck.any():
-        warn(
-            f"{', '.join(np.array(space.names)[stuck])} ended at a bound (perhaps zero or "
-            "infinity), or the data do not determine it, and has no standard error; the fit "
-            "stands, and `fixed` or `bounds` can hold it where you know it to be"
+        lengths = np.array([-1, -0.3, -0.1, -0.02, 0.02, 0.1, 0.3, 1])
+        points = best.x[saddles, None] + lengths[:, None] * way[:, None]
+        height, x = best_of(curvature.surface, points, saddles)
+        if not (is_higher := height > best.llf[saddles] + TIE).any():
+            return None
+        return peaks.joined(curvature.surface.climb(x[is_higher], saddles[is_higher])).ranked(TIE)
+
+    def is_unbounded(self, surface: Surface, best: Peaks) -> Array:
+        """Whether the likelihood of repeated rows goes on rising at the least white variance."""
+        transform, leaves = self.transform, self.transform.cov._leaves()
+        is_white = transform.is_variance & [leaves[i]._white for i in transform.leaf_of]
+        is_white &= transform.limit_kinds[0] != Limit.BOUND
+        if not (self.has_repeats.any() and is_white.any()):
+            return np.zeros(len(self.owners), dtype=bool)
+        faint, fainter = (
+            surface.evaluate(np.where(is_white, least, best.x), self.owners).llf
+            for least in (10 * _LEAST_WHITE, _LEAST_WHITE)
         )
+        return self.has_repeats & (fainter > faint)
+
+    def run(self, *, is_near: bool) -> Estimates:
+        surface = self.first_surface(self.problem, self.report)
+        starts = Starts(self.transform, self.residuals)
+        if is_near:
+            peaks = surface.climb(self.transform.start, self.owners)
+        else:
+            peaks = self.explore(surface, starts)
+        # Restarts go on the cheapest likelihood that is all but exact.
+        restarts_first = surface.objective.route.is_exact
+        if restarts_first and not is_near:
+            peaks = restart(surface, starts, peaks, has_guessed=self.is_start_judged)
+        surface, peaks, has_settled = self.refine(surface, peaks)
+        if not restarts_first and not is_near:
+            peaks = restart(surface, starts, peaks, has_guessed=self.is_start_judged)
+        if not self.is_start_judged:
+            peaks = self.judge_start(surface, peaks)
+        surface = surface._replace(report=None)
+        for _ in range(self.transform.size + 1):
+            best = _made_valid(surface, _made_singular(surface, peaks.take(peaks.leads)))
+            curvature = Curvature(surface, best)
+            if (higher := self.leave_saddles(curvature, peaks)) is None:
+                break
+            peaks = higher
+        frame = curvature.frame
+        is_cut_off = (limit_kinds(curvature) == Limit.NUMERICAL) & (
+            frame.outward_slopes > _HIDDEN_SLOPE
+        )
+        doubts = Doubts(*_rivals(surface, peaks), self.is_unbounded(surface, best))
+        status = np.full(len(self.owners), Status.CONVERGED if has_settled else Status.UNSETTLED)
+        status[~best.converged | is_cut_off.any(axis=1) | doubts.is_unbounded] = Status.STALLED
+        status[best.llf == -math.inf] = Status.INVALID
+        status[self.residuals.are_zero & self.transform.can_rescale] = Status.NO_NOISE
+        values = self.transform.values(best.x, self.owners)
+        return Estimates(self.cov, values, status, curvature, doubts, self.repeated)
 
 
 def estimate_noise(
-    problem: Problem,
-    m: int | str,
-    reml: bool,
-    fixed: Iterable[str] | str,
-    bounds: Mapping[str, Any],
-    callback: Callable[[Covariance, float], Any] | None,
-    progress: bool,
-    again: bool = False,
-) -> Estimated:
-    """`again` says that the covariance is near its peak already, and that warnings were given."""
-    refuse_without_parameters(problem)
-    whole = problem.copy()  # the errors of the parameters are found later
-    problem = differenced(whole) if isinstance(m, str) else whole
-    space = Space(problem, fixed, bounds)
-    if not space.names:
-        return Estimated(whole, None, 0)
-    estimation, last = _Estimation(problem, space, reml), [math.nan]
-    outer = np.geterr()
+    problem: Problem, task: Task, *, progress: Progress | None = None, is_near: bool = False
+) -> Estimates:
+    """Return the peak of each problem. If the start `is_near` one, it is only climbed.
 
-    def report(values: Array, llf: float) -> None:
-        if llf != last[0] and bar is not None:
-            bar.set_postfix(llf=f"{llf:.4f}", refresh=False)
-            bar.update()
-        if llf != last[0] and callback is not None:
-            with np.errstate(**outer):
-                callback(estimation.at(whole, values).given, float(llf))
-        last[0] = llf
-
-    estimation.is_near = again
-    estimation.report = report if progress or callback else None
-    display = optional_module("tqdm", "progress").tqdm if progress else None
-    with (
-        display(unit=" steps") if display else contextlib.nullcontext() as bar,
-        np.errstate(all="ignore"),
-    ):
-        search, peak = estimation.maximise(m)
-        if peak.llf[0] == -math.inf:  # an ordinary pass names the cause
-            partial, _ = search.objective.engine.reduce(problem.noise, problem.X, problem.y, False)
-            solve_problem(partial, problem)
-            raise ValueError(
-                "the likelihood is not finite at any start; rescale y or the covariance"
-            )
-        peak = search.snap(peak if again else _nearest_ripple(search, peak))
-        values = estimation.values(peak)
-        if not again:
-            _warn_about(search, peak, values, isinstance(m, int))
-    curvature = Curvature(replace(search, report=None), peak)
-    return Estimated(estimation.at(whole, values), curvature, search.objective.engine.m)
+    The problem must own its data, since the shape of the peak may be asked for later.
+    """
+    with np.errstate(all="ignore"):
+        return _Driver(problem, task, progress).run(is_near=is_near)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -13,24 +12,16 @@ from .._convert.arrays import as_floats
 from .._convert.options import check_choice, check_m, checked_state
 from .._convert.times import is_duration
 from .._covariance.base import Covariance, like
-from .._covariance.noise import Noise
+from .._covariance.domains import Role
 from .._engines.base import INVALID
 from .._inputs.labels import read_only
 from .._inputs.problem import Problem, prepare
-from .._linalg.sweep import reduce_plainly
 from .._runtime.errors import TooLargeError, guarded
 from .._runtime.types import Array, Columnar, Missing, Order, Ordering, TimesLike
-from .._solve.reduced import log_likelihood, solve_problem
+from .._solve.reduced import least_squares, log_likelihood
 from .._solve.route import Purpose, choose_route
-from .objective import Objective
-
-
-def refuse_without_parameters(problem: Problem) -> None:
-    if not isinstance(problem.given, Covariance) or not problem.cov._parameters:
-        raise TypeError(
-            "a stored covariance has no parameters; use estimate='scale', or give a covariance "
-            "such as markovgls.Matern(3.0, 1.5) + markovgls.White(0.1)"
-        )
+from .constraints import refuse_without_parameters
+from .objective import Objective, Terms, raise_cause
 
 
 @guarded
@@ -93,19 +84,20 @@ class Likelihood:
         self._problem, self._reml, self._invalid = problem, reml, invalid
         self._m = m
         self._objective = self._route(problem)
+        self._has_one_route = self._objective.route.suits_any_values
         parameters = problem.cov._parameters.values()
         self._is_plain = all(leaf._is_plain for leaf in problem.cov._leaves())
-        self._lowest = [-5e-324 if p.domain == "variance" else 1e-300 for p in parameters]
+        self._lowest = [-5e-324 if p.domain.role is Role.VARIANCE else 1e-300 for p in parameters]
         self._all = np.ones(len(parameters), dtype=bool)
         self._units = np.array(
             [1e9 if is_duration(v) else 1.0 for v in problem.given.parameters.values()]
         )
         # Faults of the data are raised here, and so are never mistaken for an invalid point.
-        solve_problem(reduce_plainly(problem.X, problem.y, problem.points.threads), problem)
+        least_squares(problem)
 
     def _route(self, problem: Problem) -> Objective:
-        engine = choose_route(problem.noise, self._m, Purpose.LIKELIHOOD).engine
-        return Objective(problem, engine, self._reml)
+        route = choose_route(problem.noise, self._m, Purpose.LIKELIHOOD)
+        return Objective(problem, route, self._reml)
 
     def __getstate__(self) -> dict[str, Any]:
         return {
@@ -155,36 +147,32 @@ class Likelihood:
         pairs = zip(self.names, self._numbers(theta).tolist(), strict=True)
         return given.with_parameters({k: like(old[k], v) for k, v in pairs})
 
-    def _at(self, values: Array) -> Problem:
-        problem = self._problem
-        cov = problem.cov.with_parameters(dict(zip(self.names, values.tolist(), strict=True)))
-        noise = Noise(cov._expansion, problem.points, problem.noise.yerr, cov=cov)
-        return replace(problem, cov=cov, noise=noise)
-
     def _compute(self, objective: Objective, values: Array, gradient: bool) -> tuple[float, Array]:
-        trials = objective.engine.trials(objective.problem, values[None])
-        terms, mixing, k = objective.terms(trials, gradient)
-        llf = log_likelihood(*terms[0].tolist(), responses=k)
-        if not gradient or math.isnan(llf):
-            return llf, values
-        return llf, trials.gradient(mixing, k, self._all)[0] * self._units
+        """Return NaN where the pass fails."""
+        for _, trial in objective.route.engine.trials(objective.problem, values[None]):
+            (numbers, mixing), k = Terms.of(trial.partial, objective.integrated), trial.partial.k
+            llf = log_likelihood(*numbers[0].tolist(), responses=k)
+            if not gradient or math.isnan(llf):
+                return llf, values
+            return llf, trial.gradient(mixing, k, self._all)[0] * self._units
+        return math.nan, values
 
     def _checked(self, values: Array, gradient: bool) -> tuple[float, Array]:
-        if self._objective.engine.is_general:
+        """The route is chosen at these values, as `fit` would, unless one route suits them all."""
+        if self._has_one_route:
             pairs = zip(self._lowest, values.tolist(), strict=True)
             if not (self._is_plain and all(low < value < math.inf for low, value in pairs)):
-                self._at(values)  # which refuses what is out of range
-            found = self._compute(self._objective, values, gradient)
-            if not math.isnan(found[0]):
-                return found
-        problem = self._at(values)
+                self._problem.with_values(values)  # which refuses what is out of range
+            outcome = self._compute(self._objective, values, gradient)
+            if not math.isnan(outcome[0]):
+                return outcome
+        problem = self._problem.with_values(values)
         objective = self._route(problem)
-        found = self._compute(objective, values, gradient)
-        if math.isnan(found[0]):  # an ordinary pass names the cause
-            partial, _ = objective.engine.reduce(problem.noise, problem.X, problem.y, False)
-            solve_problem(partial, problem)
+        outcome = self._compute(objective, values, gradient)
+        if math.isnan(outcome[0]):
+            raise_cause(objective)
             raise ValueError("the whitened data overflow; rescale y, X or the covariance")
-        return found
+        return outcome
 
     def _evaluate(self, theta: Any, gradient: bool) -> tuple[float, Array]:
         values = self._numbers(theta)

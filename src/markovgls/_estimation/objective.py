@@ -1,83 +1,151 @@
-"""The log-likelihood with β profiled out, its gradient and its information, for many sets of
-parameters at once."""
+"""The log-likelihood with β profiled out, its gradient and its information, at many sets of the
+covariance's parameters at once."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from .._engines.base import Engine, Trials
+from .._engines.base import INVALID, Engine, Trial
 from .._inputs.problem import Problem
-from .._runtime.dispatch import kernels
+from .._linalg.partial import Partial
+from .._runtime.dispatch import climber, kernels
 from .._runtime.types import Array
-from .._solve.reduced import log_likelihood, profiled_log_likelihood
+from .._solve.reduced import log_likelihood, profiled_log_likelihood, solve_problem
+from .._solve.route import Route
+
+
+class Terms(NamedTuple):
+    """What the kernels' `likelihood_terms` finds in the partial result of each set."""
+
+    numbers: Array  # (sets, 3): the arguments of `log_likelihood`
+    mixing: Array  # (sets, p + k, k + integrated)
+
+    @staticmethod
+    def of(partial: Partial, integrated: int) -> Terms:
+        flat, p, k = partial
+        terms = Terms(np.empty((len(flat), 3)), np.empty((len(flat), p + k, k + integrated)))
+        kernels.likelihood_terms(flat, p, k, integrated, *terms)
+        return terms
 
 
 class Values(NamedTuple):
+    """Each has a leading axis of sets."""
+
     llf: Array  # -inf where a set is invalid
-    scale: Array  # the factor on K that the data ask for
-    profiled: Array  # the likelihood with that factor
-    gradient: Array
+    scale: Array  # the factor on K at which `llf` is; 1 unless it was asked for
+    gradient: Array  # in the values as they were given, with that factor held
+    partial: Array  # flat, and without that factor
 
 
 class Objective(NamedTuple):
-    """With `separate`, each column of y is a problem of its own, which a set names as its owner."""
+    """On a route with lanes, each column of y is a problem, which sets name as `owners`."""
 
     problem: Problem
-    engine: Engine
+    route: Route
     reml: bool
-    separate: bool = False
 
-    def terms(self, trials: Trials, mixed: bool) -> tuple[Array, Array, int]:
-        """See the kernels' `likelihood_terms`; and the number of responses."""
-        p, k = self.problem.X.shape[1], 1 if self.separate else self.problem.y.shape[1]
-        sets, integrated = len(trials.partials), p if self.reml else self.problem.labels.diffuse
-        terms, mixing = np.empty((sets, 3)), np.empty((sets * mixed, p + k, k + integrated))
-        kernels.likelihood_terms(
-            trials.partials, p, k, integrated, terms, mixing if mixed else None
-        )
-        return terms, mixing, k
+    @property
+    def integrated(self) -> int:
+        """The leading coefficients that are integrated out."""
+        return self.problem.X.shape[1] if self.reml else self.problem.labels.diffuse
 
-    def trials(self, values: Array, owners: Array) -> Trials:
-        return self.engine.trials(self.problem, values, owners if self.separate else None)
+    def partial(self, flat: Array) -> Partial:
+        k = 1 if self.route.has_lanes else self.problem.y.shape[1]
+        return Partial(flat, self.problem.X.shape[1], k)
 
-    def likelihoods(self, trials: Trials, wanted: Array | None = None) -> Values:
-        """With the gradient in the `wanted` parameters, if any are.
+    def _substitutes(
+        self, values: Array, owners: Array, declined: Array
+    ) -> Iterator[tuple[Array, Engine, Problem]]:
+        """Yield each valid set that the engine has declined, with another engine for it alone."""
+        for i in np.flatnonzero(declined) if self.route.engine.may_decline else ():
+            own = self.problem.column(owners[i]) if self.route.has_lanes else self.problem
+            try:
+                own = own.with_values(values[i])
+                route = self.route.substitute(own.noise)
+            except INVALID:
+                continue
+            if route is not None and own.X.shape[1] == self.problem.X.shape[1]:
+                yield np.array([i]), route.engine, own
 
-        The best β needs no derivative, and log det XᵀK⁻¹X has that of trace(Zᵀ K⁻¹ Z), Z = X R⁻¹.
+    def _of_trial(self, trial: Trial, wanted: Array | None, rescale: bool) -> Values:
+        """The best β needs no derivative, and log det XᵀK⁻¹X has that of trace(Zᵀ K⁻¹ Z) for
+        Z = X R⁻¹. So the gradient is that of a quadratic form in the columns of the mixing."""
+        flat, _, k = trial.partial
+        numbers, mixing = Terms.of(trial.partial, self.integrated)
+        count, logdet, norm = numbers.T
+        if rescale:
+            llf, scale = (
+                profiled_log_likelihood(count, logdet, norm, responses=k),
+                norm**2 / (k * count),
+            )
+        else:
+            llf, scale = log_likelihood(count, logdet, norm, responses=k), np.ones(len(flat))
+        is_valid = np.isfinite(llf)
+        gradient = np.zeros((len(flat), 0 if wanted is None else len(wanted)))
+        if wanted is not None and is_valid.any():
+            if rescale:
+                mixing[:, :, :k] /= np.sqrt(scale)[:, None, None]
+            gradient = trial.gradient(mixing, k, wanted)
+            is_valid &= np.isfinite(gradient[:, wanted]).all(axis=1)
+        if not is_valid.all():
+            llf[~is_valid], scale[~is_valid], gradient[~is_valid] = -np.inf, 1, 0
+        return Values(llf, scale, gradient, flat)
+
+    def evaluate(
+        self, values: Array, owners: Array, *, wanted: Array | None = None, rescale: bool = False
+    ) -> Values:
+        """Return the likelihood at values (sets, parameters), with the `wanted` derivatives.
+
+        With `rescale`, it is that at the best factor on each K.
         """
-        terms, mixing, k = self.terms(trials, wanted is not None)
-        count, logdet, norm = terms.T
-        llf = log_likelihood(count, logdet, norm, responses=k)
-        scale = norm**2 / (k * np.maximum(count, 1))
-        profiled = profiled_log_likelihood(count, logdet, norm, responses=k)
-        gradient = np.zeros((len(llf), 0 if wanted is None else int(wanted.sum())))
-        valid = np.isfinite(llf) & (scale > 0)
-        if wanted is not None and valid.any():
-            gradient = trials.gradient(mixing, k, wanted)[:, wanted]
-            valid &= np.isfinite(gradient).all(axis=1)
-            gradient[~valid] = 0
-        llf, profiled = (np.where(valid, value, -np.inf) for value in (llf, profiled))
-        return Values(llf, np.where(valid, scale, 1), profiled, gradient)
+        count, (_, p, k) = len(values), self.partial(values)
+        responses, out = owners if self.route.has_lanes else None, None
 
-    def information(self, values: Array, owners: Array, steps: Array) -> Array:
-        """Fisher's, with the observed innovations v for their expectation (Harvey's form):
+        def store(sets: Array, part: Values) -> Values:
+            whole = out or Values(
+                np.full(count, -np.inf),
+                np.ones(count),
+                np.zeros((count, 0 if wanted is None else len(wanted))),
+                np.full((count, Partial.size(p, k)), np.nan),
+            )
+            for array, entries in zip(whole, part, strict=True):
+                array[sets] = entries
+            return whole
 
-            Σ_rows ½ ∂log α ∂log αᵀ + ∂v ∂vᵀ / α
+        for sets, trial in self.route.engine.trials(self.problem, values, responses):
+            part = self._of_trial(trial, wanted, rescale)
+            out = part if len(sets) == count else store(sets, part)
+        out = out or store(np.zeros(0, dtype=int), Values(*[np.zeros(())] * 4))
+        for sets, engine, problem in self._substitutes(values, owners, out.llf == -np.inf):
+            for _, trial in engine.trials(problem, values[sets]):
+                store(sets, self._of_trial(trial, wanted, rescale))
+        return out
 
-        `values` (sets, 1 + free, parameters) are each set, then that moved by each of `steps`.
+    def information(self, values: Array, owners: Array, partial: Array) -> Array:
+        """Return Fisher's information (sets, size, size), for steps that count as one.
+
+        The values (sets, 1 + size, parameters) are each set, and then that after each step.
+        `partial` is of the sets, and gives their residuals.
         """
-        sets, count = steps.shape
-        trials = self.trials(values.reshape(-1, values.shape[2]), np.repeat(owners, count + 1))
-        _, mixing, k = self.terms(trials, True)
-        whitened, alpha = trials.innovations(np.ascontiguousarray(mixing[:, :, :k]))
-        whitened, alpha = (
-            whitened.reshape(sets, count + 1, -1, k),
-            alpha.reshape(sets, count + 1, -1),
+        mixing = Terms.of(self.partial(partial), 0).mixing
+        responses = owners if self.route.has_lanes else None
+        out = climber.information(
+            *self.route.engine.innovations(self.problem, values, mixing, responses)
         )
-        logs = alpha[:, 1:] / alpha[:, :1] - 1
-        moved = whitened[:, 1:] * (1 + 0.5 * logs[..., None]) - whitened[:, :1]
-        moved = moved.reshape(sets, count, -1)
-        total = 0.5 * k * (logs @ logs.swapaxes(1, 2)) + moved @ moved.swapaxes(1, 2)
-        return np.nan_to_num(total / steps[:, :, None] / steps[:, None], posinf=0, neginf=0)
+        declined = ~np.isfinite(out).all(axis=(1, 2))
+        if declined.any():
+            for sets, engine, problem in self._substitutes(values[:, 0], owners, declined):
+                out[sets] = climber.information(
+                    *engine.innovations(problem, values[sets], mixing[sets])
+                )
+            out[~np.isfinite(out)] = 0  # a step that leaves the valid range says nothing
+        return out
+
+
+def raise_cause(objective: Objective) -> None:
+    """Make an ordinary pass at the problem's own parameters, which names why a trial has failed."""
+    problem, route = objective.problem, objective.route
+    solve_problem(route.engine.reduce(route.noise, problem.X, problem.y, False)[0], problem)

@@ -78,8 +78,46 @@ class Problem:
 
     def with_cov(self, given: Covariance) -> Problem:
         bound = given._bound(self.points.dated, self.points.dim)
-        noise = Noise(bound._expansion, self.points, self.noise.yerr, cov=bound)
-        return replace(self, given=given, cov=bound, noise=noise)
+        return replace(self.with_bound(bound), given=given)
+
+    def with_values(self, values: Array, cov: Covariance | None = None) -> Problem:
+        """Return it at other values of a bound covariance, by default its own; `given` stays."""
+        cov = cov or self.cov
+        changes = dict(zip(cov._parameters, values.tolist(), strict=True))
+        return self.with_bound(cov.with_parameters(changes))
+
+    def with_bound(self, cov: Covariance) -> Problem:
+        noise = Noise(cov._expansion, self.points, self.noise.yerr, cov=cov)
+        return replace(self, cov=cov, noise=noise)
+
+    def with_columns(self, y: Array, yerr: Array | None) -> Problem:
+        """Return it with responses that have their own gaps (NaN) and `yerr`, in internal order.
+
+        A gap becomes a row whose error is infinite.
+        """
+        if (gaps := np.isnan(y)).any():
+            yerr = np.where(gaps, np.inf, 0 if yerr is None else yerr)
+        errors = None if yerr is None else np.asfortranarray(yerr)
+        noise = Noise(self.noise.original, self.points, errors, cov=self.cov)
+        return replace(self, noise=noise, y=np.asfortranarray(y))
+
+    def column(self, number: int) -> Problem:
+        """Return one of those responses as a problem of its own, on the rows that it has."""
+        y, yerr = self.y[:, number, None], self.noise.yerr
+        seen = ~np.isnan(y[:, 0])
+        errors = None if yerr is None or not yerr[seen, number].any() else yerr[:, number].copy()
+        noise = Noise(self.noise.original, self.points, errors, cov=self.cov)
+        whole = replace(self, noise=noise, y=y.copy())
+        return whole if seen.all() else whole.take(seen).without_unused_starts()
+
+    def without_unused_starts(self) -> Problem:
+        """Return it without the columns of a diffuse start that none of its rows depends on."""
+        used = np.ones(self.X.shape[1], dtype=bool)
+        used[: self.labels.diffuse] = self.X[:, : self.labels.diffuse].any(axis=0)
+        if used.all():
+            return self
+        labels = self.labels._replace(diffuse=self.labels.diffuse - int((~used).sum()))
+        return replace(self, X=self.X[:, used], labels=labels)
 
     def with_fitted(self, params: Array) -> Problem:
         """For a covariance that reads the fitted mean."""

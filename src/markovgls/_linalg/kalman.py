@@ -55,6 +55,12 @@ def row_work(compiled: Any, columns: int) -> int:
     return 100 + 6 * compiled.instructions + moving
 
 
+def stays_uncut(n: int, sets: int, compiled: Any) -> bool:
+    """Whether several sets on n rows take a lane each, rather than being cut into segments."""
+    enough = sets >= (4 if compiled.states > 8 else 6) and n < 20_000
+    return sets > 1 and (enough or n < 500)
+
+
 def plan(rows: Rows, compiled: Any, sets: int = 1, serial: bool = False) -> Plan:
     """Enough short sets fill the lanes by themselves. Others are cut, if that gains more than it
     costs: a cut doubles the work of a wide state, and two threads need sixteen lanes."""
@@ -64,9 +70,7 @@ def plan(rows: Rows, compiled: Any, sets: int = 1, serial: bool = False) -> Plan
         1 if rows.responses is not None else rows.y.shape[1],
     )
     work, length = row_work(compiled, p + k), n
-    if sets > 1:
-        enough = sets >= (4 if J > 8 else 6) and n < 20_000
-        serial = serial or enough or n < 500 or rows.responses is not None
+    serial = serial or stays_uncut(n, sets, compiled) or (sets > 1 and rows.responses is not None)
     if not serial and n >= _LANES * max(12, 2 * J):
         longest = min(max(2**16 // J, 32 * J), 2**14) * (1 if rows.sources is None else 2)
         groups = math.ceil(n / (_LANES * longest))

@@ -80,7 +80,6 @@ class PooledPass:
     """Stands for a `Pass` over all the rows."""
 
     def __init__(self, rows: Rows, pool: Pool, compiled: Any, constants: Array) -> None:
-        self._whole = rows, compiled, constants
         self._kept = Pass(_taken(rows, pool.kept, pool.X, pool.y), compiled, constants)
         self.failure, self.growth = self._kept.failure, self._kept.growth
         self.partial, self._spared = self._kept.partial, []
@@ -90,8 +89,7 @@ class PooledPass:
             self.partial.logdet[:] += count * alone.partial.logdet
             self._spared.append((alone, count))
 
-    def replay(self, mixing: Array, weight: float | None = None, **outputs: Any) -> Any:
-        if outputs:
-            return Pass(*self._whole).replay(mixing, weight, **outputs)
+    def replay(self, mixing: Array, weight: float) -> Array:
+        """Return the gradient in the constants."""
         shares = (count * alone.replay(None, weight) for alone, count in self._spared)
         return sum(shares, self._kept.replay(mixing, weight))

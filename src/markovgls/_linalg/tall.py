@@ -64,5 +64,7 @@ def substitute(
 
 
 def mix(X: Array, y: Array, mixing: Array, threads: int | None) -> Array:
-    """[X, y] @ mixing, for one that passes y on to the first columns as it is."""
-    return substitute(X, None, y, -mixing[: X.shape[1]], threads)[1]
+    """Return [X, y] @ mixing, for one that passes y on to the first columns with one factor."""
+    factor = mixing[X.shape[1], 0]
+    out = substitute(X, None, y, mixing[: X.shape[1]] / -factor, threads)[1]
+    return out if factor == 1 else np.multiply(out, factor, out=out)

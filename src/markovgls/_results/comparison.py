@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._covariance.base import Covariance
+from .._covariance.domains import Role
 from .._inputs.labels import read_only, to_caller_order
 from .._runtime.errors import guarded
 from .._runtime.types import Array
@@ -122,7 +123,9 @@ def _variances(fit: Fit) -> Counter[str]:
         return Counter()
     estimated = [fit.covariance._parameters[name] for name in fit.covariance_bse]
     leaves = fit.covariance._leaves()
-    return Counter(type(leaves[p.leaf]).__name__ for p in estimated if p.domain == "variance")
+    return Counter(
+        type(leaves[p.leaf]).__name__ for p in estimated if p.domain.role is Role.VARIANCE
+    )
 
 
 @guarded

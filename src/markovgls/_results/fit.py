@@ -10,7 +10,10 @@ import numpy as np
 
 from .._convert.options import checked_state
 from .._covariance.base import like
-from .._estimation.uncertainty import Curvature, Sensitivity
+from .._estimation.constraints import Constraints
+from .._estimation.curvature import Sensitivity
+from .._estimation.estimate import Estimates, Status, Task, estimate_noise
+from .._estimation.findings import edges, search_notes
 from .._inputs.formulas import Transform
 from .._inputs.labels import Labels, read_only
 from .._inputs.problem import Problem
@@ -23,6 +26,8 @@ from .._solve.likelihood_error import markov_llf_error
 from .._solve.reduced import Reduced, norms
 from . import hypothesis
 
+_AT_PEAK = 0.01  # the most that a climb may gain from a stored answer that counts as converged
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit:
@@ -34,17 +39,18 @@ class Fit:
     estimate: str | None
     sigma: Array | None  # √scale for each response, if it was estimated
     known_reduced: Reduced | None
-    held: FittedData | None
-    curvature: Curvature | None = None  # after ML or REML
+    kept: FittedData | None
+    estimates: Estimates | None = None  # after ML or REML
     transform: Transform | None = None  # turns a table into a design, for a fit from a formula
     start: Any = None  # the covariance that ML or REML started from
     df_method: str = "satterthwaite"
+    known_converged: bool | None = True  # None for a release that made no check
     cautions: tuple[str, ...] = ()  # what the entry point warns of
 
     def state(self) -> dict[str, Any]:
         """For pickles: plain values under names that later releases must keep reading."""
         return {
-            "version": 2,
+            "version": 3,
             "params": self.params,
             "outcome": self.outcome._asdict(),
             "labels": self.labels.state(),
@@ -53,20 +59,22 @@ class Fit:
             "estimate": self.estimate,
             "sigma": self.sigma,
             "markov_fit": self.reduced.state(),
-            "data": self.held and self.held.problem.state(),
+            "data": self.kept and self.kept.problem.state(),
             "covariance_bse": dict(self.covariance_bse),
             "transform": self.transform and self.transform.state(),
             "start": self.start,
             "df_method": self.df_method,
             "sensitivity": self.sensitivity and tuple(self.sensitivity),
             "noise_ranges": self.noise_ranges,
+            "converged": self.converged,
+            "notes": self.notes,
         }
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> Fit:
         state = checked_state(state)
         outcome = Outcome(**state["outcome"])
-        held = state["data"] and FittedData(Problem.from_state(state["data"]), outcome)
+        data = state["data"] and FittedData(Problem.from_state(state["data"]), outcome)
         fit = Fit(
             state["params"],
             outcome,
@@ -76,33 +84,61 @@ class Fit:
             state["estimate"],
             state["sigma"],
             Reduced.from_state(state["markov_fit"]),
-            held,
+            data,
             None,
             None if state["transform"] is None else Transform.from_state(state["transform"]),
             state.get("start"),
             state.get("df_method", "residual"),
+            state.get("converged", None if state["covariance_bse"] else True),
         )
         kept = state.get("sensitivity")
         vars(fit).update(
             covariance_bse=state["covariance_bse"],
             sensitivity=kept and Sensitivity(*kept),
             noise_ranges=state.get("noise_ranges", {}),
+            notes=state.get("notes", ()),
         )
         return fit
 
     @cached_property
+    def converged(self) -> bool:
+        """A result from a release that made no check at its answer is checked now."""
+        if self.known_converged is not None:
+            return self.known_converged
+        problem, bounds = self.data.problem, {}
+        for name, (low, high, _) in self.noise_ranges.items():
+            domain = problem.cov._parameters[name].domain
+            if (low, high) != (domain.low, domain.high):
+                bounds[name] = low, high
+        held = frozenset(problem.cov._parameters) - set(self.covariance_bse)
+        m = self.outcome.m if self.outcome.method == "markov" else self.outcome.method
+        task = Task(m, self.estimate == "reml", Constraints(held, bounds))
+        again = estimate_noise(problem, task, is_near=True)
+        gain = again.curvature.peaks.llf[0] - self.llf.sum()
+        allowed = _AT_PEAK + (0 if self.llf_error is None else 2 * self.llf_error.sum())
+        return bool(again.status[0] == Status.CONVERGED and gain < allowed)
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """For the summary: the edges at which the noise parameters have ended, and the cautions."""
+        if self.estimates is None:
+            return self.cautions
+        notes = *edges(self.estimates.curvature)[1], *search_notes(self.estimates.doubts)
+        return *notes, *self.cautions
+
+    @cached_property
     def covariance_bse(self) -> dict[str, Any]:
-        if self.curvature is None:
+        if self.estimates is None:
             return {}
-        old, errors = self.covariance.parameters, self.curvature.errors()[0].tolist()
-        return {
-            name: like(old[name], x) for name, x in zip(self.curvature.names, errors, strict=True)
-        }
+        curvature, given = self.estimates.curvature, self.covariance.parameters
+        errors = np.where(edges(curvature)[0], np.nan, curvature.errors()).tolist()
+        pairs = zip(self.estimates.transform.names, errors, strict=True)
+        return {name: like(given[name], error) for name, error in pairs}
 
     @property
     def estimated(self) -> int:
         """How many noise parameters ML or REML has found."""
-        return len(self.curvature.names if self.curvature else self.covariance_bse)
+        return len(self.estimates.transform.names if self.estimates else self.covariance_bse)
 
     @property
     def coefficients(self) -> Array:
@@ -143,7 +179,7 @@ class Fit:
     @cached_property
     def sensitivity(self) -> Sensitivity | None:
         wanted = self.df_method == "satterthwaite" and len(self.coefficients)
-        return self.curvature.sensitivity() if self.curvature and wanted else None
+        return self.estimates.curvature.sensitivity() if self.estimates and wanted else None
 
     def df_of(self, contrasts: Array) -> Array:
         """Of Student's t for each row's combination of the coefficients; infinite if K is known."""
@@ -164,11 +200,15 @@ class Fit:
     @cached_property
     def noise_ranges(self) -> dict[str, tuple[float, float, float]]:
         """Of each estimated parameter: its limits, and its error if it is a variance at zero."""
-        if self.curvature is None:
+        if self.estimates is None:
             return {}
-        space, errors = self.curvature.search.space, self.curvature.upper_errors()[0]
-        triples = zip(space.least.tolist(), space.most.tolist(), errors.tolist(), strict=True)
-        return dict(zip(space.names, triples, strict=True))
+        transform, errors = self.estimates.transform, self.estimates.curvature.errors_at_limits()
+        ranges = {}
+        for name, error in zip(transform.names, errors.tolist(), strict=True):
+            domain = transform.reported._parameters[name].domain
+            low, high = transform.constraints.bounds.get(name, (-math.inf, math.inf))
+            ranges[name] = max(low, domain.low), min(high, domain.high), error
+        return ranges
 
     @property
     def ratios(self) -> Array:
@@ -190,12 +230,12 @@ class Fit:
 
     @property
     def data(self) -> FittedData:
-        if self.held is None:
+        if self.kept is None:
             raise ValueError(
                 "this result comes from a stream or from Dask and keeps no rows; compute "
                 "y - X @ params yourself, or use markovgls.fit on the rows of interest"
             )
-        return self.held
+        return self.kept
 
     @cached_property
     def residuals(self) -> Array:

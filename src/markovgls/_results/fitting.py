@@ -3,13 +3,23 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
+from .._covariance.base import Covariance, like
+from .._estimation.constraints import Constraints
+from .._estimation.estimate import Estimates, Progress, Status, Task, estimate_noise
+from .._estimation.findings import search_cautions, shape_cautions
+from .._estimation.objective import raise_cause
+from .._estimation.transform import ParameterTransform
 from .._inputs.problem import Problem
 from .._runtime.types import Array
 from .._solve.fitted_data import FittedData
 from .._solve.gls import Solution, route_for_fit, solve_gls
 from .._solve.reduced import Reduced
+from .._solve.route import refuse_before_search
 from .fit import Fit
 
 
@@ -20,6 +30,13 @@ class Options(NamedTuple):
     estimate: str | None = None
     cov_type: str = "sandwich"
     df_method: str = "satterthwaite"
+    constraints: Constraints | None = None  # for ML or REML
+
+    def task(self, problem: Problem) -> Task | None:
+        """Return what is to be estimated, or None if no noise parameter is."""
+        if self.constraints is None or self.constraints.held >= set(problem.cov._parameters):
+            return None
+        return Task(self.m, self.estimate == "reml", self.constraints)
 
 
 def refuse_without_freedom(df_resid: int) -> None:
@@ -70,3 +87,74 @@ def fit_known(problem: Problem, options: Options, *, least_m: int = 0) -> Fit:
     params, reduced = solution.estimate(problem)
     data = FittedData(problem, solution.outcome, solution.route, output=reduced.partial.flat)
     return assemble_fit(problem, solution, options, params=params, reduced=reduced, data=data)
+
+
+def reported_covariance(
+    given: Covariance, transform: ParameterTransform, values: Array
+) -> Covariance:
+    """Return the user's covariance with its free parameters at reported values."""
+    pairs = zip(given.parameters.items(), values.tolist(), transform.free, strict=True)
+    return given.with_parameters({name: like(old, x) for (name, old), x, free in pairs if free})
+
+
+def _raise_failure(estimates: Estimates) -> None:
+    if estimates.status[0] == Status.NO_NOISE:
+        raise ValueError(
+            "X fits y exactly, to within rounding, so there is no noise to estimate; check "
+            "that y is not among the columns of X, or pass estimate=None"
+        )
+    if estimates.status[0] == Status.INVALID:
+        raise_cause(estimates.curvature.surface.objective)
+        raise ValueError("the likelihood is not finite at any start; rescale y or the covariance")
+
+
+def noise_cautions(estimates: Estimates) -> list[str]:
+    """Return the warnings about the first problem's estimate."""
+    status, cautions = estimates.status[0], search_cautions(estimates.doubts, estimates.repeated)
+    if status == Status.STALLED and not estimates.doubts.is_unbounded[0]:
+        cautions.append(
+            "the estimation of the noise parameters did not converge: the likelihood still rises "
+            "where the search had to stop, so llf, the noise parameters and the standard errors "
+            "may all be off; add a White term, or try a simpler covariance, or `fixed` and `bounds`"
+        )
+    if status == Status.UNSETTLED:
+        cautions.append(
+            "the noise parameters had not settled when m stopped rising at "
+            f"{estimates.curvature.surface.objective.route.engine.m}, so they and the standard "
+            "errors are those of that Markov model; pass an integer m to choose it yourself"
+        )
+    if status == Status.CONVERGED and estimates.needs_check[0]:
+        cautions += shape_cautions(estimates.curvature)
+    return cautions
+
+
+def fit_estimated(
+    problem: Problem, options: Options, *, progress: Progress | None = None, is_near: bool = False
+) -> Fit:
+    """Return the fit at the noise parameters that ML or REML finds, or raise why there is none."""
+    task = options.task(problem)
+    refuse_without_freedom(problem.points.n - problem.X.shape[1])
+    if task is None:
+        return replace(fit_known(problem, options), start=problem.given)
+    if options.cov_type == "sandwich" and problem.X.shape[1]:
+        refuse_before_search(problem.noise, options.m)
+    problem = problem.copy()
+    estimates = estimate_noise(problem, task, progress=progress, is_near=is_near)
+    _raise_failure(estimates)
+    with np.errstate(all="ignore"):
+        reported = estimates.transform.report(estimates.values)
+    if not estimates.transform.can_report(reported)[0]:
+        raise ValueError(
+            "the variance that goes with the estimated scale is beyond the range of floating "
+            "point, since the scale's column is far from zero; subtract its mean from that column"
+        )
+    given = reported_covariance(problem.given, estimates.transform, reported[0])
+    at_peak = replace(problem.with_values(estimates.values[0], estimates.cov), given=given)
+    fit = fit_known(at_peak, options, least_m=estimates.curvature.surface.objective.route.engine.m)
+    return replace(
+        fit,
+        estimates=estimates,
+        start=problem.given,
+        known_converged=bool(estimates.status[0] == Status.CONVERGED),
+        cautions=(*noise_cautions(estimates), *fit.cautions),
+    )

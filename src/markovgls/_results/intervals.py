@@ -9,7 +9,7 @@ import numpy as np
 
 from .._convert.times import is_duration, nanoseconds
 from .._covariance.base import like
-from .._estimation.parameters import valid_range
+from .._covariance.domains import Role
 from .fit import Fit
 from .hypothesis import critical_value
 
@@ -46,11 +46,11 @@ def noise_intervals(fit: Fit, alpha: float) -> dict[str, tuple[Any, Any]]:
     z, found = float(critical_value(alpha, math.inf)), {}
     for name, error in fit.covariance_bse.items():
         _, _, given, domain = fit.covariance._parameters[name]
-        value, valid = _number(given), valid_range(fit.covariance, name)
+        value, valid = _number(given), (domain.low, domain.high)
         low, high, at_zero = fit.noise_ranges.get(name, (*valid, math.inf))
         ends = (
             (0.0, z * at_zero)
-            if domain == "variance" and value == 0
+            if domain.role is Role.VARIANCE and value == 0
             else _limits(value, z * _number(error), *valid)
         )
         found[name] = like(given, max(ends[0], low)), like(given, min(ends[1], high))

@@ -126,8 +126,17 @@ class Result:
         return self._fit.covariance
 
     @property
+    def converged(self) -> bool:
+        """Whether the search for the noise parameters ended at a peak that has been checked.
+
+        It is true if nothing was searched for. If it is false, `fit` has warned and said why.
+        """
+        return self._fit.converged
+
+    @property
     def covariance_bse(self) -> dict[str, Any]:
-        """Standard errors of the estimated `covariance.parameters`; NaN for one at a bound."""
+        """Standard errors of the estimated `covariance.parameters`; NaN for one at an edge of its
+        range, or that the data do not determine."""
         return dict(self._fit.covariance_bse)
 
     def covariance_conf_int(

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._convert.times import in_months
 from .._covariance.base import Covariance
+from .._covariance.domains import Role
 from .._covariance.stored import Stored
 from .fit import Fit
 from .hypothesis import ljung_box, two_sided
@@ -133,11 +134,13 @@ def _efficiency(bound: float | None) -> str:
 
 def _whiteness(fit: Fit, inexact: bool) -> tuple[str, list[str]]:
     """A fact, and perhaps a note."""
-    if fit.held is None:
+    if fit.kept is None:
         return "not tested: the rows were not kept", []
     if inexact:
         return "not tested: the residuals are whitened only approximately", []
-    shapes = sum(fit.covariance._parameters[name].domain == "real" for name in fit.covariance_bse)
+    shapes = sum(
+        fit.covariance._parameters[name].domain.role is Role.REAL for name in fit.covariance_bse
+    )
     tests = [ljung_box(column, fit.data.problem.points.group, shapes) for column in fit.whitened.T]
     found = [f"Ljung-Box Q({t[1]}) = {t[0]:.1f}, p = {t[2]:.3g}" for t in tests if t]
     doubt = "The whitened residuals are correlated: the covariance does not describe the noise"
@@ -212,4 +215,5 @@ def summarize(fit: Fit, alpha: float) -> Summary:
             f"{', '.join(weak)} rests on fewer than two degrees of freedom. Trust the interval, "
             "which allows for that, and not the standard error."
         )
+    notes += [note if note.endswith(".") else f"Warning: {note}." for note in fit.notes]
     return Summary(facts, tables, notes)

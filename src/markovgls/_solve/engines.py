@@ -28,10 +28,15 @@ _EXACT_TOLERANCE = 1e-10  # keeps coefficients within 1e-8 standard errors of BL
 _ROUNDING = 3e-9  # what fitted exponentials can reach under a faint white term
 _WORST_ERROR = 1e-4  # beyond which conjugate gradients give better errors than exponentials do
 _CHEAPEST_BAND = 4e-6  # seconds a row; a state that costs less needs no comparison
-_EXPLORING = 0.005  # seconds a pass, of which a search from several starts takes hundreds
+_REFIT_SECONDS = 0.005  # to fit exponentials to a new shape
+_EXPLORING = 0.004  # seconds a pass, of which a search from several starts takes hundreds
 _BEARABLE = 0.5  # seconds that an exact likelihood is always worth
+_BEARABLE_CYCLE = 10.0  # the same with a period or a season, which a short window cannot see
 _BEARABLE_A_ROW = 5e-5  # and for each row, which is about what conjugate gradients take at worst
 _DENSEST = 12_000  # points in space whose dense matrix fits in memory
+_SUBSAMPLE, _DEAR_SUBSAMPLE = 2000, 400  # rows; the second for dense blocks or a wide state
+_WIDE_STATE = 40
+_CYCLES = 6  # that a subsample must span
 _SLIDING_ROWS = 100  # up to which a sliding window of all the rows beats dense algebra
 
 
@@ -46,8 +51,10 @@ def tolerance_for(method: str, n: int) -> float:
     return _EXACT_TOLERANCE if method == "exact" else min(max(0.009 / n, 0.9e-7), 2e-6)
 
 
-def bearable_seconds(n: int) -> float:
-    return max(_BEARABLE, _BEARABLE_A_ROW * n)
+def bearable_seconds(noise: Noise, n: int) -> float:
+    """Return how long an exact pass over n rows may take before an approximation is preferred."""
+    has_cycle = noise.points.dim == 1 and noise.cov is not None and noise.cov._longest_cycle > 0
+    return max(_BEARABLE_CYCLE if has_cycle else _BEARABLE, _BEARABLE_A_ROW * n)
 
 
 def state_seconds(model: StateModel, n: int, columns: int = 5) -> float:
@@ -109,13 +116,19 @@ def band_engine(noise: Noise, seconds: float) -> BandEngine | None:
     return BandEngine(noise, edges, starting_m(noise, cheap_product=True))
 
 
+def lane_engine(noise: Noise, method: str) -> StateEngine | None:
+    """Return the state engine, or None if there is none or a band for each column is cheaper."""
+    state = state_engine(noise, method)
+    return None if state is None or band_engine(noise, _filter_seconds(noise, state)) else state
+
+
 def exact_engine(noise: Noise, method: str) -> Engine | None:
     """Return the cheapest engine for K itself, or None if none has a bearable cost.
 
     Exponentials that miss their tolerance give way to any band that is bearable.
     """
     n, state = noise.points.n, state_engine(noise, method)
-    bearable = bearable_seconds(n)
+    bearable = bearable_seconds(noise, n)
     if state is None:
         return band_engine(noise, bearable)
     seconds = _filter_seconds(noise, state)
@@ -127,11 +140,31 @@ def exact_engine(noise: Noise, method: str) -> Engine | None:
 
 
 def exploring_engine(noise: Noise) -> Engine | None:
-    """Return an engine for K itself that is quick enough to explore the likelihood, or None."""
+    """Return an engine for K itself that is quick enough to explore the likelihood, or None.
+
+    A short window cannot see a period or a season, so with one any bearable engine is taken.
+    """
     n, state = noise.points.n, state_engine(noise, "search")
-    if state is None or _filter_seconds(noise, state) > max(_EXPLORING, _CHEAPEST_BAND * n):
-        return band_engine(noise, _EXPLORING) if n <= 256 else None
-    return state
+    seconds = math.inf if state is None else _filter_seconds(noise, state)
+    if state is not None and not state.may_decline and seconds <= _CHEAPEST_BAND * max(n, 500):
+        return state
+    seconds += _REFIT_SECONDS * sum(leaf._is_refitted for leaf in noise.cov._leaves())
+    limit = bearable_seconds(noise, n) if noise.cov._longest_cycle else _EXPLORING
+    if band := band_engine(noise, min(seconds, limit)):
+        return band
+    is_quick = state and _filter_seconds(noise, state) <= max(limit, _CHEAPEST_BAND * n)
+    return state if is_quick else None
+
+
+def subsample_rows(noise: Noise, engine: Engine) -> int:
+    """Return the least rows that stand for all: fewer if each is dear, but some cycles of them."""
+    points, cycle = noise.points, noise.cov._longest_cycle
+    is_wide = isinstance(engine, StateEngine) and engine.model.compiled.states > _WIDE_STATE
+    rows = _DEAR_SUBSAMPLE if is_wide or isinstance(engine, BandEngine) else _SUBSAMPLE
+    if not cycle:
+        return rows
+    span = points.longest_lag(0, None) if points.dim == 1 else 0.0
+    return max(rows, int(points.longest_group * min(_CYCLES * cycle / (span or cycle), 1)))
 
 
 def _known_order(noise: Noise) -> float:

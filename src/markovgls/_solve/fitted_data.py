@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -76,7 +75,7 @@ class FittedData:
             assert output is not None
             fingerprint = _Fingerprint(_sample(problem), output, repeat)
         if route is not None and route.product is not None:
-            route = replace(route, product=None)  # it is large, and too rough for what follows
+            route = route._replace(product=None)  # it is large, and too rough for what follows
         self._kept = _Kept(problem, route, fingerprint)
 
     @property

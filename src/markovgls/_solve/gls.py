@@ -8,7 +8,6 @@ All of this is done for the basis X R⁻¹, which is orthonormal under W however
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -49,8 +48,7 @@ class Outcome(NamedTuple):
         return self.error is not None and not self.iterations
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(NamedTuple):
     """The GLS solution for a design. Only `reduced` depends on the response."""
 
     outcome: Outcome

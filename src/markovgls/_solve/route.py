@@ -10,8 +10,7 @@ import contextlib
 import enum
 from collections.abc import Iterator
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._covariance.noise import Noise
 from .._covariance.points import Points
@@ -19,6 +18,7 @@ from .._covariance.state_model import StateModel, state_model
 from .._engines.band import BandEngine, block_edges
 from .._engines.base import Engine
 from .._engines.neighbors import SharedEngine
+from .._engines.sliding import SlidingEngine
 from .._engines.state import StateEngine
 from .._products import Product
 from .._runtime.errors import TooLargeError
@@ -29,6 +29,7 @@ from . import engines
 ERROR_TOLERANCE, PRODUCT_TOLERANCE = 1e-4, 1e-6
 _SMOOTHER_TOLERANCE = 1e-9  # of fitted exponentials
 _LIKELIHOOD_M = 32  # of a Likelihood without an exact route
+_SLOW_SEARCH = 30_000  # rows from which a search is long enough to be refused before it starts
 _SHORT_M = 8  # a window that can be sound where longer ones are lost to rounding
 
 _FORCED: ContextVar[str | None] = ContextVar("forced_route", default=None)
@@ -44,6 +45,10 @@ def forced_route(name: str) -> Iterator[None]:
         _FORCED.reset(token)
 
 
+class NoLanesError(Exception):
+    """The columns have to be fitted one at a time."""
+
+
 class Purpose(enum.Enum):
     """What a route is for. With an integer m, each gets the Markov model at that m."""
 
@@ -54,11 +59,11 @@ class Purpose(enum.Enum):
     FACTOR = enum.auto()  # a factor of K itself at any cost within the limits, or a refusal
     PRECONDITIONER = enum.auto()  # a Markov model that is close to K
     SEARCH = enum.auto()  # hundreds of passes, at other values of the parameters too
-    LANES = enum.auto()  # the same for columns with gaps of their own; only a state serves
+    LANES = enum.auto()  # a factor for each column, with gaps of its own; only a state serves
+    SEARCH_IN_LANES = enum.auto()
 
 
-@dataclass(frozen=True, eq=False)
-class Route:
+class Route(NamedTuple):
     """An engine for one covariance at given points, and a product if the engine is not exact."""
 
     noise: Noise
@@ -66,6 +71,7 @@ class Route:
     method: str  # "markov" for the m-connected estimate, else "auto", "exact" or "search"
     product: Product | None = None
     caution: str | None = None  # what the entry point should warn of
+    has_lanes: bool = False  # each column of y is a problem of its own
 
     @property
     def error(self) -> float | None:
@@ -77,6 +83,23 @@ class Route:
     @property
     def is_exact(self) -> bool:
         return self.error is not None
+
+    @property
+    def suits_any_values(self) -> bool:
+        """Whether a route chosen at other values of the parameters would give the same results."""
+        if self.engine.name == StateEngine.name:
+            return not self.engine.may_decline
+        return self.method == "markov" and isinstance(self.engine, SlidingEngine)
+
+    @property
+    def depends_on_peak(self) -> bool:
+        """Whether `finer` needs the noise at the peak."""
+        return not (self.has_lanes or self.suits_any_values)
+
+    @property
+    def subsample_rows(self) -> int:
+        """The least number of first rows on which a search may explore in place of all."""
+        return engines.subsample_rows(self.noise, self.engine)
 
     @property
     def affordable_solves(self) -> float:
@@ -91,11 +114,12 @@ class Route:
         return self.engine.factor(self.noise)
 
     def on(self, noise: Noise) -> Route:
-        """Return the same route for a copy of its noise."""
-        return restore_route(noise, self.engine.name, m=self.engine.m, method=self.method)
+        """Return the same route for a copy of its noise, or another form of the same matrix."""
+        route = restore_route(noise, self.engine.name, m=self.engine.m, method=self.method)
+        return route._replace(has_lanes=self.has_lanes)
 
     def _with_markov(self, m: int) -> Route:
-        return replace(self, engine=engines.markov_engine(self.noise, m, may_share=True))
+        return self._replace(engine=engines.markov_engine(self.noise, m, may_share=True))
 
     def widened(self) -> Route | None:
         """Return the route with a stronger preconditioner, or None if none is affordable."""
@@ -107,11 +131,11 @@ class Route:
         is_callers_m = self.method == "markov" and self.caution is None
         if is_callers_m or self.is_exact or self.engine.m <= _SHORT_M:
             return None
-        return replace(self, engine=engines.markov_engine(self.noise, _SHORT_M))
+        return self._replace(engine=engines.markov_engine(self.noise, _SHORT_M))
 
     def with_product(self, tolerance: float) -> Route:
         """Return the route with a product of that tolerance, or raise TooLargeError."""
-        return replace(self, product=Product(self.noise, tolerance))
+        return self._replace(product=Product(self.noise, tolerance))
 
     def with_exact_factor(self) -> Route:
         """Return a route whose factor is that of K itself, or raise TooLargeError."""
@@ -127,13 +151,39 @@ class Route:
         if self.is_exact:
             return self
         if (engine := _exact_engine(self.noise, "exact")) is not None:
-            return replace(self, engine=engine)
+            return self._replace(engine=engine)
         product = Product(self.noise, PRODUCT_TOLERANCE, snap=self.method != "exact")
-        route = replace(self, product=product)
+        route = self._replace(product=product)
         if self.method != "markov":
             return route
         first = engines.starting_m(self.noise, cheap_product=product.is_cheap)
         return route._with_markov(max(first, self.engine.m))
+
+    def substitute(self, noise: Noise) -> Route | None:
+        """Return a route for values that its engine declines; None if no exact one is bearable."""
+        if self.method == "markov":
+            return choose_route(noise, self.engine.m, Purpose.LIKELIHOOD)
+        engine = _exact_engine(noise, "auto")
+        return None if engine is None else Route(noise, engine, "auto")
+
+    def finer(self, noise: Noise, *, has_settled: bool) -> Route | None:
+        """Return the route on which a search goes on from a peak at `noise`, or None at the last.
+
+        The peak `has_settled` if it hardly moved on coming to this route.
+        """
+        if self.method == "markov":  # its neighbours were chosen under other lengths
+            is_outdated = self.engine.is_stale(noise) and not has_settled
+            return choose_route(noise, self.engine.m, Purpose.LIKELIHOOD) if is_outdated else None
+        if self.is_exact and (self.method != "search" or not self.error):
+            return None
+        if self.has_lanes:
+            return self._replace(method="auto").on(self.noise)
+        if (engine := _exact_engine(noise, "auto")) is not None:
+            return Route(noise, engine, "auto")
+        orders = [m for m in engines.search_orders(noise) if m > self.engine.m]
+        if has_settled or self.is_exact or not orders:
+            return None
+        return Route(noise, engines.markov_engine(noise, orders[0], may_share=True), "search")
 
     def smoother_model(
         self, points: Points, leaves: frozenset[int], *, quiet: bool = False
@@ -145,8 +195,8 @@ class Route:
         model = state_model(cov, points, yerr, _SMOOTHER_TOLERANCE, signal=leaves, quiet=quiet)
         if model is None or not model.error[0] < 1e3 * _SMOOTHER_TOLERANCE:
             return None
-        is_bearable = engines.state_seconds(model, points.n) <= engines.bearable_seconds(points.n)
-        return model if is_bearable else None
+        seconds = engines.state_seconds(model, points.n)
+        return model if seconds <= engines.bearable_seconds(self.noise, points.n) else None
 
 
 def _exact_engine(noise: Noise, method: str) -> Engine | None:
@@ -190,6 +240,14 @@ def _by_iteration(noise: Noise, method: str, purpose: Purpose, least_m: int) -> 
     return Route(noise, engine, "markov" if caution else method, product, caution)
 
 
+def _in_lanes(noise: Noise, m: int | str, purpose: Purpose) -> Route:
+    method = "search" if purpose is Purpose.SEARCH_IN_LANES else str(m)
+    is_allowed = isinstance(m, str) and _FORCED.get() in (None, "state")
+    if not is_allowed or (engine := engines.lane_engine(noise, method)) is None:
+        raise NoLanesError
+    return Route(noise, engine, method, has_lanes=True)
+
+
 def _insist_on_exact(noise: Noise, method: str) -> Route:
     engine = engines.state_engine(noise, method) or engines.band_engine(
         noise, engines.PATIENT_SECONDS
@@ -208,6 +266,8 @@ def choose_route(noise: Noise, m: int | str, purpose: Purpose, *, least_m: int =
     `m` is the caller's: an order, "auto" or "exact". A Markov model that is chosen here has an
     order of at least `least_m`.
     """
+    if purpose in (Purpose.LANES, Purpose.SEARCH_IN_LANES):
+        return _in_lanes(noise, m, purpose)
     if isinstance(m, int):
         return _at_integer_m(noise, m, purpose)
     insists = purpose is Purpose.FACTOR or (purpose is Purpose.LIKELIHOOD and m == "exact")
@@ -218,7 +278,17 @@ def choose_route(noise: Noise, m: int | str, purpose: Purpose, *, least_m: int =
         return _insist_on_exact(noise, method)
     if purpose is Purpose.LIKELIHOOD:
         return Route(noise, engines.markov_engine(noise, _LIKELIHOOD_M), method)
+    if purpose is Purpose.SEARCH:
+        order = engines.search_orders(noise)[0]
+        return Route(noise, engines.markov_engine(noise, order, may_share=True), method)
     return _by_iteration(noise, method, purpose, least_m)
+
+
+def refuse_before_search(noise: Noise, m: int | str) -> None:
+    """Raise TooLargeError now if a long search would end in a product that cannot be had."""
+    is_sure = noise.expansion.compiled and noise.expansion.stationary
+    if noise.points.n > _SLOW_SEARCH and not is_sure:
+        choose_route(noise, m, Purpose.TRUE_ERRORS)
 
 
 def restore_route(noise: Noise, name: str, *, m: int, method: str) -> Route:

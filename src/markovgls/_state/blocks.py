@@ -89,7 +89,7 @@ class Recipe(NamedTuple):
     constants: Array | None = None
     jacobian: Callable[[Array], Array] | None = None
     inputs: tuple[Array, ...] = ()  # a number for each row
-    error: Array | float = 0.0  # bounds its matrix's error, over the least eigenvalue of K
+    error: Array | float | None = None  # of an approximation, over the least eigenvalue of K
     states: int = 1  # about how many, to refuse a model before writing it
     multiplies: bool = True  # False if P is right only where a group starts
 

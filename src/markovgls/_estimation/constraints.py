@@ -1,0 +1,69 @@
+"""Which noise parameters are free, and within what bounds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from .._convert.options import check_number
+from .._convert.times import is_duration, nanoseconds, to_numpy_scalar
+from .._covariance.base import Covariance
+from .._inputs.problem import Problem
+from .amplitudes import redundant_variances
+
+
+class Constraints(NamedTuple):
+    """By the names of `cov.parameters`. Bounds are numbers, and infinite where there is none."""
+
+    held: frozenset[str]
+    bounds: dict[str, tuple[float, float]]
+
+
+def refuse_without_parameters(problem: Problem) -> None:
+    if not isinstance(problem.given, Covariance) or not problem.cov._parameters:
+        raise TypeError(
+            "a stored covariance has no parameters; use estimate='scale', or give a covariance "
+            "such as markovgls.Matern(3.0, 1.5) + markovgls.White(0.1)"
+        )
+
+
+def _bound(value: Any, name: str, *, start: Any, default: float) -> float:
+    if value is None or (isinstance(value, float) and math.isinf(value)):
+        return default
+    if is_duration(value) != is_duration(start):
+        raise TypeError(f"the bounds of {name} must be timedeltas if, and only if, it is one")
+    if is_duration(value):
+        return nanoseconds(to_numpy_scalar(value), name)
+    return check_number(value, f"a bound of {name}")
+
+
+def _checked_bounds(problem: Problem, name: str, pair: Any) -> tuple[float, float]:
+    if not isinstance(pair, (tuple, list)) or len(pair) != 2:
+        raise ValueError(f"the bounds of {name} must be a pair (low, high); None is no bound")
+    start = problem.given.parameters[name]
+    low = _bound(pair[0], name, start=start, default=-math.inf)
+    high = _bound(pair[1], name, start=start, default=math.inf)
+    if not (low < high and low <= problem.cov._parameters[name].value <= high):
+        raise ValueError(
+            f"{name} starts at {start}, which is outside its bounds; start it further in, or "
+            "name it in `fixed`"
+        )
+    return low, high
+
+
+def check_constraints(
+    problem: Problem, fixed: Iterable[str] | str, bounds: Mapping[str, Any] | None
+) -> Constraints:
+    """Check the caller's `fixed` and `bounds`. A product's second amplitude is held too."""
+    refuse_without_parameters(problem)
+    held, bounds = {fixed} if isinstance(fixed, str) else set(fixed), bounds or {}
+    for name in (*held, *bounds):
+        problem.cov._parameter(name)
+    held |= redundant_variances(problem.cov, held)
+    ranges = {
+        name: _checked_bounds(problem, name, x) for name, x in bounds.items() if name not in held
+    }
+    return Constraints(
+        frozenset(held), {k: x for k, x in ranges.items() if x != (-math.inf, math.inf)}
+    )

@@ -1,0 +1,94 @@
+"""Least-squares residuals, from which a search takes its units, its guesses and its subsample."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._covariance.coordinates import Sample
+from .._covariance.points import Points
+from .._inputs.problem import Problem
+from .._linalg.tall import substitute
+from .._runtime.cached import cached_property
+from .._runtime.types import Array
+from .._solve.reduced import least_squares, norms
+
+_ROUNDING = 8 * np.finfo(float).eps
+_LEAST_SHARE = 0.1  # of the residuals' variance that is left to the covariance, whatever `yerr` is
+
+
+def _of_each_column(X: Array, y: Array) -> Array:
+    """Return the residuals of each column on its own rows, with NaN in its gaps."""
+    basis, gaps = np.linalg.qr(X)[0], np.isnan(y)
+    if not gaps.any():
+        return y - basis @ (basis.T @ y)
+    p = basis.shape[1]
+    products = (basis[:, :, None] * basis[:, None]).reshape(len(X), p * p)
+    grams = (~gaps.T @ products).reshape(y.shape[1], p, p) + 1e-13 * np.eye(p)
+    for _ in range(2):  # the second round recovers the digits that the normal equations lose
+        projected = np.where(gaps, 0, y).T @ basis
+        y = y - basis @ np.linalg.solve(grams, projected[:, :, None])[:, :, 0].T
+    return y
+
+
+class Residuals:
+    """If the columns of y are `separate` problems, each has a size. Otherwise they share one."""
+
+    def __init__(self, problem: Problem, *, separate: bool) -> None:
+        self.problem, self.separate = problem, separate
+        yerr = problem.noise.yerr
+        if separate:
+            seen = ~np.isnan(problem.y)
+            rows, self._values = seen.sum(axis=0), _of_each_column(problem.X, problem.y)
+            squares = np.nansum(np.square(self._values), axis=0)
+            variances = squares / np.maximum(rows - problem.X.shape[1], 1)
+            self.are_zero = squares <= (100 * _ROUNDING) ** 2 * np.nansum(problem.y**2, axis=0)
+            given = 0 if yerr is None else np.where(seen, yerr**2, 0).sum(axis=0) / rows.clip(1)
+        else:
+            self._fit = fit = least_squares(problem)
+            variances = np.mean(fit.residual_norms**2, keepdims=True) / max(fit.count(True), 1)
+            is_rounding = fit.residual_norms <= _ROUNDING * norms((fit.r @ fit.params).T)
+            self.are_zero = np.array([is_rounding.all()])
+            given = 0 if yerr is None else np.mean(yerr**2)
+        self.has_yerr = np.broadcast_to(np.greater(given, 0), variances.shape)
+        variances = np.maximum(variances, 1e-3 * given)
+        # What is left for the covariance to explain.
+        self.sizes = np.maximum(variances - given, _LEAST_SHARE * variances) + 1e-300
+
+    @cached_property
+    def values(self) -> Array:
+        """(n, k), with NaN in the gaps."""
+        if self.separate:
+            return self._values
+        problem = self.problem
+        return substitute(problem.X, None, problem.y, self._fit.params, problem.points.threads)[1]
+
+    @cached_property
+    def _squares(self) -> Array:
+        squares = np.nan_to_num(np.square(self.values / np.sqrt(self.sizes))).mean(axis=1)
+        return squares / (squares.mean() or 1)
+
+    @property
+    def sample(self) -> Sample:
+        return Sample(self.problem.points, lambda: self._squares)
+
+    def series(self, owner: int) -> tuple[Points, Array]:
+        """Return the rows that a problem has, and its residuals there."""
+        points, values = self.problem.points, self.values[:, owner]
+        if not self.separate or (seen := ~np.isnan(values)).all():
+            return points, values
+        return points.take(seen), values[seen]
+
+    def subsample(self, count: int) -> Problem:
+        """Return the problem of the first residuals, since X may be rank deficient on those rows.
+
+        It keeps a diffuse start, or else has a constant in place of any mean.
+        """
+        head = self.problem.take(slice(count)).without_unused_starts()
+        diffuse, has_mean = head.labels.diffuse, head.X.shape[1] > 0
+        X = head.X[:, :diffuse] if diffuse else np.ones((count, int(has_mean)))
+        if self.separate:
+            return replace(head, X=X, y=self.values[:count])
+        own = self.problem.X[:count]
+        return replace(head, X=X, y=substitute(own, None, head.y, self._fit.params, 1)[1])
