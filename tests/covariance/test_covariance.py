@@ -139,3 +139,8 @@ def test_parameters_are_named_and_replaceable():
 def test_bad_parameters_are_refused(make, error, match):
     with pytest.raises(error, match=match):
         make()
+
+
+def test_an_optional_argument_makes_covariances_unequal():
+    assert mg.Matern(3, 1.2) != mg.Matern(3, 1.2, estimate_nu=True)
+    assert mg.PowerLaw(0.3, start=0) != mg.PowerLaw(0.3)

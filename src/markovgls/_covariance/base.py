@@ -93,7 +93,7 @@ class Covariance:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Covariance) or type(other) is not type(self):
             return False
-        return all(
+        return len(self._arguments()) == len(other._arguments()) and all(
             np.array_equal(a, b) if isinstance(a, np.ndarray) else type(a) is type(b) and a == b
             for a, b in zip(self._arguments(), other._arguments(), strict=True)
         )

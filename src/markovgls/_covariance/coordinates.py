@@ -21,7 +21,7 @@ from .points import Points
 LOG_REACH = 14.0  # how far a logarithm may go beyond the range in which the data can see it
 _ATANH_LIMIT = 8.0  # a correlation within 2e-7 of ±1
 _LOG_ODDS_LIMIT = 21.0  # a fraction within 1e-9 of its ends
-_SPREAD_OF_ATANH = 2.2  # starting correlations reach ±0.975
+_SPREAD_OF_ATANH = 2.6  # starting correlations reach ±0.99
 # These keep the variances of a singular matrix positive, so that its correlations exist.
 _RELATIVE_FLOOR, _ABSOLUTE_FLOOR = 1e-14, 1e-20
 

@@ -6,16 +6,27 @@ searched alone or beside others.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._runtime.types import Array
 from .starts import Starts, highest, only_local_peaks
 from .surface import Peaks, Surface
 
-_FIRST_GRID, _GRID_GROWTH, _LARGEST_GRID = 8, 3, 96  # points on one axis, and with each further one
+
+class Effort(NamedTuple):
+    growth: int  # of the grid with each axis after the first
+    largest_grid: int
+    climbs: int  # from the grid, and as many from guesses
+    depth: float  # below the best start, beyond which a start is not climbed
+    depth_a_row: float
+
+
+_FIRST_GRID = 8  # points along one axis, the user's start among them
 _FEW_ROWS = 400  # up to which peaks of about one height are common, and climbs are cheap
-_CLIMBS_ON_FEW, _CLIMBS_ON_MANY = 6, 3  # from the grid
-_DEPTH, _DEPTH_A_ROW = 8.0, 0.05  # below the best start, beyond which a start is not climbed
+_ON_FEW_ROWS = Effort(growth=4, largest_grid=192, climbs=15, depth=60.0, depth_a_row=0.0)
+_ON_MANY_ROWS = Effort(growth=3, largest_grid=96, climbs=3, depth=8.0, depth_a_row=0.05)
 
 
 def screen(surface: Surface, x: Array, owners: Array) -> tuple[Array, Array]:
@@ -55,7 +66,8 @@ def explore(surface: Surface, starts: Starts, *, tolerance: float | None = None)
     """Climb from the user's start, and from the highest local peaks of the grid and guesses."""
     owners, n = np.arange(len(starts.centre)), surface.objective.problem.points.n
     given, dimensions = starts.given(), starts.dimensions
-    count = min(_FIRST_GRID * _GRID_GROWTH ** (dimensions - 1), _LARGEST_GRID) - 1
+    effort = _ON_FEW_ROWS if n <= _FEW_ROWS else _ON_MANY_ROWS
+    count = min(_FIRST_GRID * effort.growth ** (dimensions - 1), effort.largest_grid) - 1
     grid = starts.grid(count) if dimensions else starts.middle()
     heights, x = screen(surface, np.hstack([given, grid]), owners)
     own, rest = slice(given.shape[1]), slice(given.shape[1], None)
@@ -66,10 +78,9 @@ def explore(surface: Surface, starts: Starts, *, tolerance: float | None = None)
     is_needed = (heights[:, own].max(axis=1) >= top) | (dimensions > 1)
     problems, points = [owners[is_needed]], [x[owners, heights[:, own].argmax(axis=1)][is_needed]]
     peaks = only_local_peaks(heights[:, rest], dimensions) if dimensions else heights[:, rest]
-    most = _CLIMBS_ON_FEW if n <= _FEW_ROWS else _CLIMBS_ON_MANY
-    lowest = top - (_DEPTH + _DEPTH_A_ROW * n if dimensions else 0)
+    lowest = top - (effort.depth + effort.depth_a_row * n if dimensions else 0)
     for their_heights, their_points in ((peaks, x[:, rest]), (guessed, guesses)):
-        chosen = highest(their_heights, most=most, lowest=lowest)
+        chosen = highest(their_heights, most=effort.climbs, lowest=lowest)
         problems.append(chosen[0])
         points.append(their_points[chosen])
     return surface.climb(np.vstack(points), np.concatenate(problems), tolerance=tolerance)
