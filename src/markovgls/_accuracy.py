@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 from ._convert.options import check_choice, check_count
 from ._covariance.base import Covariance
 from ._inputs.labels import read_only
-from ._inputs.problem import ABSENT, Problem, prepare
+from ._inputs.problem import Problem, prepare
+from ._inputs.stages import ABSENT
 from ._linalg.tall import gram, substitute
 from ._products import Product
 from ._results.plots import pyplot
@@ -141,7 +142,17 @@ def accuracy(
     (('OLS', 'WLS', 'm=0', 'm=1', 'BLUE'), 1.0)
     """
     orders = tuple(check_count(order, "m") for order in (m if isinstance(m, Iterable) else [m]))
-    problem = prepare(ABSENT, X, cov, t, yerr, groups, missing, threads, covariates=covariates)
+    problem = prepare(
+        ABSENT,
+        X,
+        cov,
+        t,
+        yerr=yerr,
+        groups=groups,
+        covariates=covariates,
+        missing=missing,
+        threads=threads,
+    )
     if problem.labels.diffuse or not problem.X.shape[1]:
         raise ValueError(
             "accuracy needs a design, and noise without differences; difference X first"

@@ -28,7 +28,8 @@ from ._covariance.base import Covariance
 from ._estimation.columns import Columns
 from ._estimation.constraints import check_constraints
 from ._inputs.labels import read_only
-from ._inputs.problem import prepare, warn_of_row_numbers
+from ._inputs.problem import prepare
+from ._inputs.stages import warn_of_row_numbers
 from ._results.each_column import ColumnJob
 from ._results.fitting import Options
 from ._results.hypothesis import two_sided

@@ -14,7 +14,8 @@ from ._covariance.base import Covariance
 from ._covariance.points import Points
 from ._engines.sliding import SlidingEngine
 from ._inputs.labels import read_only, to_caller_order
-from ._inputs.problem import ABSENT, Problem, prepare
+from ._inputs.problem import Problem, prepare
+from ._inputs.stages import ABSENT
 from ._linalg.markov import Markov
 from ._runtime.errors import guarded, refuse_if_large
 from ._runtime.types import Array, Columnar, Ordering, Seed, TimesLike
@@ -296,11 +297,10 @@ def factor(
         ABSENT,
         cov,
         t,
-        yerr,
-        groups,
-        "raise",
-        threads,
-        ordering,
+        yerr=yerr,
+        groups=groups,
+        threads=threads,
+        ordering=ordering,
         sort=False,
         covariates=covariates,
     )
@@ -355,7 +355,15 @@ def precision_banded(
     True
     """
     noise = prepare(
-        ABSENT, ABSENT, cov, t, yerr, groups, "raise", threads, sort=False, covariates=covariates
+        ABSENT,
+        ABSENT,
+        cov,
+        t,
+        yerr=yerr,
+        groups=groups,
+        threads=threads,
+        sort=False,
+        covariates=covariates,
     ).noise
     if noise.points.dim > 1:
         raise ValueError(_NOT_BANDED)

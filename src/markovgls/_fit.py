@@ -17,7 +17,8 @@ from ._covariance.covariates import FITTED
 from ._estimation.constraints import check_constraints
 from ._estimation.estimate import Progress
 from ._estimation.transform import ParameterTransform
-from ._inputs.problem import ABSENT, Problem, prepare, warn_of_shared_gaps
+from ._inputs.problem import Problem, prepare
+from ._inputs.stages import ABSENT, warn_of_shared_gaps
 from ._results.fit import Fit
 from ._results.fitting import Options, assemble_fit, fit_estimated, fit_known, reported_covariance
 from ._results.result import Result
@@ -136,12 +137,12 @@ def fit(
         X,
         cov,
         t,
-        yerr,
-        groups,
-        missing,
-        threads,
-        ordering,
+        yerr=yerr,
+        groups=groups,
         covariates=covariates,
+        missing=missing,
+        threads=threads,
+        ordering=ordering,
         iterating=True,
     )
     if estimate not in ("ml", "reml") and (fixed or bounds or callback):
@@ -249,12 +250,19 @@ class Estimator:
             "estimate": check_choice(estimate, "estimate", None, "scale"),
             "missing": missing,
         }
-        self._set_up(
-            prepare(
-                ABSENT, X, cov, t, yerr, groups, missing, threads, ordering, covariates=covariates
-            ).copy(),
-            options,
+        problem = prepare(
+            ABSENT,
+            X,
+            cov,
+            t,
+            yerr=yerr,
+            groups=groups,
+            covariates=covariates,
+            missing=missing,
+            threads=threads,
+            ordering=ordering,
         )
+        self._set_up(problem.copy(), options)
 
     def _set_up(self, problem: Problem, options: dict[str, Any]) -> None:
         self._problem, self._options = problem, options

@@ -51,7 +51,7 @@ def test_products_match_exact_rows(cov, kind, grouped, rng):
     x = places(kind, 9000, rng)
     n, groups = len(x), np.maximum(rng.integers(-200, 9, len(x)), 0) if grouped else None
     table = {"x": rng.random(n)}
-    noise = prepare(x[:, 0], None, cov + mg.White(0.05), x, None, groups, covariates=table).noise
+    noise = prepare(x[:, 0], None, cov + mg.White(0.05), x, groups=groups, covariates=table).noise
     values, rows = rng.standard_normal((n, 3)), rng.integers(0, n, 200)
     exact = noise.pairs(rows[:, None], np.arange(n)) @ values + noise.floor * values[rows]
     product = Product(noise, 1e-6)

@@ -199,3 +199,12 @@ def test_a_frame_may_be_edited_after_the_fit(rng):
     res = mg.fit(data.y, data[["x"]], mg.Exponential(3))
     data.loc[5] = 1e6
     np.testing.assert_allclose(res.resid, expected.y - expected.x * res.params["x"], atol=1e-12)
+
+
+@pytest.mark.parametrize("term", ["C(level)", "C(level, contr.sum)", "x:C(level % 3)"])
+def test_a_level_that_only_a_term_makes_must_have_been_seen(term):
+    table = pd.DataFrame({"y": DATA["y"], "x": np.cos(T), "level": np.arange(N) % 2, "t": T})
+    res = mg.from_formula(f"y ~ {term}", table, COV, t="t")
+    close(res.predict(table), res.smooth())
+    with pytest.raises(ValueError, match=r"the term C\(level.* has not seen, 2"):
+        res.predict(table.assign(level=2))

@@ -6,7 +6,8 @@ import pytest
 from dense import close
 
 import markovgls as mg
-from markovgls._inputs.problem import ABSENT, prepare
+from markovgls._inputs.problem import prepare
+from markovgls._inputs.stages import ABSENT
 from markovgls._products import Product
 
 

@@ -70,7 +70,16 @@ class Likelihood:
         covariates: Columnar | None = None,
     ) -> None:
         problem = prepare(
-            y, X, cov, t, yerr, groups, missing, threads, ordering, covariates=covariates
+            y,
+            X,
+            cov,
+            t,
+            yerr=yerr,
+            groups=groups,
+            covariates=covariates,
+            missing=missing,
+            threads=threads,
+            ordering=ordering,
         ).copy()
         self._set_up(
             problem,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._convert.arrays import as_floats, check_symmetric, in_units, units_of
+from .._convert.containers import unit_of
 from .._convert.times import Times, as_times
 from .._covariance.base import Covariance
 from .._covariance.continuous import White
@@ -30,6 +31,8 @@ def as_covariance(cov: Any) -> tuple[Any, Covariance, Array | None]:
             "cov must be a covariance such as markovgls.Matern(3.0, 1.5), an (n, n) matrix or n "
             f"variances, not {cov!r}; wrap a function in Stationary, and a number in White"
         )
+    if (unit := unit_of(cov)) is not None:
+        raise TypeError(f"cov is in {unit}; pass plain numbers, in the square of the unit of y")
     array = as_floats(cov, "cov")
     if array.ndim == 1:
         variances = frozen(array)

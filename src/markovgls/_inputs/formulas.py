@@ -6,7 +6,6 @@ import importlib
 import pickle
 import re
 import types
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -71,22 +70,30 @@ class Transform(NamedTuple):
         refuse_missing(frame, "remove that row")
         for name in self.categorical:
             frame[name] = pandas.Categorical(frame[name].astype(object))
-        mismatch = optional_module("formulaic.errors", "formula").DataMismatchWarning
-        try:
-            with warnings.catch_warnings(action="error", category=mismatch):
-                X = pandas.DataFrame(self.spec.get_model_matrix(frame, context=self.context))
-        except mismatch as error:
-            levels = re.search(r"\{.*\}", str(error))
-            holders = [
-                name
-                for name in frame
-                if levels and any(repr(x) in levels[0] for x in frame[name].unique().tolist())
-            ]
-            raise ValueError(
-                f"{f'the column {holders[0]!r}' if holders else 'the table'} has a level that the "
-                f"fit has not seen, {levels[0] if levels else ''}; leave out those rows"
-            ) from None
+        self._refuse_unseen_levels(frame)
+        X = pandas.DataFrame(self.spec.get_model_matrix(frame, context=self.context))
         return X if index is None else X.set_axis(index)
+
+    def _refuse_unseen_levels(self, frame: Any) -> None:
+        """formulaic would only warn of them, and code them as the first level."""
+        transforms = optional_module("formulaic.transforms", "formula").TRANSFORMS
+        evaluate = optional_module("formulaic.utils.stateful_transforms", "formula").stateful_eval
+        names = transforms | self.context | dict(frame.items())
+        for factor, (_, state) in self.spec.encoder_state.items():
+            if "categories" not in state:
+                continue
+            title = f"the column {factor!r}" if factor in frame else f"the term {factor}"
+            values = frame.get(factor)
+            if values is None:
+                values = evaluate(factor, names, {}, dict(self.spec.transform_state), self.spec)
+            levels = optional_module("pandas", "formula").Series(
+                getattr(values, "__wrapped__", values)
+            )
+            if len(unseen := levels[~levels.isin(state["categories"])].dropna()):
+                raise ValueError(
+                    f"{title} has a level that the fit has not seen, {unseen.tolist()[0]!r}; "
+                    "leave out those rows"
+                )
 
 
 def _used(text: str, names: Any) -> list[Any]:

@@ -8,24 +8,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._convert.arrays import as_finite, as_labels, in_units, label_key
-from .._convert.containers import in_order, is_pandas, shared_index, table_names
+from .._convert.arrays import as_finite, label_key
+from .._convert.containers import in_order, is_pandas, table_names
 from .._convert.times import Times
-from .._covariance.covariates import FITTED, attach, named_columns
+from .._covariance.covariates import FITTED, attach
 from .._covariance.points import Points
 from .._runtime.types import Array
 from . import rows
 from .arguments import (
-    as_design,
-    converted_covariates,
     design_rows,
     later_clock,
-    read_times,
     start_columns,
 )
 from .formulas import Transform, pick
 from .labels import Labels
 from .problem import Problem
+from .stages import Arguments, Earlier, Table, line_up, read_rows
 from .tables import as_table
 
 _KINDS = {"": "plain numbers", "M": "dates", "m": "timedeltas"}
@@ -37,14 +35,15 @@ class NewRows(NamedTuple):
     labels: Labels
 
 
-def _group_codes(groups: Any, known: Array | None) -> Array | None:
+def _group_codes(table: Table, known: Array | None) -> Array | None:
+    """Return the fit's own code for each row's group, and new codes for unseen ones."""
     if known is None:
-        if groups is not None:
+        if table.group_labels is not None:
             raise ValueError("the fit had no groups; leave groups out")
         return None
-    if groups is None:
+    if table.group_labels is None:
         raise ValueError("the fit had groups; pass groups= to say which each new row belongs to")
-    codes, found = as_labels(groups, "groups")
+    codes, found = table.columns["groups"], table.group_labels
     rows.refuse_bad_values({"groups": codes})
     number = {label_key(label): code for code, label in enumerate(known)}
     labels = [label_key(label) for label in found]
@@ -73,101 +72,84 @@ def check_same_kind(points: Points, other: Any, name: str) -> None:
         )
 
 
-def _from_table(
-    transform: Transform, labels: Labels, table: Any, t: Any, groups: Any, covariates: Any
-) -> tuple[Any, ...]:
-    """X, t, groups and covariates after a formula. A table that is the design itself is kept."""
+def _from_table(transform: Transform, labels: Labels, given: Arguments) -> Arguments:
+    """Return the arguments that a table stands for after a formula. It may be the design itself."""
+    table = given.X
     if is_pandas(table, "Series") and not is_pandas(table.index, "RangeIndex"):
         table = table.to_frame().T.infer_objects()
     if table_names(table) is None:
-        return table, t, groups, covariates
+        return given
     columns, index = as_table(table)
-    t = pick(columns, transform.t if t is None else t, "t_new")
-    groups = pick(columns, transform.groups if groups is None else groups, "groups")
     is_design = table_names(table) == labels.x_names and not set(transform.units) <= set(columns)
+    t = pick(columns, transform.t if given.t is None else given.t, "t_new")
+    groups = pick(columns, transform.groups if given.groups is None else given.groups, "groups")
     X = table if is_design else transform.design(columns, index)
-    return X if labels.x_names else None, t, groups, columns if covariates is None else covariates
+    covariates = columns if given.covariates is None else given.covariates
+    return given._replace(
+        X=X if labels.x_names else None, t=t, groups=groups, covariates=covariates
+    )
 
 
-def _new_design(problem: Problem, X: Any, count: int) -> Array:
+def _new_design(problem: Problem, design: Array | None, count: int) -> Array:
     labels = problem.labels
     p = (problem.X.shape[1] - labels.diffuse) // (labels.components or 1 if labels.own else 1)
-    if X is None and not p:
+    if design is None and not p:
         return np.empty((count, labels.components, 0) if labels.components else (count, 0))
-    design = as_design(X, "X_new", labels.components)
+    if design is None:
+        raise TypeError(f"X_new is None, but the fit had a design; give its {p} columns")
     if count == 1 and design.shape == (p, 1):
         design = design.T
     if design.shape[-1] != p or (design.ndim == 3) != bool(labels.components and not labels.own):
         raise ValueError(f"X_new has shape {design.shape}; give it the {p} columns and axes of X")
-    return in_units(design, X, (labels.units or {}).get("X"), "X_new")
+    return design
 
 
-def prepare_new(
-    problem: Problem,
-    X: Any,
-    t: Any,
-    groups: Any,
-    covariates: Any,
-    transform: Transform | None,
-    params: Array,
-) -> NewRows:
-    old, labels, needs = problem.points, problem.labels, problem.cov._needs
-    if transform is not None:
-        X, t, groups, covariates = _from_table(transform, labels, X, t, groups, covariates)
-    timeless = all(leaf._is_timeless for leaf in problem.cov._leaves())
-    if t is None and not (timeless and X is not None):
+def _read_new_rows(problem: Problem, given: Arguments) -> tuple[Table, Times]:
+    """Columns are matched by name, one position may be a vector, and t may be left out."""
+    old, labels, X, t = problem.points, problem.labels, given.X, given.t
+    if t is None and (X is None or not all(leaf._is_timeless for leaf in problem.cov._leaves())):
         raise TypeError("t_new is None; pass the new times, or row numbers if the fit had t=None")
-    X = in_order(X, labels.x_names, "X_new")
-    if old.dim > 1 and all(
-        isinstance(x, str) for x in [*(labels.t_names or [0]), *(table_names(t) or ())]
-    ):
+    names = [*(labels.t_names or [0]), *(table_names(t) or ())]
+    if old.dim > 1 and all(isinstance(name, str) for name in names):
         t = in_order(t, labels.t_names, "t_new")
-    units = labels.units or {}
-    if t is None:
-        last = old.times[-1:]
-        times = Times(
-            np.repeat(last, len(as_design(X, "X_new", labels.components)), axis=0),
-            None,
-            old.dated,
-            old.clock,
-        )
-    else:
-        times = read_times(t, "t_new", later_clock(old), units, True)
+    given = given._replace(X=in_order(X, labels.x_names, "X_new"), t=t)
+    table = read_rows(given, problem.cov, Earlier(labels, later_clock(old), "_new"))
+    times, design = table.times, table.columns.get("X_new")
+    if times is None:
+        last = np.repeat(old.times[-1:], len(table.columns["X_new"]), axis=0)
+        times = Times(last, None, old.dated, old.clock)
     check_same_kind(old, times, "t_new")
     if old.dim > 1 and times.high.shape == (old.dim,):
         times = times._replace(high=times.high[None].astype(float))
-    design = _new_design(problem, X, len(times.high))
-    named = named_columns(needs, covariates)
-    extra = converted_covariates(needs, named, units, True)
-    columns = {"X_new": design, "t_new": times.high}
-    columns |= {f"the column {name!r}": values for (name, _), (values, _) in extra.items()}
-    group = _group_codes(groups, labels.groups)
-    n = rows.common_length(columns | ({} if group is None else {"groups": group}), None)
-    for name, column in columns.items():
+    table.columns.update(X_new=_new_design(problem, design, len(times.high)), t_new=times.high)
+    return table, times
+
+
+def prepare_new(
+    problem: Problem, given: Arguments, *, transform: Transform | None, params: Array
+) -> NewRows:
+    """Take the rows to predict at through the first `stages`, and bind them as the fit's were."""
+    old, labels, needs = problem.points, problem.labels, problem.cov._needs
+    if transform is not None:
+        given = _from_table(transform, labels, given)
+    table, times = _read_new_rows(problem, given)
+    group = _group_codes(table, labels.groups)
+    n, index = line_up(table)
+    for name, column in table.columns.items():
         as_finite(column, name, old.threads)
-    points = replace(
-        old,
-        n=n,
-        t=times.high,
-        low=times.low,
-        group=group,
-        component=None,
-        site=None,
-        rows=None,
-        covariates=None,
-    )
+    unset: dict[str, Any] = dict.fromkeys(("component", "site", "rows", "covariates"))
+    points = replace(old, n=n, t=times.high, low=times.low, group=group, **unset)
     if points.dim != old.dim:
         raise ValueError(f"t_new has {points.dim} columns, but t had {old.dim}; give the same")
     if labels.components:
         points = points.with_components(np.ones((n, labels.components), dtype=bool))
-    design = design_rows(design, points, labels.components)
+    design = design_rows(table.columns["X_new"], points, labels.components)
     if needs:
-        points = attach(needs, points, extra, old, labels.seen)
+        points = attach(needs, points, table.covariates, old, labels.seen)
         if FITTED in needs and points.covariates:
             points.covariates[FITTED] = design @ params[labels.diffuse :, 0]
         design = np.hstack([start_columns(problem.cov, points, old), design])
-    index = shared_index(X_new=X, t_new=t, groups=groups, covariates=named)
-    if index is None and is_pandas(t, "Index"):
-        index = t
-    pandas = is_pandas(X, "Series", "DataFrame") or (X is None and labels.pandas)
+    if index is None and is_pandas(given.t, "Index"):
+        index = given.t
+    pandas = is_pandas(given.X, "Series", "DataFrame") or (given.X is None and labels.pandas)
     return NewRows(points, design, labels._replace(total=n, index=index, pandas=pandas))

@@ -2,51 +2,53 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, fields, replace
 from typing import Any, NoReturn
 
 import numpy as np
 
-from .._convert.arrays import as_labels, in_units, units_of
+from .._convert.arrays import units_of
 from .._convert.containers import (
     check_same_index,
     column_names,
-    in_order,
     is_pandas,
     row_index,
-    rows_first,
-    shared_index,
-    unit_of,
 )
 from .._convert.options import check_choice, check_threads
-from .._convert.times import Times, is_unevenly_dated
+from .._convert.times import Times
 from .._covariance.base import Covariance
-from .._covariance.covariates import FITTED, Columns, named_columns
+from .._covariance.covariates import FITTED
 from .._covariance.noise import Noise
 from .._covariance.points import Points
 from .._covariance.stored import Stored
 from .._covariance.terms import Kind, warn_of_short_steps
-from .._runtime.errors import NoRowsError, warn
+from .._runtime.errors import NoRowsError
 from .._runtime.threads import interruptible
 from .._runtime.types import Array
 from . import rows
 from .arguments import (
     as_covariance,
-    as_design,
-    as_errors,
     as_response,
-    converted_covariates,
     design_rows,
     errors_in_order,
-    read_times,
     response_rows,
     start_columns,
 )
 from .labels import Labels
+from .stages import (
+    ABSENT,
+    Arguments,
+    Earlier,
+    Table,
+    arrange,
+    line_up,
+    read_rows,
+    warn_of_row_numbers,
+    warn_of_shared_gaps,
+)
 
-ABSENT: Any = object()  # an argument that this entry point does not have
 _SMALL = 2**15  # so few numbers are simply copied, which frees a result from its inputs
+_SLOW_GROUPS = 2e6  # rows whose arrangement by group needs a way to interrupt it
 _NOTHING = np.empty((0, 0))
 
 
@@ -195,179 +197,10 @@ class Problem:
         )
 
 
-def _arrange(
-    points: Points, columns: dict[str, Array], drop: bool, labels: Labels, sort: bool
-) -> Points:
-    """Drop, sort, and give each component of a vector field its own row."""
-    present, components = None, labels.components
-    if drop:
-        rows.refuse_bad_values(columns, drop=True, names=labels.column_names)
-        if components and "X" in columns and columns["X"].ndim == 2:
-            columns = {**columns, "X": columns["X"][:, None, :]}
-        present = rows.complete_rows(columns, 2 if components else 1)
-        kept = present.any(axis=1) if components else present
-        if not kept.all():
-            points = points.take(kept)
-    else:
-        # X and y are checked by the fit itself, and a plain series by the range of its steps.
-        plain = points.dim == 1 and points.n > 1 and points.group is None and points.low is None
-        skipped = ("X", "y", "t") if plain and math.isfinite(points.step_range[1]) else ("X", "y")
-        if not all(np.isfinite(c).all() for name, c in columns.items() if name not in skipped):
-            rows.refuse_bad_values(columns, names=labels.column_names)
-    order = rows.internal_order(points)
-    if order is not None:
-        if not sort and points.dim == 1:
-            rows.refuse_unsorted(points)
-        points = points.take(order)
-    if components:
-        everywhere = np.ones((points.n, components), dtype=bool)
-        at_sites = everywhere if present is None else everywhere & present[points.row_numbers]
-        points = points.with_components(at_sites)
-    return points
-
-
-def warn_of_row_numbers(index: Any, group: Array | None, cov: Covariance) -> None:
-    """t is None."""
-    if all(leaf._is_timeless for leaf in cov._leaves()):
-        return
-    if is_unevenly_dated(index):
-        warn(
-            "t is None, so rows count as evenly spaced, but the dates in the index are not; "
-            "pass them as t, such as t=y.index",
-            UserWarning,
-        )
-    if group is not None and (np.diff(group[~np.isnan(group)]) < 0).any():
-        warn(
-            "t is None and the groups are interleaved, so a lag counts the rows of the whole table "
-            "and not those of the group; sort the rows by group, or pass each row's number in its "
-            "group as t, such as data.groupby('group').cumcount()",
-            UserWarning,
-        )
-
-
-def warn_of_shared_gaps(y: Array) -> None:
-    gaps = np.isnan(y)
-    if lost := int((gaps.any(axis=1) & ~gaps.all(axis=1)).sum()):
-        warn(
-            f"{lost} rows are dropped for every response, though only some of them are missing "
-            "there; use markovgls.fit_each to give each column its own gaps",
-            UserWarning,
-        )
-
-
-def _columns(
-    given: dict[str, Any], components: int | None, units: dict[str, Any]
-) -> dict[str, Array]:
-    """y, X and yerr as numbers. `units` are those to convert to, and those found are added."""
-    columns = {}
-    for name, value in given.items():
-        if value is ABSENT or (value is None and name != "y"):
-            continue
-        if name == "yerr":
-            if components and set(column_names(value) or ()) == set(
-                column_names(given["y"]) or [None]
-            ):
-                value = in_order(value, column_names(given["y"]), name)
-            numbers = as_errors(value, components)
-        else:
-            numbers = (
-                as_response(value, components)
-                if name == "y"
-                else as_design(value, name, components)
-            )
-        if type(value) is not np.ndarray:
-            key = "y" if name == "yerr" else name
-            if (
-                key not in units
-                and (name != "yerr" or given["y"] is ABSENT)
-                and (found := units_of(value)) is not None
-            ):
-                units[key] = found
-            numbers = in_units(numbers, value, units.get(key), name, name == "yerr")
-        columns[name] = numbers
-    return columns
-
-
-def prepare(
-    y: Any,
-    X: Any,
-    cov: Any,
-    t: Any,
-    yerr: Any = None,
-    groups: Any = None,
-    missing: str = "raise",
-    threads: int | None = None,
-    ordering: str = "maxmin",
-    sort: bool = True,
-    covariates: Any = None,
-    *,
-    iterating: bool = False,
-    earlier: tuple[Labels, str] | None = None,
-) -> Problem:
-    """Check and arrange a call's data. `y` and `X` may be ABSENT; `t` may be ready-made Times.
-
-    Only a caller that is `iterating` may have a covariance that reads the fitted mean. Rows that
-    continue `earlier` ones take their units and their clock.
-    """
-    drop = check_choice(missing, "missing", "raise", "drop") == "drop"
-    given, covariance, variances = as_covariance(cov)
-    components, needs = covariance._components, covariance._needs
-    if type(X) is not np.ndarray:
-        X, t, yerr = (rows_first(value, y) for value in (X, t, yerr))
-    units = dict(earlier[0].units or {}) if earlier else {}
-    columns = _columns({"y": y, "X": X, "yerr": yerr}, components, units)
-    errors = columns.pop("yerr", None)
-    if not isinstance(cov, Covariance) and (own := unit_of(cov)) is not None:
-        raise TypeError(f"cov is in {own}; pass plain numbers, in the square of the unit of y")
-    times = t
-    if t is not None and not isinstance(t, Times):
-        times = read_times(
-            t, "t", earlier[1] if earlier else covariance._clock, units, bool(earlier)
-        )
-    if times is not None:
-        columns["t"] = times.high
-    if variances is not None:
-        columns["cov"] = variances
-    group_labels = None
-    if groups is not None:
-        columns["groups"], group_labels = as_labels(groups, "groups")
-    if errors is not None and errors.ndim:
-        columns["yerr"] = errors
-    named, extra = {}, Columns()
-    if needs:
-        if FITTED in needs and not iterating:
-            raise ValueError(
-                "ScalePower without a column follows the fitted mean, which only fit and "
-                "from_formula find; name a column of covariates instead"
-            )
-        named = named_columns(needs, covariates)
-        extra = converted_covariates(needs, named, units, bool(earlier))
-        columns |= {f"the column {name!r}": values for (name, _), (values, _) in extra.items()}
-    n = rows.common_length(columns, covariance._size if isinstance(covariance, Stored) else None)
-    if errors is not None and not errors.ndim:
-        columns["yerr"] = np.broadcast_to(errors, n)
-    if X is None:
-        columns["X"] = np.empty((n, components, 0) if components else (n, 0))
-    owned = sum(column.size for column in columns.values()) <= _SMALL
-    if owned:
-        columns = {name: column.copy() for name, column in columns.items()}
-
-    index = shared_index(
-        y=y,
-        X=X,
-        t=t,
-        yerr=yerr,
-        groups=groups,
-        cov=None if cov is covariance else cov,
-        covariates=named or None,
-    )
-    if t is None and variances is None and not isinstance(covariance, Stored):
-        warn_of_row_numbers(
-            row_index(y) if index is None else index, columns.get("groups"), covariance
-        )
-    if drop and not components and "y" in columns and columns["y"].ndim == 2:
-        warn_of_shared_gaps(columns["y"])
-    labels = Labels(
+def _labels(table: Table, cov: Covariance, *, n: int, index: Any) -> Labels:
+    (y, X, t, *_), columns, components = table.arguments, table.columns, cov._components
+    seen = {name: found for (name, _), (_, found) in table.covariates.items() if found is not None}
+    return Labels(
         n,
         flat="y" not in columns or columns["y"].ndim == 1,
         components=components,
@@ -376,47 +209,103 @@ def prepare(
         index=index,
         x_names=column_names(X),
         y_names=column_names(y),
-        groups=group_labels,
+        groups=table.group_labels,
         t_names=None if isinstance(t, Times) else column_names(t),
-        units=units or None,
+        units=table.units or None,
         coordinate=row_index(X) if y is ABSENT and index is None else None,
-        seen={name: found for (name, _), (_, found) in extra.items() if found is not None} or None,
+        seen=seen or None,
     )
-    points = Points(
+
+
+def _points(table: Table, n: int, *, ordering: str, threads: int | None) -> Points:
+    times = table.times
+    return Points(
         n,
-        columns.get("t"),
+        table.columns.get("t"),
         times.low if times else None,
         times.dated if times else "",
-        columns.get("groups"),
+        table.columns.get("groups"),
         ordering=check_choice(ordering, "ordering", "maxmin", "given"),
         threads=check_threads(threads),
         clock=times.clock if times else "",
     )
 
-    def arranged() -> tuple[Points, Array, Array, Array | None]:
-        kept = _arrange(points, columns, drop, labels, sort)
-        design = design_rows(columns["X"], kept, components) if "X" in columns else _NOTHING
-        response = response_rows(columns["y"], kept) if "y" in columns else _NOTHING
-        return kept, design, response, errors_in_order(columns, kept)
 
-    points, design, response, errors = (
-        interruptible(arranged, True) if n > 2e6 and groups is not None else arranged()
-    )
-    if needs:
-        given, points = covariance._with_columns(points, extra)
-        covariance = given
-    bound, noise = covariance._at(points, errors, n)
-    if Kind.LATTICE in noise.original.kinds and not earlier:
-        warn_of_short_steps(noise.original, points)
-    if needs and "X" in columns and (start := start_columns(bound, points, points)).size:
-        design, labels = np.hstack([start, design]), labels._replace(diffuse=start.shape[1])
-    owned = owned or points.rows is not None
+def _bound_problem(
+    table: Table, given: Any, cov: Covariance, *, points: Points, labels: Labels, owned: bool
+) -> Problem:
+    """Return the problem on arranged points, with the covariance bound to them."""
+    columns, components = table.columns, labels.components
+    X = design_rows(columns["X"], points, components) if "X" in columns else _NOTHING
+    y = response_rows(columns["y"], points) if "y" in columns else _NOTHING
+    errors = errors_in_order(columns, points)
+    if cov._needs:
+        given, points = cov._with_columns(points, table.covariates)
+        cov = given
+    bound, noise = cov._at(points, errors, labels.total)
+    if cov._needs and "X" in columns and (start := start_columns(bound, points, points)).size:
+        X, labels = np.hstack([start, X]), labels._replace(diffuse=start.shape[1])
+    if owned or points.rows is not None:
+        return Problem(given, bound, noise, X, y, labels, True)
     # While a second pandas object shares the data, an edit of the caller's goes to a copy.
-    views = (
-        ()
-        if owned
-        else tuple(
-            x.copy(deep=False) for x in (y, X, t, yerr) if is_pandas(x, "Series", "DataFrame")
-        )
+    frames = (x for x in table.arguments[:4] if is_pandas(x, "Series", "DataFrame"))
+    return Problem(
+        given, bound, noise, X, y, labels, False, tuple(x.copy(deep=False) for x in frames)
     )
-    return Problem(given, bound, noise, design, response, labels, owned, views)
+
+
+def prepare(
+    y: Any,
+    X: Any,
+    cov: Any,
+    t: Any,
+    *,
+    yerr: Any = None,
+    groups: Any = None,
+    covariates: Any = None,
+    missing: str = "raise",
+    threads: int | None = None,
+    ordering: str = "maxmin",
+    sort: bool = True,
+    iterating: bool = False,
+    earlier: Earlier | None = None,
+) -> Problem:
+    """Take a call's data through the `stages`. `y` and `X` may be ABSENT.
+
+    Only a caller that is `iterating` may have a covariance that reads the fitted mean.
+    """
+    drop = check_choice(missing, "missing", "raise", "drop") == "drop"
+    given, covariance, variances = as_covariance(cov)
+    if FITTED in covariance._needs and not iterating:
+        raise ValueError(
+            "ScalePower without a column follows the fitted mean, which only fit and "
+            "from_formula find; name a column of covariates instead"
+        )
+    table = read_rows(Arguments(y, X, t, yerr, groups, covariates), covariance, earlier)
+    columns, components = table.columns, covariance._components
+    if variances is not None:
+        columns["cov"] = variances
+    size = covariance._size if isinstance(covariance, Stored) else None
+    n, index = line_up(table, stored=None if cov is covariance else cov, size=size)
+    if X is None:
+        columns["X"] = np.empty((n, components, 0) if components else (n, 0))
+    if owned := sum(column.size for column in columns.values()) <= _SMALL:
+        columns.update({name: column.copy() for name, column in columns.items()})
+
+    if t is None and variances is None and size is None:
+        own_index = row_index(y) if index is None else index
+        warn_of_row_numbers(own_index, columns.get("groups"), covariance)
+    if drop and not components and "y" in columns and columns["y"].ndim == 2:
+        warn_of_shared_gaps(columns["y"])
+    labels = _labels(table, covariance, n=n, index=index)
+    unsorted = _points(table, n, ordering=ordering, threads=threads)
+    if n > _SLOW_GROUPS and groups is not None:
+        points = interruptible(
+            lambda: arrange(unsorted, columns, labels, drop=drop, sort=sort), True
+        )
+    else:
+        points = arrange(unsorted, columns, labels, drop=drop, sort=sort)
+    problem = _bound_problem(table, given, covariance, points=points, labels=labels, owned=owned)
+    if Kind.LATTICE in problem.noise.original.kinds and not earlier:
+        warn_of_short_steps(problem.noise.original, problem.points)
+    return problem

@@ -14,6 +14,7 @@ from .._covariance.base import Covariance
 from .._covariance.points import Points
 from .._inputs.labels import Labels
 from .._inputs.new_points import NewRows, prepare_new
+from .._inputs.stages import ABSENT, Arguments
 from .._prediction.kriging import Kriging
 from .._prediction.leave_one_out import leave_one_out
 from .._prediction.target import Target, chosen_leaves
@@ -327,7 +328,8 @@ class Result:
 
     def _new_rows(self, X: Any, t: Any, groups: Any, covariates: Any) -> NewRows:
         fit = self._fit
-        return prepare_new(fit.data.problem, X, t, groups, covariates, fit.transform, fit.params)
+        given = Arguments(ABSENT, X, t, groups=groups, covariates=covariates)
+        return prepare_new(fit.data.problem, given, transform=fit.transform, params=fit.params)
 
     def _predicted(
         self, points: Points, X: Array, labels: Labels, return_std: bool, white: bool, part: Any

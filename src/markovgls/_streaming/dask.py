@@ -17,7 +17,6 @@ from numpy.typing import ArrayLike
 from .._convert.options import check_choice, check_count
 from .._covariance.base import Covariance
 from .._covariance.covariates import named_columns
-from .._covariance.points import Points
 from .._covariance.survey import MOST_ROWS, survey
 from .._covariance.terms import Kind
 from .._inputs.problem import prepare
@@ -28,6 +27,7 @@ from .._runtime.errors import NotPositiveDefiniteError, guarded, optional_module
 from .._runtime.types import Array, Columnar, CovType, Missing, TimesLike
 from .._solve.gls import sandwich_root
 from .._solve.route import Purpose, choose_route
+from .raw_rows import TIME, pack, unpack
 from .stream import Stream
 
 
@@ -169,25 +169,17 @@ def _extent(stream: Stream | _Failure) -> _Extent:
     state = stream._state
     if state is None:
         return _Extent(stream._dropped, 0, math.nan, math.nan)
-    return _Extent(state.seen, stream.nobs, state.head[0, 1], state.tail[-1, 1])
+    return _Extent(state.seen, stream.nobs, state.head[0, TIME], state.tail[-1, TIME])
 
 
 def _clean_rows(cov: Covariance, offset: int, missing: str, piece: dict[str, Any]) -> Array:
-    """[t, its low part, yerr, X..., covariates...] of the rows that are kept."""
+    """Return the raw rows that are kept."""
     t = piece.get("t", np.arange(len(piece["y"])) + offset)
+    yerr, covariates = piece.get("yerr"), piece.get("covariates")
     problem = prepare(
-        piece["y"],
-        piece["X"],
-        cov,
-        t,
-        piece.get("yerr"),
-        None,
-        missing,
-        covariates=piece.get("covariates"),
+        piece["y"], piece["X"], cov, t, yerr=yerr, covariates=covariates, missing=missing
     )
-    points, zeros = problem.points, np.zeros(problem.points.n)
-    extras = [zeros if part is None else part for part in (points.low, problem.noise.yerr)]
-    return np.column_stack([points.times, *extras, problem.X, *(points.covariates or {}).values()])
+    return pack(problem, slice(None))
 
 
 def _edge(count: int, last: bool, rows: Array) -> Array:
@@ -207,7 +199,7 @@ def _share_of_sandwich(
     """One partition's rows of VᵀX and VᵀKV, for the basis X R⁻¹, given the rows around it."""
     rows, start = np.vstack(pieces), sum(map(len, pieces[:own]))
     core = slice(start, start + len(pieces[own]))
-    t = rows[:, 0]
+    t = rows[:, TIME]
     # V is right wherever m rows on either side are known, and K must reach no further than that.
     short_before = not ends[0] and (start < m or t[start] - t[m] < reach)
     short_after = not ends[1] and (len(t) - core.stop < m or t[-1 - m] - t[core.stop - 1] < reach)
@@ -216,12 +208,9 @@ def _share_of_sandwich(
             "the covariance does not decay within the overlap, so true standard errors are out of "
             "reach; pass m='exact', raise `overlap`, or pass cov_type='markov'"
         )
-    covariates = dict(zip(cov._needs, rows[:, 3 + len(r) :].T, strict=True))
-    low = rows[:, 1] if rows[:, 1].any() else None
-    points = Points(len(t), t, low, dated, threads=1, covariates=covariates)
-    noise = cov._at(points, rows[:, 2], len(t))[1]
+    noise, X, _ = unpack(rows, cov, p=len(r), dated=dated)
     r = r.copy()  # a worker may have received it at an address that kernels cannot use
-    basis = substitute(rows[:, 3 : 3 + len(r)], r, None, None, 1)[0]
+    basis = substitute(X, r, None, None, 1)[0]
     V = choose_route(noise, m, Purpose.LIKELIHOOD).factor().solve(basis)
     return np.array([gram(V[core], other[core], 1) for other in (basis, Product(noise).dot(V))])
 

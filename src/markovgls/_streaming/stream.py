@@ -20,6 +20,7 @@ from .._inputs.arguments import later_clock
 from .._inputs.labels import Labels
 from .._inputs.new_points import check_same_kind
 from .._inputs.problem import Problem, prepare
+from .._inputs.stages import Earlier
 from .._linalg.partial import Partial
 from .._results.fit import Fit
 from .._results.fitting import scale_root
@@ -30,14 +31,12 @@ from .._solve.gls import Outcome
 from .._solve.reduced import solve_partial
 from . import checkpoint
 from .pieces import MarkovPieces, StatePieces
+from .raw_rows import FIRST_OF_X, LOW, NUMBER, TIME, pack, unpack
 from .sameness import is_same
 
 
 class _State(NamedTuple):
-    """The first m rows stay raw, since a piece that is merged in front would condition them.
-
-    A raw row is [row number, t, the low part of t, yerr, X..., y...].
-    """
+    """The first m rows stay raw, since a piece that is merged in front would condition them."""
 
     head: Array
     tail: Array  # the last m rows
@@ -52,28 +51,12 @@ class _State(NamedTuple):
 
     @property
     def k(self) -> int:
-        return self.head.shape[1] - 4 - self.p - self.needs
+        return self.head.shape[1] - FIRST_OF_X - self.p - self.needs
 
     def shifted(self, offset: int) -> _State:
         shift = np.zeros(self.head.shape[1])
-        shift[: 1 + self.numbered] = offset
+        shift[[NUMBER, TIME] if self.numbered else NUMBER] = offset
         return self._replace(head=self.head + shift, tail=self.tail + shift)
-
-
-def _raw_rows(problem: Problem, rows: slice) -> Array:
-    points, yerr = problem.points, problem.noise.yerr
-    span = np.arange(*rows.indices(points.n))
-    numbers = span if points.rows is None else points.rows[rows]
-    columns = [numbers, span if points.t is None else points.t[rows]]
-    columns += [np.zeros(len(span)) if part is None else part[rows] for part in (points.low, yerr)]
-    return np.column_stack(
-        [
-            *columns,
-            problem.X[rows],
-            problem.y[rows],
-            *(x[rows] for x in (points.covariates or {}).values()),
-        ]
-    )
 
 
 @guarded
@@ -143,18 +126,7 @@ class Stream:
         return len(state.head) + int(Partial.leading(state.partial, state.p, state.k).nobs)
 
     def _unpacked(self, state: _State, rows: Array) -> tuple[Noise, Array, Array]:
-        low = rows[:, 2] if rows[:, 2].any() else None
-        points = Points(
-            len(rows),
-            rows[:, 1],
-            low,
-            state.dated,
-            rows=rows[:, 0].astype(np.int64),
-            threads=1,
-            covariates=dict(zip(self._cov._needs, rows[:, 4 + state.p + state.k :].T, strict=True)),
-        )
-        noise = self._cov._at(points, rows[:, 3], len(rows))[1]
-        return noise, rows[:, 4 : 4 + state.p], rows[:, 4 + state.p :][:, : state.k]
+        return unpack(rows, self._cov, p=state.p, dated=state.dated)
 
     def _check_adjacent(self, first: _State, second: _State) -> None:
         check_same_kind(Points(0, dated=first.dated, clock=first.clock), second, "t")
@@ -185,10 +157,10 @@ class Stream:
                 f"X and y have {second.p} and {second.k} columns, but earlier rows had {first.p} "
                 f"and {first.k}; give every chunk the same columns"
             )
-        if (second.head[0, 1:3] - first.tail[-1, 1:3]).sum() < 0:
+        if (second.head[0] - first.tail[-1])[[TIME, LOW]].sum() < 0:
             raise ValueError(
-                f"t in row {second.head[0, 0]:.0f} of the stream is earlier than the row before "
-                "it; pass the pieces in time order"
+                f"t in row {second.head[0, NUMBER]:.0f} of the stream is earlier than the row "
+                "before it; pass the pieces in time order"
             )
 
     def _joined(self, pieces: Any, second: _State, whole: Problem | None) -> _State:
@@ -210,7 +182,7 @@ class Stream:
         parts, error = [first.partial, bridged(second.head), second.partial], pieces.error
         partial, accurate = pieces.join(parts, first.p, first.k)
         if not accurate and whole is not None:
-            rows = second._replace(head=_raw_rows(whole, slice(None))).shifted(offset).head
+            rows = second._replace(head=pack(whole, slice(None))).shifted(offset).head
             pieces.error = error
             partial, _ = pieces.join([first.partial, bridged(rows)], first.p, first.k)
         tail = np.vstack([first.tail, second.tail])[-kept:]
@@ -256,7 +228,8 @@ class Stream:
         if state is not None:
             X = in_order(X, state.labels.x_names, "X")
             y = in_order(y, state.labels.y_names if state.k > 1 else None, "y")
-            earlier = state.labels, later_clock(Points(0, dated=state.dated, clock=state.clock))
+            clock = later_clock(Points(0, dated=state.dated, clock=state.clock))
+            earlier = Earlier(state.labels, clock)
         if not hasattr(y, "__len__") or getattr(y, "ndim", 1) == 0:
             y = y.reshape(1) if hasattr(y, "reshape") else [y]
             if is_pandas(X, "Series"):
@@ -276,10 +249,9 @@ class Stream:
                 X,
                 self._cov,
                 t,
-                yerr,
-                None,
-                self._missing,
-                self._threads,
+                yerr=yerr,
+                missing=self._missing,
+                threads=self._threads,
                 covariates=covariates,
                 earlier=earlier,
             )
@@ -291,7 +263,7 @@ class Stream:
         pieces, p = self._pieces.copy(), problem.X.shape[1]
         kept = pieces.overlap
         partial = pieces.reduce(problem.noise, problem.X, problem.y, kept)
-        head, tail = _raw_rows(problem, slice(kept)), _raw_rows(problem, slice(-kept, None))
+        head, tail = pack(problem, slice(kept)), pack(problem, slice(-kept, None))
         if not (np.isfinite(partial).all() and np.isfinite(head).all()):
             problem.refuse_bad_data()
         labels = problem.labels._replace(index=None, total=0)
