@@ -147,11 +147,14 @@ class _Autoregressive(Leaf):
     def _coordinates(self, sample: Sample, free: set[str], loose: set[str]) -> list[Coordinates]:
         """A moving average that could not be made invertible keeps its plain coefficients."""
         coordinates: list[Coordinates] = []
+        # Rounded to a power of two, so that a few missing rows do not change the search.
+        span = sample.points.longest_lag(0, None) / float(np.min(self.step))
+        steps = 2.0 ** round(math.log2(1 + min(span, 4 * sample.points.longest_group)))
         for field, keys in self._loose_polynomials(loose).items():
             is_average = field in self._averages
             partial = partial_correlations(-np.array([getattr(self, field)]))
             if not is_average or np.abs(partial).max() <= 1 + 1e-9:
-                rows = sample.points.longest_group / self._lag_of(field)
+                rows = steps / self._lag_of(field)
                 coordinates.append(LagPolynomial(keys, is_moving_average=is_average, rows=rows))
         return coordinates
 
