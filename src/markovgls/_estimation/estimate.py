@@ -24,11 +24,12 @@ from .._solve.route import Purpose, choose_route
 from .constraints import Constraints
 from .curvature import FLAT, Curvature, Frame
 from .differences import differenced
-from .findings import RIVAL_DEPTH, RIVAL_RATIO, Doubts, limit_kinds
+from .findings import Doubts, limit_kinds
 from .objective import Objective
 from .repeats import repeated_rows
 from .residuals import Residuals
 from .restarts import restart
+from .rivals import find_rivals
 from .search import best_of, explore
 from .starts import Starts
 from .surface import TIE, Peaks, Report, Surface
@@ -107,27 +108,6 @@ def _followed(peaks: Peaks) -> Peaks:
     peaks = peaks.take(peaks.leads | (np.diff(peaks.llf, prepend=0) < -_DISTINCT))
     ranks = np.arange(len(peaks.llf)) - np.searchsorted(peaks.owners, peaks.owners)
     return peaks.take(ranks < _FOLLOWED)
-
-
-def _rivals(surface: Surface, peaks: Peaks) -> tuple[Array, Array]:
-    """Return the depth of each problem's rival peak, and the ratio of its standard error."""
-    leads, diffuse = peaks.leads, surface.objective.problem.labels.diffuse
-    depths, ratios = np.full((2, int(leads.sum())), np.nan)
-    if leads.all() or peaks.errors.shape[1] == diffuse:
-        return depths, ratios
-    first = np.flatnonzero(leads)[np.cumsum(leads) - 1]
-    logs = np.log(peaks.errors / peaks.errors[first])[:, diffuse:]
-    widest, narrowest = logs.max(axis=1), logs.min(axis=1)
-    worst = np.where(widest > math.log(RIVAL_RATIO), widest, narrowest)
-    depth = peaks.llf[first] - peaks.llf
-    is_rival = peaks.converged & (depth > _ROUGH) & (depth < RIVAL_DEPTH)
-    is_rival &= np.abs(worst) > math.log(RIVAL_RATIO)
-    if is_rival.any():
-        is_rival &= Frame(surface, peaks).least_information > FLAT
-    rivals = np.flatnonzero(is_rival)
-    for i in rivals[np.argsort(worst[rivals])]:  # the widest is written last
-        depths[peaks.owners[i]], ratios[peaks.owners[i]] = depth[i], math.exp(worst[i])
-    return depths, ratios
 
 
 def _made_singular(surface: Surface, peaks: Peaks) -> Peaks:
@@ -307,7 +287,7 @@ class _Driver:
         is_cut_off = (limit_kinds(curvature) == Limit.NUMERICAL) & (
             frame.outward_slopes > _HIDDEN_SLOPE
         )
-        doubts = Doubts(*_rivals(surface, peaks), self.is_unbounded(surface, best))
+        doubts = Doubts(*find_rivals(surface, peaks), self.is_unbounded(surface, best))
         status = np.full(len(self.owners), Status.CONVERGED if has_settled else Status.UNSETTLED)
         status[~best.converged | is_cut_off.any(axis=1) | doubts.is_unbounded] = Status.STALLED
         status[best.llf == -math.inf] = Status.INVALID
