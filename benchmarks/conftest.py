@@ -77,6 +77,9 @@ class Table:
         figure = f"{ratio:.2f}× its time"
         self.add(work, seconds(ours), beside, figure, "≤ {}×", limits, lambda x: ratio <= x)
 
+    def count(self, work, count, most):
+        self.add(work, "", "", f"{count}", "≤ {}", [most], lambda x: count <= x)
+
     def memory(self, work, call, target):
         """Growth of the resident set at its peak, in MB; measured on Linux only."""
         if not Path("/proc/self/clear_refs").exists():

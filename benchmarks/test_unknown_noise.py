@@ -16,6 +16,7 @@ from workloads import (
     celerite_process,
     one_cholesky,
     peer_terms,
+    sampled,
     workload,
 )
 
@@ -33,15 +34,6 @@ STARTS = {
     "Kepler": OSC(4, 3, 1e5) + OSC(0.3, 0.7, 2500) + W(100),
     "OGLE": E(30, 1e-4) + W(1e-5),
 }
-
-
-def sampled(n, days, step, p, truth, error=0):
-    rng = np.random.default_rng(0)
-    t = step * np.sort(rng.choice(days, n, replace=False)).astype(float)
-    trend = mg.design.polynomial(t, 2 if p == 7 else 1, unit=t[-1])
-    X = np.hstack([trend, mg.design.harmonics(t, 365.25, 2)])[:, :p].copy()
-    yerr = error * rng.uniform(0.8, 1.2, n) if error else None
-    return X.sum(axis=1) + mg.factor(truth, t, "exact", yerr=yerr).sample(rng=rng), X, t, yerr
 
 
 @pytest.mark.parametrize("name", STAND_INS)

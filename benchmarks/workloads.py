@@ -33,6 +33,15 @@ def workload(n, times="irregular", p=4, cov=COV, seed=0):
     return X.sum(axis=1) + mg.factor(cov, t, 8 if cov is COV else "exact").sample(rng=rng), X, t
 
 
+def sampled(n, days, step, p, truth, error=0):
+    rng = np.random.default_rng(0)
+    t = step * np.sort(rng.choice(days, n, replace=False)).astype(float)
+    trend = mg.design.polynomial(t, 2 if p == 7 else 1, unit=t[-1])
+    X = np.hstack([trend, mg.design.harmonics(t, 365.25, 2)])[:, :p].copy()
+    yerr = error * rng.uniform(0.8, 1.2, n) if error else None
+    return X.sum(axis=1) + mg.factor(truth, t, "exact", yerr=yerr).sample(rng=rng), X, t, yerr
+
+
 def assert_agree(res, params, errors=0.05):
     assert np.abs((res.params - params) / res.bse).max() < errors
 
