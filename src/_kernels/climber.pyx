@@ -1,8 +1,10 @@
 """The search for the noise parameters: plain scalar code, which is compiled once."""
 
 cimport cython
-from libc.math cimport INFINITY, NAN, expm1, fabs, isfinite, log1p, sqrt
-from libc.stdint cimport int64_t
+from cpython.exc cimport PyErr_CheckSignals
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from libc.math cimport INFINITY, NAN, exp, expm1, fabs, isfinite, log, log1p, pow, sqrt
+from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy, memset
 
 import numpy
@@ -13,3 +15,6 @@ include "search/information.pxi"
 include "search/step.pxi"
 include "search/climb.pxi"
 include "search/climbs.pxi"
+include "search/tape.pxi"
+include "search/passes.pxi"
+include "search/surface.pxi"

@@ -1,6 +1,7 @@
 # The vector type, and scratch memory for it.
 
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, M_PI, NAN, fabs, frexp, hypot, isfinite, ldexp, log, sqrt
 from libc.stdint cimport int32_t, int64_t, uintptr_t
 from libc.string cimport memcpy, memmove, memset

@@ -8,14 +8,15 @@ cdef class StateProgram:
     def __init__(self, const int32_t[:, ::1] code, const double[::1] literals,
                  const int32_t[:, ::1] transition, const int32_t[:, ::1] loadings,
                  const int32_t[:, ::1] entries, *, idx once, idx varying,
-                 idx registers, idx white, idx size, bint loading_varies):
+                 idx registers, idx white, idx size, bint loading_varies,
+                 bint is_even):
         self.arrays = code, literals, transition, loadings, entries
         self.model = StateModel(
             Program(<const Instruction*>&code[0, 0], once, code.shape[0], varying, registers,
                     &literals[0]),
             transition.shape[0], transition.shape[1], &transition[0, 0], &loadings[0, 0],
             &loadings[1, 0], <const Entry*>&entries[0, 0], entries.shape[0], white, size,
-            loading_varies)
+            loading_varies, is_even)
 
 
 cdef class StateSeries:
@@ -27,12 +28,12 @@ cdef class StateSeries:
                  const double[:] t, const double[:] low, const double[:] group,
                  const double[:, :] inputs, const double[:, :] X, const double[:, :] y,
                  const double[:, :] yerr, const int64_t[::1] responses,
-                 const double[:] sources):
+                 const double[:] sources, double step):
         self.arrays = cancelled, t, low, group, inputs, X, y, yerr, responses, sources
         self.series = Series(n, first, length, (n - first + length - 1) // length, column_view(t),
                              column_view(low), column_view(group), view(inputs), view(X), view(y),
                              view(yerr), NULL, column_view(sources), NULL, 0,
-                             <const char*>&cancelled[0], NULL, NULL, NULL)
+                             <const char*>&cancelled[0], NULL, NULL, NULL, step)
         if self.series.yerr.columns == 1:
             self.series.yerr.column_stride = 0
         if responses is not None:

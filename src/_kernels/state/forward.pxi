@@ -173,7 +173,7 @@ cdef inline void find_gains(const StateModel* model, const Series* series, Filte
         before[j], gain[j] = splat(0.0), splat(0.0)
     for i in range(rows):
         values, seen, A, h = f.machine.values + i, f.seen[i], f.A + i * stored, f.h + i * J
-        if i < LANES:
+        if i < LANES and not f.together:
             row = f.starts[i] + position + (-ROWS if f.backwards else 2 * ROWS)
             fetch_rows(series.t, row)
             fetch_rows(series.sources if series.sources.data else series.X, row)
@@ -285,7 +285,10 @@ cdef void filter_state_tile(const StateModel* model, const Series* series, Filte
                             bint coloring) noexcept nogil:
     """Constant sizes unroll the loops over states."""
     cdef idx J = model.J, d = model.d
-    if is_wide(model):
+    if model.is_even:
+        filter_even_tile(model, f, series.n, min(<idx>ROWS, series.n - position), columns - first,
+                         f.means + first * J, tile + first * SLOT, trail.P if trail else NULL)
+    elif is_wide(model):
         filter_rows(model, series, f, position, first, columns, tile, trail, coloring, J, WIDE)
     elif J == 1:
         filter_rows(model, series, f, position, first, columns, tile, trail, coloring, 1, 1)
@@ -300,4 +303,5 @@ cdef void filter_state_tile(const StateModel* model, const Series* series, Filte
     elif d == 2 and J > 4:
         filter_rows(model, series, f, position, first, columns, tile, trail, coloring, J, 2)
     if position % (4 * ROWS) == 0:
-        flush(f.P, (J + columns) * J, 1e-300)
+        flush(f.means + first * J, (columns - first) * J, 1e-300)
+        flush(f.P, state_size(model, 0), 1e-300)

@@ -44,12 +44,12 @@ cdef Replayer take_replayer(Arena* arena, const StateModel* model, const Series*
     cdef idx tiles = (series.length + ROWS - 1) // ROWS if goes_back(job) else 0
     cdef bint gradient = job.gradient != NULL
     cdef bint has_G = gradient or job.diagonal.data or job.variance.data or job.restarts.data
-    z.back = Adjoint(c, job.weight, gradient, has_G, take(arena, (c + J) * J), NULL, take(arena, J),
-                     take(arena, c))
+    z.back = Adjoint(c, job.weight, gradient, has_G, take(arena, state_size(model, c)), NULL,
+                     take(arena, J), take(arena, c))
     z.back.G = z.back.r + c * J
     memset(&z.trail, 0, sizeof(Trail))
     if gradient:
-        z.trail.P = take(arena, ROWS * J * J)
+        z.trail.P = take(arena, ROWS * (even_trail_size(J, c) if model.is_even else J * J))
     if gradient or job.restarts.data:
         z.trail.means = take(arena, ROWS * c * J)
     if gradient and model.loading_varies:
@@ -58,7 +58,7 @@ cdef Replayer take_replayer(Arena* arena, const StateModel* model, const Series*
         z.trail.signal = take(arena, ROWS * (2 * J + 1 + c))
     z.tile = take(arena, c * SLOT)
     z.mixing = take(arena, q * c if job.mixing else 0)
-    z.checkpoints = take(arena, 0 if series.checkpoints else tiles * (c + J) * J)
+    z.checkpoints = take(arena, 0 if series.checkpoints else tiles * state_size(model, c))
     z.outputs = take(arena, (2 * c + 2 + job.restarts.columns + job.steps.columns) * SLOT)
     z.design = take(arena, job.design.columns * SLOT)
     z.transposed = take(arena, 2 * J)
@@ -229,7 +229,9 @@ cdef inline void retreat_rows(const StateModel* model, const Replay* job, Filter
 cdef void retreat_tile(const StateModel* model, const Replay* job, Filter* f, Replayer* z,
                        idx rows) noexcept nogil:
     cdef idx J = model.J, d = model.d
-    if is_wide(model):
+    if model.is_even:
+        retreat_even_tile(model, f, rows, job.columns, job.weight, z.trail.P, z.back.r)
+    elif is_wide(model):
         retreat_rows(model, job, f, z, rows, J, WIDE)
     elif J == 1:
         retreat_rows(model, job, f, z, rows, 1, 1)
@@ -243,7 +245,7 @@ cdef void retreat_tile(const StateModel* model, const Replay* job, Filter* f, Re
         retreat_rows(model, job, f, z, rows, J, 1)
     else:
         retreat_rows(model, job, f, z, rows, J, 2)
-    flush(z.back.r, (job.columns + J) * J, 1e-300)
+    flush(z.back.r, state_size(model, job.columns), 1e-300)
 
 
 cdef void settle_adjoints(const Program* program, Machine* machine) noexcept nogil:
@@ -273,7 +275,7 @@ cdef void emit_steps(const StateModel* model, const Filter* f, vec* out) noexcep
 cdef void replay_forward(const StateModel* model, const Series* series, const Replay* job,
                          Filter* f, Replayer* z, idx settled) noexcept nogil:
     """The checkpoints from position `settled` on are in place already."""
-    cdef idx J = model.J, columns = job.columns, size = (columns + J) * J, position = 0, i, c
+    cdef idx columns = job.columns, size = state_size(model, columns), position = 0, i, c
     cdef bint wanted = job.whitened.data or job.alpha.data or job.steps.data
     cdef vec root
     while position < (series.length if wanted else settled) and not series.cancelled[0]:
@@ -281,7 +283,7 @@ cdef void replay_forward(const StateModel* model, const Series* series, const Re
             memcpy(<void*>(z.checkpoints + position // ROWS * size), <void*>f.P, size * sizeof(vec))
             if position + ROWS >= series.length and not wanted:
                 return
-        if stage_tile(series, f, position):
+        if stage_tile(model, series, f, position):
             evaluate_tile(model, series, f, position)
         mix_tile(job, f, z, series.X.columns + series.y.columns)
         filter_state_tile(model, series, f, position, 0, columns, z.tile, NULL, job.coloring)
@@ -300,7 +302,7 @@ cdef void replay_forward(const StateModel* model, const Series* series, const Re
 
 cdef void replay_backward(const StateModel* model, const Series* series, const Replay* job,
                           Filter* f, Replayer* z) noexcept nogil:
-    cdef idx columns = job.columns, size = (columns + model.J) * model.J
+    cdef idx columns = job.columns, size = state_size(model, columns)
     cdef idx position = (series.length - 1) // ROWS * ROWS
     cdef bint pending = False
     f.backwards = True
@@ -309,7 +311,7 @@ cdef void replay_backward(const StateModel* model, const Series* series, const R
     while position >= 0 and not series.cancelled[0]:
         memcpy(<void*>f.P, <void*>(z.checkpoints + position // ROWS * size), size * sizeof(vec))
         # While the steps stay the same so do the registers, and their adjoints simply add up.
-        if stage_tile(series, f, position):
+        if stage_tile(model, series, f, position):
             if pending:
                 settle_adjoints(&model.program, &f.machine)
             evaluate_tile(model, series, f, position)
@@ -334,7 +336,7 @@ cdef idx replay_segments(const StateModel* model, const Series* series, const Re
                          idx start, idx stop, char* workspace) noexcept nogil:
     """Returns the bytes of workspace that it needs; with none, it does nothing else."""
     cdef idx J = model.J, q = series.X.columns + series.y.columns, columns = job.columns
-    cdef idx size = (columns + J) * J, first = start, which
+    cdef idx size = state_size(model, columns), first = start, which
     cdef int64_t places[LANES]
     cdef Arena arena = Arena(workspace, 0)
     cdef Filter f = take_filter(&arena, model, q, columns, job.gradient != NULL)
@@ -351,7 +353,8 @@ cdef idx replay_segments(const StateModel* model, const Series* series, const Re
         for which in range(LANES):
             places[which] = 2 * size * min(first + which, stop - 1)
         gather_lanes(job.edges, places, columns * J, f.means)
-        gather_lanes(job.edges + columns * J if job.edges else NULL, places, J * J, f.P)
+        gather_lanes(job.edges + columns * J if job.edges else NULL, places,
+                     state_size(model, 0), f.P)
         gather_lanes(job.edges + size if job.edges else NULL, places, size, z.back.r)
         if series.checkpoints:
             z.checkpoints = checkpoints_of(series, first, size)

@@ -24,6 +24,7 @@ cdef struct StateModel:
     idx white  # the register of the white variance
     idx size  # and that of the variance against which rounding is judged
     bint loading_varies
+    bint is_even  # even.pxi serves; A is then one block, and the entries are those of P h
 
 cdef struct Series:
     idx n
@@ -49,6 +50,7 @@ cdef struct Series:
     # in `settled` on, the filter has forgotten its start, and those states are the true ones.
     double* checkpoints
     int64_t* settled
+    double step  # of all the rows, for a model that is even
 
 cdef struct Filter:
     Machine machine
@@ -57,6 +59,7 @@ cdef struct Filter:
     int64_t* y_columns
     int64_t* yerr_columns
     idx used  # lanes
+    bint together  # they are all at the same row
     bint backwards  # the direction of travel
     bint primed  # the registers hold the values for the steps in register 1
     bint fresh  # some group starts in this tile
@@ -84,6 +87,11 @@ cdef inline bint is_wide(const StateModel* model) noexcept nogil:
     return model.d > 2 or (model.d == 1 and 2 < model.J <= 4)
 
 
+cdef inline idx state_size(const StateModel* model, idx columns) noexcept nogil:
+    """Of P, or what stands for it, and the columns' means."""
+    return ((2 if model.is_even else model.J) + columns) * model.J
+
+
 cdef Filter take_filter(Arena* arena, const StateModel* model, idx data, idx columns,
                         bint adjoint) noexcept nogil:
     cdef Filter f
@@ -101,16 +109,16 @@ cdef Filter take_filter(Arena* arena, const StateModel* model, idx data, idx col
     f.variances = take(arena, ROWS)
     f.seen = take(arena, ROWS)
     f.inverses = take(arena, ROWS)
-    f.P = take(arena, J * J)
+    f.P = take(arena, state_size(model, 0))
     f.means = take(arena, columns * J)  # follows P, so that a checkpoint is one copy
     f.ahead, f.behind = take_links(arena, J, model.d), take_links(arena, J, model.d)
     f.registers = <int32_t*>take(arena, J * model.d // LANES + 1)
     f.noises = <int32_t*>take(arena, 16 // LANES)
-    f.A = take(arena, ROWS * J * model.d)
+    f.A = take(arena, (2 if model.is_even else ROWS) * J * model.d)
     f.h = take(arena, ROWS * J)
     f.gains = take(arena, ROWS * J)
     f.g = take(arena, 3 * J)
-    f.work = take(arena, max(J, columns, 4) * J if is_wide(model) else J)
+    f.work = take(arena, max(J, columns + 1, 4) * J if is_wide(model) or model.is_even else J)
     return f
 
 
@@ -148,7 +156,7 @@ cdef void begin_segments(const StateModel* model, const Series* series, Filter* 
         f.y_columns[which] = response * series.y.column_stride
         f.yerr_columns[which] = response * series.yerr.column_stride
     f.machine.constants = series.constants
-    f.primed, f.backwards = False, False
+    f.primed, f.backwards, f.together = False, False, series.count == 1
     read_model(model, f)
     clear(f.machine.values, SLOT)
     run_program(&model.program, &f.machine, 0, model.program.once)
@@ -160,7 +168,14 @@ cdef void load_rows(Matrix source, const Filter* f, const int64_t* columns, idx 
     cdef int64_t index[LANES]
     cdef vec run[RUN]
     cdef idx i, j, c, which, done, stride = source.row_stride
+    cdef const double* row
     cdef bint inside = True
+    if f.together and not columns:
+        for i in range(ROWS if source.columns else 0):
+            row = source.data + stride * min(f.starts[0] + position + i, n - 1)
+            for j in range(source.columns):
+                out[j * SLOT + i] = splat(row[j * source.column_stride])
+        return
     for which in range(LANES):
         inside &= f.starts[which] + position + ROWS <= n
     if not inside:
@@ -237,7 +252,8 @@ cdef void load_steps(Matrix source, const Filter* f, idx position, idx n, vec* o
         before = value
 
 
-cdef bint stage_tile(const Series* series, Filter* f, idx position) noexcept nogil:
+cdef bint stage_tile(const StateModel* model, const Series* series, Filter* f,
+                     idx position) noexcept nogil:
     """Load a tile's steps and data. Returns whether the registers have to be computed again."""
     cdef vec* steps = f.staged
     cdef vec* same = f.staged + SLOT
@@ -251,9 +267,9 @@ cdef bint stage_tile(const Series* series, Filter* f, idx position) noexcept nog
         steps[i] = if_less(rows + <double>i, splat(n), one)
         f.seen[i] = steps[i] if position + i < series.length else zero
         f.variances[i] = zero
-    if series.t.data:
+    if series.t.data and not model.is_even:
         load_steps(series.t, f, position, n, steps)
-    if series.low.data:
+    if series.low.data and not model.is_even:
         load_steps(series.low, f, position, n, spare)
         for i in range(ROWS):
             steps[i] = steps[i] + spare[i]
@@ -262,9 +278,9 @@ cdef bint stage_tile(const Series* series, Filter* f, idx position) noexcept nog
         for i in range(ROWS):
             same[i] = if_equal(spare[i], zero, same[i])
     for i in range(ROWS):
-        steps[i] = if_equal(same[i], one, steps[i])
+        steps[i] = splat(series.step) if model.is_even else if_equal(same[i], one, steps[i])
         least = vmin(least, same[i])
-        if f.primed:
+        if f.primed and not model.is_even:
             change = change + vabs(steps[i] - f.machine.values[SLOT + i]) + vabs(
                 same[i] - f.machine.values[2 * SLOT + i])
     f.fresh = not all_less(zero, least)
@@ -272,9 +288,10 @@ cdef bint stage_tile(const Series* series, Filter* f, idx position) noexcept nog
         load_sources(series, f, position)
     else:
         load_rows(series.X, f, NULL, position, n, f.data)
-        load_rows(series.y, f, f.y_columns, position, n, f.data + p * SLOT)
+        load_rows(series.y, f, f.y_columns if series.responses else NULL, position, n,
+                  f.data + p * SLOT)
     if series.yerr.data and not series.sources.data:
-        load_rows(series.yerr, f, f.yerr_columns, position, n, spare)
+        load_rows(series.yerr, f, f.yerr_columns if series.responses else NULL, position, n, spare)
         for i in range(ROWS):
             f.seen[i] = if_less(spare[i], splat(INFINITY), f.seen[i])
             spare[i] = if_less(zero, f.seen[i], spare[i])

@@ -7,9 +7,14 @@
 #   T (J, J + q): the rows of the QR factorisation that belong to δ,
 #   the means at the end (J + q, J), and their covariance (J, J),
 #   the covariance that was assumed at the start (J, J); δ has the true one less that.
+# On even steps it is the partial result alone.
 
 cdef inline idx summary_size(idx J, idx p, idx k) noexcept nogil:
     return partial_size(p, k) + 2 * J * (J + p + k) + 2 * J * J
+
+
+cdef inline idx model_summary_size(const StateModel* model, idx p, idx k) noexcept nogil:
+    return partial_size(p, k) if model.is_even else summary_size(model.J, p, k)
 
 
 cdef struct Reducer:
@@ -36,7 +41,7 @@ cdef inline double* write_lane(const vec* values, idx count, idx which, double* 
 cdef void summarize_lanes(const StateModel* model, const Series* series, Filter* f, Reducer z,
                           idx segment, double* out, int64_t* failures) noexcept nogil:
     cdef idx J = model.J, p = series.X.columns, k = series.y.columns, q = p + k
-    cdef idx position = 0, rows, i, c, which, size = summary_size(J, p, k)
+    cdef idx position = 0, rows, i, c, which, size = model_summary_size(model, p, k)
     cdef idx first = J if series.count == 1 and series.first == 0 else 0
     cdef vec count = splat(0.0), exponent = splat(0.0), mantissa = splat(1.0), root, margin
     cdef const vec* sizes = f.machine.values + model.size * SLOT
@@ -44,10 +49,11 @@ cdef void summarize_lanes(const StateModel* model, const Series* series, Filter*
     cdef double* summary
     cdef vec* checkpoint
     cdef Lookahead idle = Lookahead(NULL, NULL, 0, 0)
-    clear(z.T, J * (J + q) + q)
     clear(z.r, p * q + k)
-    clear(z.assumed, J * J)
-    clear(f.means, (J + q) * J)
+    if not model.is_even:
+        clear(z.T, J * (J + q) + q)
+        clear(z.assumed, J * J)
+        clear(f.means, (J + q) * J)
     for i in range(J - first):
         f.means[i * J + i] = splat(1.0)
     for which in range(f.used):
@@ -56,9 +62,9 @@ cdef void summarize_lanes(const StateModel* model, const Series* series, Filter*
     if series.checkpoints:
         series.settled[segment] = series.length
     while position < series.length and not series.cancelled[0]:
-        if stage_tile(series, f, position):
+        if stage_tile(model, series, f, position):
             evaluate_tile(model, series, f, position)
-        if position == 0:
+        if position == 0 and not model.is_even:
             for i in range(model.entry_count):
                 entry = model.entries + i
                 if entry.assumed:
@@ -77,7 +83,7 @@ cdef void summarize_lanes(const StateModel* model, const Series* series, Filter*
         filter_state_tile(model, series, f, position, first, J + q, z.tile, NULL, False)
         rows = min(<idx>ROWS, series.length - position)
         for i in range(rows):
-            margin = f.variances[i] - (64 * 2.220446049250313e-16) * f.seen[i] * sizes[i]
+            margin = f.variances[i] - (64 * DBL_EPSILON) * f.seen[i] * sizes[i]
             if not (all_less(splat(1e-300), margin) and all_less(margin, splat(1e300))):
                 for which in range(f.used):
                     if failures[which] < 0 and not 1e-300 < lane(margin, which) < 1e300:
@@ -108,6 +114,8 @@ cdef void summarize_lanes(const StateModel* model, const Series* series, Filter*
         summary = out + which * size
         summary[0], summary[1] = lane(count, which), lane(exponent, which)
         summary = write_lane(z.r, p * q + k, which, summary + 2)
+        if model.is_even:
+            continue
         summary = write_lane(z.T, J * (J + q), which, summary)
         summary = write_lane(f.means, (J + q) * J, which, summary)
         summary = write_lane(f.P, J * J, which, summary)
@@ -131,7 +139,7 @@ cdef void summarize_segments(const StateModel* model, const Series* series, idx 
     while first < stop:
         begin_segments(model, series, &f, first, stop)
         summarize_lanes(model, series, &f, z, first,
-                        out + (first - start) * summary_size(model.J, p, k),
+                        out + (first - start) * model_summary_size(model, p, k),
                         failures + first - start)
         first += LANES
 

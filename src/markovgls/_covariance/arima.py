@@ -12,19 +12,21 @@ from numpy.typing import ArrayLike
 
 from .._convert.arrays import as_finite
 from .._convert.options import check_count
-from .._runtime.cached import cached_property
 from .._runtime.errors import TooLargeError
 from .._runtime.types import Array, Span
 from .._state.autoregression import (
+    Orders,
     across_gaps,
     arima_links,
     arima_state,
-    convolve,
+    arma_moments,
+    even_arma,
+    lag_polynomials,
     partial_correlations,
-    polynomial,
     transposed,
 )
-from .._state.blocks import Recipe
+from .._state.blocks import Recipe, complex_step
+from .._state.tape import Tape, record
 from .base import Covariance, Leaf, Request, check_span
 from .continuous import check_variance
 from .coordinates import (
@@ -69,6 +71,34 @@ def _arma_autocovariance(ar: Array, ma: Array, count: int) -> Array:
     return lfilter([1.0], phi, forcing)[:count]
 
 
+def _long_moments(phi: Array, theta: Array, size: int) -> Array:
+    from scipy.signal import lfilter
+
+    impulse = lfilter(theta, phi, np.eye(1, size)[0])
+    return np.concatenate([-phi[1:], _arma_autocovariance(-phi[1:], theta[1:], size), impulse])
+
+
+@functools.lru_cache(maxsize=64)
+def _difference(spacings: tuple[int, ...]) -> Array:
+    """Return the polynomial of the differences at some lags."""
+    polynomial = np.ones(1)
+    for spacing in spacings:
+        polynomial = np.pad(polynomial, (0, spacing)) - np.pad(polynomial, (spacing, 0))
+    return polynomial
+
+
+@functools.lru_cache(maxsize=64)
+def _generic(orders: Orders) -> Array:
+    """Return a φ(B) in which no coefficient is zero by chance."""
+    values = np.full((1, orders.count), -0.1 * np.pi)
+    return record(lag_polynomials, orders.count, orders)(values)[0, : orders.degrees[0] + 1]
+
+
+@functools.lru_cache(maxsize=64)
+def _links(orders: Orders, spacings: tuple[int, ...], size: int) -> Array:
+    return arima_links(_generic(orders), _difference(spacings), size)
+
+
 class _Autoregressive(Leaf):
     _spans = ("step",)
     _most_axes = 1
@@ -78,9 +108,15 @@ class _Autoregressive(Leaf):
     ar: tuple[float, ...]
     ma: tuple[float, ...]
 
+    @property
+    def _orders(self) -> Orders:
+        return Orders(len(self.ar), len(self.ma))
+
     def _polynomials(self, values: Array) -> tuple[Array, Array]:
         """φ(B) and θ(B), for sets of coefficients."""
-        raise NotImplementedError
+        orders = self._orders
+        both = record(lag_polynomials, orders.count, orders)(values)
+        return both[:, : orders.degrees[0] + 1], both[:, orders.degrees[0] + 1 :]
 
     def _refuse_unless_stationary(self, field: str, remedy: str) -> None:
         if (radius := root_radius(getattr(self, field))) >= 1 - 1e-12:
@@ -110,8 +146,9 @@ class _Autoregressive(Leaf):
         return self._shape_derivative("")
 
     @property
-    def _difference(self) -> Array:
-        return np.ones(1)
+    def _spacings(self) -> tuple[int, ...]:
+        """The lag of each difference."""
+        return ()
 
     def _values(self) -> dict[str, tuple[Any, Domain]]:
         """With its roots inside the unit circle, a coefficient is at most a binomial one."""
@@ -169,7 +206,7 @@ class _Autoregressive(Leaf):
 
     def _guesses(self, points: Points, residuals: Array) -> list[dict[str, float]]:
         p, q, series = len(self.ar), len(self.ma), residuals[:GUESSING_ROWS]
-        for lag in self._differenced()[0]:
+        for lag in self._spacings:
             series = series[lag:] - series[:-lag]
         if not (points.is_series and len(series) > 6 * (p + q)):
             return []
@@ -177,30 +214,40 @@ class _Autoregressive(Leaf):
         pairs = arma_coefficients(series, p, q)
         return [dict(zip(keys, np.concatenate(pair).tolist(), strict=True)) for pair in pairs]
 
-    def _state(self, values: Array) -> tuple[Array, Array, Array]:
-        return arima_state(*self._polynomials(values), self._difference)
-
-    @cached_property
-    def _generic(self) -> tuple[Array, Array]:
-        """The polynomials, with no coefficient zero by chance."""
-        return self._polynomials(np.full(self._vector[:, :-1].shape, 0.1 * np.pi))
-
     @property
     def _states(self) -> int:
-        phi, theta = self._generic
-        return int(max(phi.shape[1] + self._diffuse - 1, theta.shape[1]))
+        p, q = self._orders.degrees
+        return max(p + self._diffuse, q + 1)
 
-    @cached_property
-    def _links(self) -> Array:
-        return arima_links(*self._generic, self._difference)
+    @property
+    def _tape(self) -> Tape:
+        return record(arma_moments, self._orders.count, self._orders, self._states)
+
+    def _moments(self, values: Array) -> Array:
+        """See `arma_moments`. Recording a tape for a very long season would take seconds."""
+        if self._states <= MOST_STATES:
+            return self._tape(values)
+        pairs = zip(*self._polynomials(values), strict=True)
+        return np.array([_long_moments(phi, theta, self._states) for phi, theta in pairs])
+
+    def _state(self, values: Array) -> tuple[Array, Array, Array]:
+        return arima_state(self._moments(values), _difference(self._spacings), self._states)
 
     def _recipe(self, values: Array, request: Request) -> Recipe | None:
-        if self._states > MOST_STATES:
+        if (size := self._states) > MOST_STATES:
             return None
-        return lattice_recipe(self._state, values, self._links, self.step, request)
+        if not request.even_step:
+            links = _links(self._orders, self._spacings, size)
+            return lattice_recipe(self._state, values, links, self.step, request)
+        if self._diffuse or round(request.even_step / self.step) != 1:
+            return None
+        tape, options = self._tape, (size, tuple((_generic(self._orders)[1:] != 0).tolist()))
+        return Recipe(
+            even_arma, options, tape(values), complex_step(tape, values), states=size, tape=tape
+        )
 
     def _peak(self, points: Points, values: Array) -> Array:
-        return self._state(values)[2][:, 0, 0]
+        return self._moments(values)[:, self._orders.degrees[0]]
 
     def _least(self, points: Points, values: Array) -> float:
         return 1.0
@@ -208,7 +255,7 @@ class _Autoregressive(Leaf):
     def _floor(self, points: Points, values: Array) -> Any:
         """The spectrum is at least this, and gaps only leave rows out."""
         phi, theta = (np.abs(part).sum(axis=1) for part in self._polynomials(values))
-        least = np.maximum(2 - theta, 0) / (phi * np.abs(self._difference).sum())
+        least = np.maximum(2 - theta, 0) / (phi * np.abs(_difference(self._spacings)).sum())
         return least**2 * (points.step_range[0] > self.step / 2)
 
 
@@ -239,11 +286,8 @@ class ARMA(_Autoregressive):
         )
         self._refuse_unless_stationary("ar", "for a random walk use Brownian or ARIMA")
 
-    def _polynomials(self, values: Array) -> tuple[Array, Array]:
-        return polynomial(-values[:, : len(self.ar)]), polynomial(values[:, len(self.ar) :])
 
-
-def _orders(value: Any, name: str, letters: str) -> tuple[int, ...]:
+def _checked_orders(value: Any, name: str, letters: str) -> tuple[int, ...]:
     if np.shape(value) != (len(letters),):
         raise ValueError(f"{name} must be ({', '.join(letters)}), not {value!r}")
     return tuple(check_count(entry, f"each entry of {name}") for entry in value)
@@ -295,8 +339,8 @@ class ARIMA(_Autoregressive):
         seasonal_ar: ArrayLike | None = None,
         seasonal_ma: ArrayLike | None = None,
     ) -> None:
-        p, d, q = order = _orders(order, "order", "pdq")
-        P, D, Q, s = seasonal_order = _orders(seasonal_order, "seasonal_order", "PDQs")
+        p, d, q = order = _checked_orders(order, "order", "pdq")
+        P, D, Q, s = seasonal_order = _checked_orders(seasonal_order, "seasonal_order", "PDQs")
         if (P or D or Q) and s < 2:
             raise ValueError(f"seasonal_order={seasonal_order} needs a period s of at least 2")
         given = zip(self._fields[4:], (ar, ma, seasonal_ar, seasonal_ma), (p, q, P, Q), strict=True)
@@ -314,32 +358,20 @@ class ARIMA(_Autoregressive):
             raise ValueError("an ARIMA with differences needs times, not positions; use another")
         return super()._in_numbers(dated, dim)
 
-    def _polynomials(self, values: Array) -> tuple[Array, Array]:
-        ends = np.cumsum([len(self.ar), len(self.ma), len(self.seasonal_ar)])
-        ar, ma, yearly_ar, yearly_ma = np.split(values, ends, axis=1)
-        s = self.seasonal_order[3] or 1
-        return (
-            convolve(polynomial(-ar), polynomial(-yearly_ar, s)),
-            convolve(polynomial(ma), polynomial(yearly_ma, s)),
-        )
+    @property
+    def _orders(self) -> Orders:
+        (p, _, q), (P, _, Q, s) = self.order, self.seasonal_order
+        return Orders(p, q, P, Q, s)
 
     @property
-    def _spacings(self) -> list[int]:
-        """Of each difference."""
-        return [1] * self.order[1] + [self.seasonal_order[3]] * self.seasonal_order[1]
-
-    @cached_property
-    def _difference(self) -> Array:
-        found = np.ones((1, 1))
-        for spacing in self._spacings:
-            found = convolve(found, polynomial(-np.ones((1, 1)), spacing))
-        return found[0]
+    def _spacings(self) -> tuple[int, ...]:
+        return (1,) * self.order[1] + (self.seasonal_order[3],) * self.seasonal_order[1]
 
     def _differenced(self) -> tuple[list[int], Covariance]:
         if not self._diffuse:
             return [], self
         (p, _, q), (P, _, Q, s) = self.order, self.seasonal_order
-        return self._spacings, self._replaced(order=(p, 0, q), seasonal_order=(P, 0, Q, s))
+        return list(self._spacings), self._replaced(order=(p, 0, q), seasonal_order=(P, 0, Q, s))
 
     def _lag_of(self, field: str) -> int:
         return 1 if field in ("ar", "ma") else self.seasonal_order[3]

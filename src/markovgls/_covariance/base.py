@@ -51,6 +51,7 @@ class Request(NamedTuple):
     tolerance: float  # the relative error that fitted exponentials may give K
     gain: Callable[[], Any]  # that error, for each set, if the unit shape's matrix is off by one
     endless: bool = False  # other points will follow, and must find the same states
+    even_step: float = 0.0  # if not zero, all steps are this long, and only A, h and P h are read
 
 
 @guarded

@@ -1,11 +1,12 @@
 """The coordinates in which a search moves, as leaves declare them once they have seen the data.
 
 Coordinates carry no units, and a step of 1 in any of them is a large but not an absurd change.
-Arrays have a leading axis of parameter sets, and `values` lets a complex step through.
+Arrays have a leading axis of parameter sets.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -13,8 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._runtime.types import Array
-from .._state.autoregression import from_partial_correlations, partial_correlations
-from .._state.blocks import complex_step
+from .._state.autoregression import partial_correlations
+from .._state.blocks import matrix, symmetric
+from .._state.program import Value
+from .._state.tape import exp, sqrt, tanh
 from .domains import Domain, Role
 from .points import Points
 
@@ -54,7 +57,7 @@ class Sample(NamedTuple):
 
 
 class Coordinates:
-    """Coordinates x for some parameters of one leaf, which are ``units * values(x)``.
+    """Coordinates x for some parameters of one leaf, which are `units` times a function of x.
 
     As it stands, the parameters are the coordinates. Starts are drawn evenly from the range
     `spread`, or else stay at `centre`; where that is None too, at the user's own value. At
@@ -82,28 +85,14 @@ class Coordinates:
         self.sharpest = sharpest
         self.centre = np.add(*spread) / 2 if centre is None and spread is not None else centre
 
-    def values(self, x: Array) -> Array:
-        return x
+    @property
+    def form(self) -> tuple[Any, ...]:
+        """The function from its coordinates to its values, for a tape; and that one's options."""
+        return (list,)
 
     def locate(self, values: Array) -> Array:
         """Return the coordinates of values."""
         return values
-
-    def pull_back(self, x: Array, gradient: Array) -> Array:
-        """Return the gradient in x, from that in the values."""
-        return gradient
-
-    def bending(self, x: Array, gradient: Array) -> Array | None:
-        """Return what the curvature of `values` adds to the information, if that matters."""
-        return None
-
-
-class _Joint(Coordinates):
-    """Each value depends on several coordinates."""
-
-    def pull_back(self, x: Array, gradient: Array) -> Array:
-        slopes = complex_step(self.values, x)(np.ones(x.shape[1], dtype=bool))
-        return (slopes @ gradient[:, :, None])[:, :, 0]
 
 
 class Variance(Coordinates):
@@ -114,15 +103,15 @@ class Variance(Coordinates):
         super().__init__([key], units=unit, limits=(least, math.inf), centre=1.0)
 
 
+def _each(x: list[Value], function: Callable[[Value], Value]) -> list[Value]:
+    return [function(own) for own in x]
+
+
 class Logarithm(Coordinates):
-    def values(self, x: Array) -> Array:
-        return np.exp(x)
+    form = _each, exp
 
     def locate(self, values: Array) -> Array:
         return np.log(values)
-
-    def pull_back(self, x: Array, gradient: Array) -> Array:
-        return gradient * np.exp(x)
 
 
 class Length(Logarithm):
@@ -146,29 +135,32 @@ class Period(Logarithm):
         self.ripple = period / max(span, 2 * period)
 
 
+def _logistic(x: Value) -> Value:
+    return 1.0 / (1.0 + exp(-x))
+
+
 class LogOdds(Coordinates):
-    def values(self, x: Array) -> Array:
-        return 1 / (1 + np.exp(-x))
+    form = _each, _logistic
 
     def locate(self, values: Array) -> Array:
         return np.log(values / (1 - values))
 
-    def pull_back(self, x: Array, gradient: Array) -> Array:
-        return gradient / (2 + 2 * np.cosh(x))
-
 
 class ArcTanh(Coordinates):
-    def values(self, x: Array) -> Array:
-        return np.tanh(x)
+    form = _each, tanh
 
     def locate(self, values: Array) -> Array:
         return np.arctanh(values.clip(-1, 1)).clip(-_ATANH_LIMIT, _ATANH_LIMIT)
 
-    def pull_back(self, x: Array, gradient: Array) -> Array:
-        return gradient / np.cosh(x) ** 2
+
+def _lag_coefficients(x: list[Value], sign: float, reach: float) -> list[Value]:
+    ar: list[Value] = []
+    for partial in (tanh(own) / reach for own in x):
+        ar = [*(a - partial * b for a, b in zip(ar, ar[::-1], strict=True)), partial]
+    return [sign * a for a in ar]
 
 
-class LagPolynomial(_Joint):
+class LagPolynomial(Coordinates):
     """The coefficients of an autoregression or a moving average, by partial correlations.
 
     An autoregression stays inside its range. A moving average may end on the unit circle, which
@@ -183,20 +175,26 @@ class LagPolynomial(_Joint):
         widest = min(_SPREAD_OF_ATANH, 0.9 * limit)
         super().__init__(keys, limits=(-limit, limit), spread=(-widest, widest))
 
-    def values(self, x: Array) -> Array:
-        return self._sign * from_partial_correlations(np.tanh(x) / self._reach)
+    @property
+    def form(self) -> tuple[Any, ...]:
+        return _lag_coefficients, self._sign, self._reach
 
     def locate(self, values: Array) -> Array:
         partial = partial_correlations(self._sign * values).clip(-1, 1)
         return np.arctanh(partial * self._reach).clip(*self.limits)
 
-    def pull_back(self, x: Array, gradient: Array) -> Array:
-        if x.shape[1] > 1:
-            return super().pull_back(x, gradient)
-        return gradient * (self._sign / self._reach) / np.cosh(x) ** 2
+
+def _correlations(x: list[Value], size: int) -> list[Value]:
+    pairs = list(itertools.combinations(range(size), 2))
+    root, remaining = matrix(np.zeros((size, size))), matrix(np.ones(size))[0]
+    for (j, i), partial in zip(pairs, map(tanh, x), strict=True):
+        root[i, j] = partial * remaining[i]
+        remaining[i] *= sqrt(1.0 - partial * partial)
+    np.fill_diagonal(root, remaining)
+    return [root[i] @ root[j] for j, i in pairs]
 
 
-class Correlations(_Joint):
+class Correlations(Coordinates):
     """All the correlations of a matrix, by partial correlations; both go down its columns."""
 
     def __init__(self, keys: Sequence[str]) -> None:
@@ -204,13 +202,9 @@ class Correlations(_Joint):
         self._size = round((1 + math.sqrt(1 + 8 * len(keys))) / 2)
         self._columns, self._rows = np.triu_indices(self._size, 1)
 
-    def values(self, x: Array) -> Array:
-        root = np.zeros((len(x), self._size, self._size), x.dtype)
-        root[:, self._rows, self._columns] = np.tanh(x)
-        remaining = np.cumprod(np.sqrt(1 - root * root), axis=2)
-        root += np.eye(self._size)
-        root[:, :, 1:] *= remaining[:, :, :-1]
-        return (root @ root.swapaxes(1, 2))[:, self._rows, self._columns]
+    @property
+    def form(self) -> tuple[Any, ...]:
+        return _correlations, self._size
 
     def locate(self, values: Array) -> Array:
         i, j, size = self._rows, self._columns, self._size
@@ -219,6 +213,13 @@ class Correlations(_Joint):
         root = np.linalg.cholesky(matrices)
         remaining = np.sqrt(np.cumsum(root[:, :, ::-1] ** 2, axis=2)[:, i, size - 1 - j])
         return np.arctanh(root[:, i, j] / remaining).clip(*self.limits)
+
+
+def _squared(x: list[Value], size: int) -> list[Value]:
+    root = symmetric(x, size)
+    square = root @ root
+    floor = _RELATIVE_FLOOR * square.trace() + _ABSOLUTE_FLOOR
+    return [square[i, j] + floor * (i == j) for i in range(size) for j in range(i + 1)]
 
 
 class MatrixRoot(Coordinates):
@@ -244,23 +245,20 @@ class MatrixRoot(Coordinates):
     def matrices(self, x: Array) -> Array:
         return x[:, self._place]
 
-    def values(self, x: Array) -> Array:
-        root = self.matrices(x)
-        square = (root @ root)[:, self._lower]
-        floor = _RELATIVE_FLOOR * (square @ self._identity) + _ABSOLUTE_FLOOR
-        return square + floor[:, None] * self._identity
+    @property
+    def form(self) -> tuple[Any, ...]:
+        return _squared, self.size
 
     def locate(self, values: Array) -> Array:
         sizes, vectors = np.linalg.eigh(self.matrices(values))
         root = (vectors * np.sqrt(sizes.clip(0))[:, None]) @ vectors.swapaxes(1, 2)
         return root[:, self._lower]
 
-    def pull_back(self, x: Array, gradient: Array) -> Array:
-        product = self.matrices(gradient / self._copies) @ self.matrices(x)
-        return (product + product.swapaxes(1, 2))[:, self._lower] * self._copies
+    def bending(self, gradient: Array) -> Array:
+        """Return what the square adds to the information, given the gradient in the matrix.
 
-    def bending(self, x: Array, gradient: Array) -> Array:
-        """Where the likelihood would like a variance below zero, this is all the curvature."""
+        Where the likelihood would like a variance below zero, this is all the curvature.
+        """
         sizes, vectors = np.linalg.eigh(self.matrices(gradient / self._copies))
         falling = (vectors * (-sizes).clip(0)[:, None]) @ vectors.swapaxes(1, 2)
         i, j = self._rows, self._columns

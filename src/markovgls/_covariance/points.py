@@ -184,6 +184,16 @@ class Points:
         return Grid(float(regular.mean()), tolerance, False)
 
     @cached_property
+    def even_step(self) -> float:
+        """The step, if it is the same to within rounding between all the rows of each group."""
+        if (grid := self.grid) is None:
+            return 0.0
+        if grid.complete:
+            return grid.step
+        within = self.steps[np.isfinite(self.steps)]
+        return grid.step if np.abs(within - grid.step).max() <= grid.tolerance else 0.0
+
+    @cached_property
     def lattice(self) -> tuple[float, Array] | None:
         """The step and each point's index in its group, if all lie on one grid."""
         if self.grid is None:

@@ -10,10 +10,20 @@ import numpy as np
 from .._runtime.types import Array
 from .._state.blocks import Recipe
 from .._state.compiler import Compiled, Use, compile_tree
+from .._state.tape import Tape
 from .base import Covariance, Leaf, Request, Sum
 from .points import Points
 
 MOST_STATES = 256  # beyond this a lane's covariance leaves the cache, and a row takes milliseconds
+
+
+class Derived(NamedTuple):
+    """Constants that a leaf computes from its parameters; see `Recipe`."""
+
+    parameters: slice
+    constants: slice
+    jacobian: Callable[[Array], Array]
+    tape: Tape | None
 
 
 class StateModel(NamedTuple):
@@ -21,9 +31,7 @@ class StateModel(NamedTuple):
     constants: Array  # (sets, count); the parameters come first
     inputs: Array | None  # (n, columns)
     error: Array  # (sets,): bounds the relative error of any quadratic form of K
-    derived: list[
-        tuple[slice, slice, Callable[[Array], Array]]
-    ]  # parameters, constants and jacobian
+    derived: list[Derived]
     is_approximate: bool  # it has fitted exponentials, whose error depends on the parameters
 
     def moved_to(self, values: Array) -> StateModel:
@@ -31,7 +39,7 @@ class StateModel(NamedTuple):
         changes = values - values[:, :1]
         constants = np.repeat(self.constants[:, None], values.shape[1], axis=1)
         constants[:, :, : values.shape[2]] = values
-        for parameters, own, jacobian in self.derived:
+        for parameters, own, jacobian, _ in self.derived:
             if (moving := np.abs(changes[:, :, parameters]).sum(axis=(0, 1)) > 0).any():
                 constants[:, :, own] += changes[:, :, parameters] @ jacobian(moving)
         return self._replace(constants=constants.reshape(-1, constants.shape[2]))
@@ -39,11 +47,10 @@ class StateModel(NamedTuple):
     def pull_back(self, gradient: Array, wanted: Array) -> Array:
         """From the constants to the parameters, at least the `wanted` ones."""
         out = gradient[:, : len(wanted)]
-        for parameters, constants, jacobian in self.derived:
+        for parameters, constants, jacobian, _ in self.derived:
             if wanted[parameters].any():
-                out[:, parameters] += (jacobian(wanted[parameters]) @ gradient[:, constants, None])[
-                    ..., 0
-                ]
+                slopes = jacobian(wanted[parameters])
+                out[:, parameters] += (slopes @ gradient[:, constants, None])[..., 0]
         return out
 
 
@@ -56,7 +63,7 @@ class _Walk:
         self.constants, self.size = [values], values.shape[1]
         self.inputs: list[Array] = []
         self.fitted: dict[int, Any] | None = None
-        self.derived: list[tuple[slice, slice, Callable[[Array], Array]]] = []
+        self.derived: list[Derived] = []
         self.error, self.is_approximate = np.zeros(len(values)), False
 
     def own(self, number: int) -> tuple[Array, Any]:
@@ -128,7 +135,9 @@ class _Walk:
         if recipe.constants is not None and recipe.jacobian is not None:
             first, self.size = self.size, self.size + recipe.constants.shape[1]
             self.constants.append(recipe.constants)
-            self.derived.append((shape, slice(first, self.size), recipe.jacobian))
+            self.derived.append(
+                Derived(shape, slice(first, self.size), recipe.jacobian, recipe.tape)
+            )
         return Use(number, recipe.build, recipe.options, first, variance, inputs)
 
 
@@ -155,21 +164,23 @@ def state_model(
     signal: frozenset[int] = frozenset(),
     fitted: dict[int, Any] | None = None,
     quiet: bool = False,
+    even_step: float = 0.0,
 ) -> StateModel | None:
     """Of a bound covariance, at its own parameters or at `values` (sets, parameters).
 
     Fitted exponentials aim at a relative `tolerance`. None if there is no state of a usable size.
     A stream passes the options and constants that it has `fitted`, which are added to and reused.
     A smoother reports the leaves in `signal`, and with `quiet` there are no others.
+    With an `even_step` it is for the kernels' even filter, or None if it is not stationary.
     """
     if points.dim > 1:
         return None
-    key = yerr is None, signal, quiet, points.component is None
+    key = yerr is None, signal, quiet, points.component is None, bool(even_step)
     if values is None and key in cov._models:
         return cov._models[key]
     walk = _Walk(
         cov,
-        Request(points, tolerance, float, fitted is not None),
+        Request(points, tolerance, float, fitted is not None, even_step),
         cov._vector if values is None else values,
     )
     walk.fitted = fitted
@@ -180,6 +191,8 @@ def state_model(
 
     found = walk.visit(cov, 0, gain)
     if found is None or found[1] > MOST_STATES:
+        return None
+    if even_step and (walk.inputs or not (found[1] and found[3])):
         return None
     # Without fresh noise in every row, a segment that starts from a known state may be singular.
     noisy = yerr is not None or (
@@ -192,7 +205,14 @@ def state_model(
             walk.inputs[0][:, None] if len(walk.inputs) == 1 else np.array(walk.inputs, float).T
         )
     model = StateModel(
-        compile_tree(found[0], len(walk.inputs), assumed, signal, quiet),
+        compile_tree(
+            found[0],
+            len(walk.inputs),
+            assumed=assumed,
+            signal=signal,
+            quiet=quiet,
+            is_even=bool(even_step),
+        ),
         np.hstack(walk.constants) if walk.derived else walk.values,
         None if inputs is None else inputs.astype(float, copy=False),
         walk.error,

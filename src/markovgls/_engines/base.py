@@ -13,6 +13,7 @@ from .._covariance.noise import Noise
 from .._covariance.points import Points
 from .._covariance.terms import Expansion
 from .._inputs.problem import Problem
+from .._linalg.kalman import QuickPlan
 from .._linalg.markov import Markov
 from .._linalg.partial import Partial
 from .._linalg.tall import mix
@@ -70,6 +71,10 @@ class Engine:
     def factor(self, noise: Noise) -> Any:
         """Return a `Cholesky`."""
         raise NotImplementedError
+
+    def quick_plan(self, problem: Problem, *, has_lanes: bool) -> QuickPlan | None:
+        """Return how the kernels can serve a search on it without Python, if they can."""
+        return None
 
     def markov_factor(self, noise: Noise) -> Markov:
         """Return the factor as Γ and α, for an engine that was made for an integer m."""

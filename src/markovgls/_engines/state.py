@@ -11,7 +11,7 @@ import numpy as np
 from .._covariance.noise import Noise
 from .._covariance.state_model import StateModel, degenerate_parameters, state_model
 from .._inputs.problem import Problem
-from .._linalg.kalman import Pass, Plan, Rows, plan, stays_uncut
+from .._linalg.kalman import Pass, Plan, QuickPlan, Rows, plan, quick_plan, stays_uncut
 from .._linalg.partial import Partial
 from .._linalg.pooling import Pool, PooledPass, pool_groups
 from .._runtime.cached import cached_property
@@ -29,7 +29,8 @@ def rows_of(noise: Noise, model: StateModel, X: Array | None, y: Array) -> Rows:
     points, yerr = noise.points, noise.yerr
     errors = yerr if yerr is None or yerr.ndim == 2 else yerr[:, None]
     columns = points.t, points.low, points.group, model.inputs
-    return Rows(points.n, *columns, X, y, errors, points.threads)
+    step = points.even_step if model.compiled.is_even else 0.0
+    return Rows(points.n, *columns, X, y, errors, points.threads, even_step=step)
 
 
 def run_filter(noise: Noise, model: StateModel, rows: Rows, **options: Any) -> Pass:
@@ -141,7 +142,7 @@ class StateEngine(Engine):
 
     def __init__(self, noise: Noise, model: StateModel, tolerance: float, m: int) -> None:
         super().__init__(noise.points, m)
-        self.cov, self.model, self.tolerance = noise.cov, model, tolerance
+        self.noise, self.cov, self.model, self.tolerance = noise, noise.cov, model, tolerance
         self.error = float(model.error[0])
         self.may_decline = model.is_approximate
         self._most_error = _LEEWAY * max(tolerance, self.error)
@@ -156,7 +157,29 @@ class StateEngine(Engine):
             return StateModel(self.model.compiled, values, *self.model[2:])
         if np.array_equal(values, self.cov._vector):
             return self.model
-        return state_model(self.cov, self.points, problem.noise.yerr, self.tolerance, values)
+        return self._new_model(problem, values)
+
+    def _new_model(self, problem: Problem, values: Array) -> StateModel | None:
+        step = self.points.even_step if self.model.compiled.is_even else 0.0
+        yerr = problem.noise.yerr
+        return state_model(self.cov, self.points, yerr, self.tolerance, values, even_step=step)
+
+    def quick_plan(self, problem: Problem, *, has_lanes: bool) -> QuickPlan | None:
+        model, points = self.model, self.points
+        if model.is_approximate or any(x.tape is None for x in model.derived):
+            return None
+        if not has_lanes and points.group is not None and self._keep(problem).pool:
+            return None
+        return quick_plan(
+            rows_of(problem.noise, model, problem.X, problem.y),
+            model.compiled,
+            constant_count=model.constants.shape[1],
+            tapes=[
+                (x.tape, x.parameters.start, x.parameters.stop, x.constants.start)
+                for x in model.derived
+            ],
+            has_lanes=has_lanes,
+        )
 
     def _models(
         self, problem: Problem, values: Array, *, lanes: int
@@ -224,25 +247,30 @@ class StateEngine(Engine):
         alpha[~is_filled] = np.nan
         return whitened, alpha
 
+    def _keep(self, problem: Problem) -> _Kept:
+        """The pool is kept, and so is the plan of a short series, which costs as much as a pass."""
+        if (kept := self._kept).problem is problem:
+            return kept
+        compiled, points = self.model.compiled, problem.points
+        rows, pool = rows_of(problem.noise, self.model, problem.X, problem.y), None
+        if points.group is not None:
+            pool = pool_groups(rows, points.group_edges, compiled)
+        single = plan(rows, compiled)
+        is_short = len(single.tasks) == 1 and not (single.slow or self.model.derived or pool)
+        kept = self._kept = _Kept(problem, pool, (rows, single) if is_short else None)
+        return kept
+
     def _filter(
         self, problem: Problem, model: StateModel, responses: Array | None
     ) -> Pass | PooledPass:
-        """The pool is kept, and so is the plan of a short series, which costs as much as a pass."""
-        kept, compiled, points = self._kept, model.compiled, problem.points
-        is_single = len(model.constants) == 1 and responses is None
-        if is_single and kept.problem is problem and kept.plan:
+        compiled = model.compiled
+        kept = self._keep(problem) if responses is None and not self.may_decline else None
+        if kept and kept.plan and len(model.constants) == 1:
             return Pass(kept.plan[0], compiled, model.constants, planned=kept.plan[1])
         rows = rows_of(problem.noise, model, problem.X, problem.y)
-        if responses is not None or self.may_decline:
-            return Pass(rows._replace(responses=responses), compiled, model.constants)
-        if kept.problem is not problem:
-            pool = None if points.group is None else pool_groups(rows, points.group_edges, compiled)
-            single = plan(rows, compiled)
-            short = len(single.tasks) == 1 and not (single.slow or model.derived or pool)
-            kept = self._kept = _Kept(problem, pool, (rows, single) if short else None)
-        if kept.pool:
+        if kept and kept.pool:
             return PooledPass(rows, kept.pool, compiled, model.constants)
-        return Pass(rows, compiled, model.constants)
+        return Pass(rows._replace(responses=responses), compiled, model.constants)
 
 
 class _StateTrial(NamedTuple):
@@ -272,9 +300,9 @@ class _StateTrial(NamedTuple):
         only = np.arange(len(self.problem.cov._parameters)) == column
         values, slopes = self.model.constants[sets, : len(only)], np.full((2, len(sets)), np.nan)
         responses = None if self.responses is None else self.responses[sets]
-        engine, cov, yerr = self.engine, self.engine.cov, self.problem.noise.yerr
+        engine = self.engine
         for side, shift in enumerate((-distance, distance)):
-            model = state_model(cov, engine.points, yerr, engine.tolerance, values + shift * only)
+            model = engine._new_model(self.problem, values + shift * only)
             if model is not None:
                 by_constants = engine._filter(self.problem, model, responses).replay(
                     mixing[sets], weight

@@ -204,7 +204,9 @@ class _Driver:
             if finer is None:
                 break
             problem = self.problem.with_bound(finer.noise.cov)
-            following = surface._replace(objective=Objective(problem, finer, self.task.reml))
+            following = Surface(
+                Objective(problem, finer, self.task.reml), self.transform, self.report
+            )
             peaks = _followed(peaks)
             tolerance = _SETTLED**2 / 2 if isinstance(finer.engine, SharedEngine) else None
             moved = following.climb(
@@ -276,7 +278,7 @@ class _Driver:
             peaks = restart(surface, starts, peaks, has_guessed=self.is_start_judged)
         if not self.is_start_judged:
             peaks = self.judge_start(surface, peaks)
-        surface = surface._replace(report=None)
+        surface.report = None
         for _ in range(self.transform.size + 1):
             best = _made_valid(surface, _made_singular(surface, peaks.take(peaks.leads)))
             curvature = Curvature(surface, best)

@@ -13,7 +13,7 @@ from .._inputs.problem import Problem
 from .._linalg.partial import Partial
 from .._runtime.dispatch import climber, kernels
 from .._runtime.types import Array
-from .._solve.reduced import log_likelihood, profiled_log_likelihood, solve_problem
+from .._solve.reduced import solve_problem
 from .._solve.route import Route
 
 
@@ -75,23 +75,11 @@ class Objective(NamedTuple):
         Z = X R⁻¹. So the gradient is that of a quadratic form in the columns of the mixing."""
         flat, _, k = trial.partial
         numbers, mixing = Terms.of(trial.partial, self.integrated)
-        count, logdet, norm = numbers.T
-        if rescale:
-            llf, scale = (
-                profiled_log_likelihood(count, logdet, norm, responses=k),
-                norm**2 / (k * count),
-            )
-        else:
-            llf, scale = log_likelihood(count, logdet, norm, responses=k), np.ones(len(flat))
-        is_valid = np.isfinite(llf)
+        llf, scale = climber.profile(numbers, mixing, k, rescale)
         gradient = np.zeros((len(flat), 0 if wanted is None else len(wanted)))
-        if wanted is not None and is_valid.any():
-            if rescale:
-                mixing[:, :, :k] /= np.sqrt(scale)[:, None, None]
+        if wanted is not None and llf.max() > -np.inf:
             gradient = trial.gradient(mixing, k, wanted)
-            is_valid &= np.isfinite(gradient[:, wanted]).all(axis=1)
-        if not is_valid.all():
-            llf[~is_valid], scale[~is_valid], gradient[~is_valid] = -np.inf, 1, 0
+            climber.reject_invalid(llf, scale, gradient, wanted)
         return Values(llf, scale, gradient, flat)
 
     def evaluate(

@@ -89,7 +89,7 @@ class Starts:
         sizes = np.abs(start[:, transform.carries]) ** (1 / transform.powers[transform.carries])
         largest = sizes.max(axis=1)
         return np.stack(
-            [start, transform.rescaled(start, 1 / np.where(largest > 0, largest, 1))], axis=1
+            [start, transform.chart.rescaled(start, 1 / np.where(largest > 0, largest, 1))], axis=1
         )
 
     def _with_shares(self, x: Array, shares: Array) -> Array:

@@ -1,20 +1,20 @@
-"""The likelihood in the coordinates of a search, and the scheduler that serves climbs on it."""
+"""The likelihood in the coordinates of a search, and climbs on it."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._runtime.dispatch import climber
+from .._runtime.dispatch import climber, kernels
 from .._runtime.types import Array
 from .objective import Objective, Terms
 from .transform import ParameterTransform
 
 Report = Callable[[Array, float], None]  # told the working values, and their likelihood
 _TOLERANCE_A_ROW, _MOST_TOLERANCE = 1e-8, 2e-4  # of the gain at which a climb ends
-_STATUS = climber.Status
 TIE = 1e-4  # in the log-likelihood
 
 
@@ -24,7 +24,7 @@ class Heights(NamedTuple):
     x: Array  # perhaps moved to the best overall size
     llf: Array  # -inf where a set is invalid
     gradient: Array  # in x
-    unit_gradient: Array  # see `ParameterTransform.unit_gradient`
+    unit_gradient: Array  # in the values over their units
     partial: Array  # before that move
     scale: Array  # the factor on K that the move stands for
 
@@ -69,48 +69,29 @@ def coefficient_errors(objective: Objective, partial: Array) -> Array:
     return np.hypot.reduce(roots, axis=2, initial=0.0) / np.sqrt(k)
 
 
-class Surface(NamedTuple):
-    objective: Objective
-    transform: ParameterTransform
-    report: Report | None = None
+class Surface:
+    """The likelihood in the coordinates of a transform. The kernels do the work of each step."""
 
-    @property
-    def tolerance(self) -> float:
-        return min(_TOLERANCE_A_ROW * self.objective.problem.points.n, _MOST_TOLERANCE)
+    def __init__(
+        self, objective: Objective, transform: ParameterTransform, report: Report | None = None
+    ) -> None:
+        self.objective, self.transform, self.report = objective, transform, report
+        problem, route, _ = objective
+        self.tolerance = min(_TOLERANCE_A_ROW * problem.points.n, _MOST_TOLERANCE)
+        plan = route.engine.quick_plan(problem, has_lanes=route.has_lanes)
+        self._surveyor = climber.Surveyor(
+            transform.chart,
+            objective if plan is None else climber.Passes(objective, kernels, plan),
+            free=transform.free,
+            can_rescale=transform.can_rescale,
+            bend=transform.add_bending if transform.roots else None,
+        )
 
     def evaluate(
         self, x: Array, owners: Array, *, gradient: bool = False, rescale: bool = True
     ) -> Heights:
         """Return the heights; with `rescale`, at each set's best overall size if that is known."""
-        transform, rescale = self.transform, rescale and self.transform.can_rescale
-        llf, scale, slopes, partial = self.objective.evaluate(
-            transform.values(x, owners),
-            owners,
-            wanted=transform.free if gradient else None,
-            rescale=rescale,
-        )
-        if rescale:
-            x = transform.rescaled(x, scale)
-        if not gradient:
-            return Heights(x, llf, slopes, slopes, partial, scale)
-        slopes = transform.unit_gradient(slopes, owners)
-        if rescale:
-            slopes /= np.where(transform.carries, scale[:, None], 1)
-        return Heights(x, llf, transform.pull_back(x, slopes), slopes, partial, scale)
-
-    def information(
-        self, x: Array, owners: Array, steps: Array, *, partial: Array, unit_gradient: Array
-    ) -> Array:
-        """Return the information in x, from differences over `steps` (sets, size)."""
-        transform, size = self.transform, x.shape[1]
-        moved = x[:, None] + np.eye(size + 1, size, -1) * steps[:, None]
-        values = transform.values(moved.reshape(-1, size), np.repeat(owners, size + 1))
-        information = self.objective.information(
-            values.reshape(len(x), size + 1, -1), owners, partial
-        )
-        information /= steps[:, :, None] * steps[:, None]
-        transform.add_bending(information, x, unit_gradient)
-        return information
+        return Heights(*self._surveyor.evaluate(x, owners, gradient, rescale))
 
     def climb(
         self,
@@ -138,39 +119,16 @@ class Surface(NamedTuple):
             rows=problem.points.n * (1 if self.objective.route.has_lanes else problem.y.shape[1]),
             tolerance=tolerance,
         )
-        latest = self.evaluate(climbs.trial, owners, gradient=True)  # at the point of each climb
-        climbs.tell_heights(np.arange(len(owners)), latest.llf, latest.x, latest.gradient)
-        if information is not None:
-            which = climbs.wanting(_STATUS.WANTS_INFORMATION)
-            climbs.tell_information(which, information[order[which]], share)
-        while self._serve(climbs, owners, latest):
-            pass
+        report = self.report and functools.partial(self._report_leader, climbs, owners)
+        known = None if information is None else information[order]
+        partial, scale = self._surveyor.serve(climbs, owners, known, share, report)
         converged = np.zeros(len(owners), dtype=bool)
-        converged[climbs.wanting(_STATUS.CONVERGED)] = True
-        errors = coefficient_errors(self.objective, latest.partial) * np.sqrt(latest.scale)[:, None]
+        converged[climbs.wanting(climber.Status.CONVERGED)] = True
+        errors = coefficient_errors(self.objective, partial) * np.sqrt(scale)[:, None]
         ends = climbs.x, climbs.heights(), climbs.gradient, climbs.information()
         return Peaks(owners, *ends, errors, converged).ranked(max(tolerance, TIE))
 
-    def _serve(self, climbs: Any, owners: Array, latest: Heights) -> bool:
-        """Answer one round of requests, and return whether there may be more."""
-        if len(which := climbs.wanting(_STATUS.WANTS_INFORMATION)):
-            information = self.information(
-                climbs.x[which],
-                owners[which],
-                climbs.steps(which),
-                partial=latest.partial[which],
-                unit_gradient=latest.unit_gradient[which],
-            )
-            climbs.tell_information(which, information)
-        climbs.thin_out()
+    def _report_leader(self, climbs: Any, owners: Array) -> None:
         if self.report and (heights := climbs.heights()).max() > -np.inf:
             top = heights.argmax(keepdims=True)
             self.report(self.transform.values(climbs.x[top], owners[top])[0], heights.max())
-        if not len(which := climbs.wanting(_STATUS.WANTS_HEIGHT)):
-            return False
-        trials = self.evaluate(climbs.trial[which], owners[which], gradient=True)
-        moved = climbs.tell_heights(which, trials.llf, trials.x, trials.gradient)
-        which = which[moved]
-        latest.unit_gradient[which] = trials.unit_gradient[moved]
-        latest.partial[which], latest.scale[which] = trials.partial[moved], trials.scale[moved]
-        return True

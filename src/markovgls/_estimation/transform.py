@@ -16,12 +16,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._covariance.base import Covariance, Leaf
-from .._covariance.coordinates import Coordinates, Sample, Variance, plain_coordinates
+from .._covariance.coordinates import Coordinates, MatrixRoot, Sample, Variance, plain_coordinates
 from .._covariance.domains import Role
 from .._covariance.state_model import peaks
 from .._runtime.cached import cached_property
+from .._runtime.dispatch import climber
 from .._runtime.types import Array
 from .._state.blocks import complex_step
+from .._state.program import Number, Value
+from .._state.tape import record
 from .amplitudes import Node, carriers, enclosing_products, scaling_leaves
 from .constraints import Constraints
 from .residuals import Residuals
@@ -44,6 +47,13 @@ class Block(NamedTuple):
     coordinates: Coordinates
     leaf: int
     own: slice  # of x
+
+
+def _all_values(x: list[Value], forms: tuple[tuple[Any, ...], ...]) -> list[Number]:
+    values: list[Number] = []
+    for count, function, *options in forms:
+        values += function(x[len(values) : len(values) + count], *options)
+    return values
 
 
 class ParameterTransform:
@@ -73,11 +83,13 @@ class ParameterTransform:
         columns = self._place_blocks(sample, least_white)
         self.columns = np.array(columns, dtype=int)  # of the values, for each coordinate
         self.size = len(columns)
-        self._curved = [
-            x for x in self.blocks if type(x.coordinates) not in (Coordinates, Variance)
-        ]
+        forms = tuple((len(x.coordinates.keys), *x.coordinates.form) for x in self.blocks)
+        self._tape = record(_all_values, self.size, forms)
+        self.roots = [(x, own) for x, _, own in self.blocks if isinstance(x, MatrixRoot)]
         self.is_variance = self._each(lambda block: block.coordinates.is_variance).astype(bool)
         self.leaf_of = self._each(lambda block: block.leaf).astype(int)
+
+        self.centre = self._each(lambda block: block.coordinates.centre)
 
         self._factors = factors = carriers(reported, held)
         self.carries = np.isin(self.leaf_of, list(factors))
@@ -86,7 +98,15 @@ class ParameterTransform:
         units = self._units(sample, factors)
         self.units = units * np.where(self.carries, residuals.sizes[:, None], 1)
         self.start = self.locate(np.repeat(self.cov._vector, len(self.units), axis=0))
-        self._set_limits()
+        stated = self._set_limits()
+        self.chart = climber.Chart(
+            self._tape,
+            columns=self.columns,
+            units=self.units,
+            stated=stated,
+            held=self.cov._vector[0],
+            powers=self.powers,
+        )
         is_scalable = bool(scaling_leaves(reported, Node(reported), held | set(constraints.bounds)))
         # The best overall size is then known in closed form.
         self.can_rescale = is_scalable and not least_white and not residuals.has_yerr.any()
@@ -155,10 +175,8 @@ class ParameterTransform:
         given = values[0, self.columns]
         is_unset = np.isnan(units)
         units[is_unset] = np.where(self.carries | (given == 0), 1, given)[is_unset]
-        for coordinates, _, own in self.blocks:
-            if coordinates.centre is not None:
-                centre = np.full((1, len(coordinates.keys)), coordinates.centre)
-                values[:, self.columns[own]] = units[own] * coordinates.values(centre)
+        central = units * self._tape(self.centre[None])[0]
+        values[0, self.columns] = np.where(np.isnan(self.centre), given, central)
 
         def peak(node: Node) -> float:
             last = self._leaf_slices[node.first + len(node.cov._leaves()) - 1]
@@ -178,8 +196,11 @@ class ParameterTransform:
             return self.cov._leaves()[node.first]
         return node.cov._rebuilt(iter(self.cov._leaves()[node.first :]))
 
-    def _set_limits(self) -> None:
-        """Find the limits of x for each problem, and their kinds. They always hold the start."""
+    def _set_limits(self) -> Array:
+        """Find the limits of x for each problem, and their kinds. They always hold the start.
+
+        Return those that were stated for the values, with NaN for none.
+        """
         parameters = list(
             zip(self.reported._parameters, self.cov._parameters.values(), strict=True)
         )
@@ -197,56 +218,32 @@ class ParameterTransform:
                 elif domain.searched and domain.searched[side]:
                     stated[side, i] = widest(domain.searched[side], value)
                     kinds[side, i] = Limit.STATED
-        self.limit_kinds, self._stated = kinds, None
+        self.limit_kinds = kinds
         low, high = (np.repeat(side[None], len(self.units), axis=0) for side in limits)
         if not np.isnan(stated).all():
-            self._stated = np.where(np.isnan(stated), [[-np.inf], [np.inf]], stated)
             for coordinates, _, own in self.blocks:
                 for side, limit in zip(stated[:, own], (low, high), strict=True):
                     if not np.isnan(side).all():
                         located = coordinates.locate(side / self.units[:, own])
                         limit[:, own] = np.where(np.isnan(side), limit[:, own], located)
         self.low, self.high = np.minimum(low, self.start), np.maximum(high, self.start)
-
-    def _unclipped(self, x: Array, owners: Array) -> Array:
-        free = x.copy()
-        for coordinates, _, own in self._curved:
-            free[:, own] = coordinates.values(x[:, own])
-        return free * self.units[owners]
-
-    def _with_held(self, free: Array) -> Array:
-        values = np.empty((len(free), len(self.free)), free.dtype)
-        values[:], values[:, self.columns] = self.cov._vector, free
-        return values
+        return stated
 
     def values(self, x: Array, owners: Array) -> Array:
         """Return all the working values (sets, parameters). Rounding takes none past a bound."""
-        free = self._unclipped(x, owners)
-        return self._with_held(free if self._stated is None else free.clip(*self._stated))
+        return self.chart.values(x, owners)
 
     def locate(self, values: Array, owners: Any = slice(None)) -> Array:
         """Return the coordinates of working values."""
         x = values[:, self.columns] / self.units[owners]
-        for coordinates, _, own in self._curved:
+        for coordinates, _, own in self.blocks:
             x[:, own] = coordinates.locate(x[:, own])
         return x
 
-    def unit_gradient(self, gradient: Array, owners: Array) -> Array:
-        """Return the gradient in what each block's `values` gives, from that in the values."""
-        return gradient[:, self.columns] * self.units[owners]
-
-    def pull_back(self, x: Array, unit_gradient: Array) -> Array:
-        """Return the gradient in the coordinates."""
-        gradient = unit_gradient.copy()
-        for coordinates, _, own in self._curved:
-            gradient[:, own] = coordinates.pull_back(x[:, own], unit_gradient[:, own])
-        return gradient
-
-    def add_bending(self, information: Array, x: Array, unit_gradient: Array) -> None:
-        """Add to the information what the curvature of the blocks' maps contributes."""
-        for coordinates, _, own in self._curved:
-            if (bending := coordinates.bending(x[:, own], unit_gradient[:, own])) is not None:
-                information[:, own, own] += bending
+    def add_bending(self, information: Array, unit_gradient: Array) -> None:
+        """Add to the information what the curvature of the `roots` contributes."""
+        for root, own in self.roots:
+            information[:, own, own] += root.bending(unit_gradient[:, own])
 
     @cached_property
     def _terms(self) -> list[set[int]]:
@@ -264,10 +261,6 @@ class ParameterTransform:
         """Return which coordinates give the terms of a leaf their size."""
         leaves = self.in_terms_with(leaf)
         return self.carries & [own in leaves for own in self.leaf_of.tolist()]
-
-    def rescaled(self, x: Array, factors: Array) -> Array:
-        """Return the coordinates of the covariance times a factor for each set."""
-        return x * factors[:, None] ** self.powers
 
     def report(self, values: Array) -> Array:
         """Return the user's parameters (sets, parameters), from working values."""
@@ -293,6 +286,8 @@ class ParameterTransform:
         """Return the derivatives (size, free parameters) of the user's parameters at one set."""
 
         def report(x: Array) -> Array:
-            return self.report(self._with_held(self._unclipped(x, np.full(len(x), owner))))
+            values = np.repeat(self.cov._vector, len(x), axis=0).astype(x.dtype)
+            values[:, self.columns] = self._tape(x) * self.units[owner]
+            return self.report(values)
 
         return complex_step(report, x[None])(self.free)[0][:, self.free]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._runtime.dispatch import kernels
+from .._runtime.dispatch import climber, kernels
 from .._runtime.threads import Range, run, split
 from .._runtime.types import Array
 from .partial import Partial
@@ -18,6 +18,7 @@ _TILE = 16  # rows
 _LARGEST_CHECKPOINT = 128  # doubles, or 64 bytes a row
 _SAFE_EXPONENT = 200  # of a whitened column, within which sums of its squares stay in range
 _TASK = 2**23  # operations in about half a millisecond, which is worth a thread
+_LONGEST_BATCH = 2**31  # operations between two looks for an interrupt
 
 
 class Rows(NamedTuple):
@@ -35,6 +36,7 @@ class Rows(NamedTuple):
     first: int = 0
     responses: Array | None = None
     sources: Array | None = None
+    even_step: float = 0.0
 
 
 class Plan(NamedTuple):
@@ -51,14 +53,16 @@ class Plan(NamedTuple):
 def row_work(compiled: Any, columns: int) -> int:
     """About the operations for one row."""
     J, links = compiled.states, compiled.links
+    if compiled.is_even:
+        return 50 + columns * (4 * J + 2 * links + 2 * columns) + 6 * J + 2 * links
     moving = J * (3 * J + 2 * links) + (J + columns) * (4 * J + links + 2 * columns)
     return 100 + 6 * compiled.instructions + moving
 
 
 def stays_uncut(n: int, sets: int, compiled: Any) -> bool:
-    """Whether several sets on n rows take a lane each, rather than being cut into segments."""
+    """Whether some sets on n rows take a lane each, rather than being cut into segments."""
     enough = sets >= (4 if compiled.states > 8 else 6) and n < 20_000
-    return sets > 1 and (enough or n < 500)
+    return compiled.is_even or (sets > 1 and (enough or n < 200))
 
 
 def plan(rows: Rows, compiled: Any, sets: int = 1, serial: bool = False) -> Plan:
@@ -79,12 +83,72 @@ def plan(rows: Rows, compiled: Any, sets: int = 1, serial: bool = False) -> Plan
         length = math.ceil(n / (_LANES * groups)) | 1
     count, cancelled = -(-n // length), bytearray(1)
     series = kernels.StateSeries(
-        rows.n, rows.first, length, cancelled, *rows[1:8], rows.responses, rows.sources
+        rows.n,
+        rows.first,
+        length,
+        cancelled,
+        *rows[1:8],
+        rows.responses,
+        rows.sources,
+        rows.even_step,
     )
     groups = -(-count * sets // _LANES)
     size = max(_TASK / (2 * _LANES * length * work), 1)
     tasks = [(a * _LANES, min(b * _LANES, count * sets)) for a, b in split(0, groups, size)]
     return Plan(series, count, tasks, _LANES * length * work > 2e9, cancelled, p, k, length)
+
+
+def _summary_size(compiled: Any, p: int, k: int) -> int:
+    J = 0 if compiled.is_even else compiled.states
+    return int(Partial.size(p, k) + 2 * J * (2 * J + p + k))
+
+
+class QuickPlan(NamedTuple):
+    """What the kernels' `Passes` needs, to serve the batches of a search by itself."""
+
+    compiled: Any
+    whole: Plan  # with a set in each lane
+    cut: Plan
+    most_cut: int  # sets in a batch that is cut into segments
+    most: int  # sets in any batch
+    most_growth: float
+    summary_size: int
+    constant_count: int
+    tapes: list[tuple[Any, int, int, int]]  # with its first and last parameter, and first constant
+    responses: Array | None  # is filled for each batch
+
+
+def quick_plan(
+    rows: Rows, compiled: Any, *, constant_count: int, tapes: list[Any], has_lanes: bool
+) -> QuickPlan | None:
+    """Return None if a single pass is worth more than one task.
+
+    A larger batch is left to threads, unless its columns are problems that have threads anyway.
+    """
+    if has_lanes:
+        rows = rows._replace(responses=np.zeros(climber.BATCH, dtype=np.int64))
+    whole = plan(rows, compiled, serial=True)
+    cut = whole if has_lanes or compiled.is_even else plan(rows, compiled)
+    work = rows.n * row_work(compiled, whole.p + whole.k)
+    most_cut = sum(not stays_uncut(rows.n, sets, compiled) for sets in range(1, _LANES))
+    most = min((_LONGEST_BATCH if has_lanes else 2 * _TASK) // work, climber.BATCH)
+    if len(cut.tasks) > 1 or not most:
+        return None
+    if most_cut == _LANES - 1:
+        most = min(most, most_cut)
+    size = _summary_size(compiled, whole.p, whole.k)
+    return QuickPlan(
+        compiled,
+        whole,
+        cut,
+        most_cut,
+        most,
+        MOST_GROWTH,
+        size,
+        constant_count,
+        tapes,
+        rows.responses,
+    )
 
 
 class _Summary(NamedTuple):
@@ -165,7 +229,12 @@ class Pass:
         if self.rows.X is not None and not kernels.columns_in_range(self.summaries, count, p, k):
             self._summarize_in_range(self.rows.X)
         self.growth = 1.0
-        if (sets > 1 and count == 1) or self.failure >= 0 or self.rows.first:
+        if (
+            (sets > 1 and count == 1)
+            or self.compiled.is_even
+            or self.failure >= 0
+            or self.rows.first
+        ):
             self.partial = Partial.leading(self.summaries, p, k)
             return
         flat = np.zeros((sets, Partial.size(p, k)))
@@ -176,9 +245,7 @@ class Pass:
 
     def _summarize(self, planned: Plan) -> None:
         series, count, tasks, slow, cancelled, p, k, _ = planned
-        J = self.compiled.states
-        size = Partial.size(p, k) + 2 * J * (2 * J + p + k)
-        self.summaries = np.empty((count * len(self.constants), size))
+        self.summaries = np.empty((count * len(self.constants), _summary_size(self.compiled, p, k)))
         shared = self.compiled.program, self.constants, self.summaries, self._assumed
         if len(tasks) == 1 and not slow:
             self.failure = series.summarize(*tasks[0], *shared)
@@ -201,14 +268,14 @@ class Pass:
         exponents = np.zeros((len(self.summaries), 1, p + k), dtype=int)
         exponents[:, 0, :p] = of_X
         exponents[:, 0, p:] = of_y if rows.responses is None else of_y[rows.responses, None]
-        parts = _Summary.of(self.summaries, J, p=p, k=k)
+        partial = Partial.leading(self.summaries, p, k)
+        pairs = [(partial.triangle, exponents), (partial.residual_norms, exponents[:, 0, p:])]
+        if not self.compiled.is_even:
+            parts = _Summary.of(self.summaries, J, p=p, k=k)
+            pairs.append((parts.start_rows[:, :, J:], exponents))
+            pairs.append((parts.means[:, J:], exponents.swapaxes(1, 2)))
         with np.errstate(over="ignore"):
-            for part, powers in (
-                (parts.partial.triangle, exponents),
-                (parts.partial.residual_norms, exponents[:, 0, p:]),
-                (parts.start_rows[:, :, J:], exponents),
-                (parts.means[:, J:], exponents.swapaxes(1, 2)),
-            ):
+            for part, powers in pairs:
                 np.ldexp(part, powers, out=part)
         if self._returning:  # its checkpoints hold means that may have overflowed
             self.plan = plan(rows, self.compiled, len(self.constants), self.plan.segments == 1)

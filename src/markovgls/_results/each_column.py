@@ -11,6 +11,7 @@ import numpy as np
 from .._convert.arrays import as_floats
 from .._covariance.base import like
 from .._engines.base import INVALID
+from .._engines.even import is_unbroken
 from .._estimation.columns import Columns, fit_columns
 from .._estimation.constraints import Constraints
 from .._estimation.estimate import estimate_noise
@@ -112,8 +113,11 @@ class ColumnJob:
         for start, stop in split(0, y.shape[1], max(_ENTRIES / len(y), 16)):
             part = y[:, start:stop]
             varies = (np.fmax.reduce(part) > np.fmin.reduce(part)) & ~np.isinf(part).any(axis=0)
-            if len(own := start + np.flatnonzero(varies)):
-                out[:, own] = self._fit_some(y[:, own], None if yerr is None else yerr[:, own])
+            # Columns with no gap but at their ends may take a faster route than the others.
+            is_whole = is_unbroken(~np.isnan(part[self.problem.points.row_numbers]))
+            for chosen in (varies & is_whole, varies & ~is_whole):
+                if len(own := start + np.flatnonzero(chosen)):
+                    out[:, own] = self._fit_some(y[:, own], None if yerr is None else yerr[:, own])
             if bar is not None:
                 bar.update(stop - start)
         return out.reshape(-1, *block.shape[1:])

@@ -11,10 +11,11 @@ import math
 import numpy as np
 
 from .._covariance.noise import Noise
-from .._covariance.state_model import StateModel, state_model
+from .._covariance.state_model import MOST_STATES, StateModel, state_model
 from .._covariance.terms import Kind
 from .._engines.band import BandEngine, block_edges
 from .._engines.base import Engine
+from .._engines.even import EvenEngine, has_only_outer_gaps
 from .._engines.neighbors import NeighborEngine, SharedEngine
 from .._engines.sliding import SlidingEngine
 from .._engines.state import StateEngine
@@ -35,7 +36,8 @@ _BEARABLE_CYCLE = 10.0  # the same with a period or a season, which a short wind
 _BEARABLE_A_ROW = 5e-5  # and for each row, which is about what conjugate gradients take at worst
 _DENSEST = 12_000  # points in space whose dense matrix fits in memory
 _SUBSAMPLE, _DEAR_SUBSAMPLE = 2000, 400  # rows; the second for dense blocks or a wide state
-_WIDE_STATE = 40
+_NARROW_STATE, _WIDE_STATE = 4, 40
+_EVEN_ROWS = 2000  # for each state, up to which the even filter beats a general one in segments
 _CYCLES = 6  # that a subsample must span
 _SLIDING_ROWS = 100  # up to which a sliding window of all the rows beats dense algebra
 
@@ -106,6 +108,26 @@ def state_engine(noise: Noise, method: str) -> StateEngine | None:
     return StateEngine(noise, model, tolerance, starting_m(noise, cheap_product=True))
 
 
+def searching_engine(noise: Noise, method: str, *, has_lanes: bool = False) -> StateEngine | None:
+    """Return the state engine for a search: that for even steps, if it serves and is the faster.
+
+    It cannot cut a series into segments, which a few sets on many rows need to fill the lanes.
+    """
+    points, tolerance = noise.points, tolerance_for(method, noise.points.n)
+    if (
+        (has_lanes or points.n <= _EVEN_ROWS * MOST_STATES)
+        and points.even_step
+        and has_only_outer_gaps(noise)
+    ):
+        model = state_model(noise.cov, points, noise.yerr, tolerance, even_step=points.even_step)
+        if model is not None and model.error[0] < _WORST_ERROR:
+            states = model.compiled.states
+            is_dear = bool(model.derived) or states > _NARROW_STATE
+            if has_lanes or (is_dear and points.n <= _EVEN_ROWS * states):
+                return EvenEngine(noise, model, tolerance, starting_m(noise, cheap_product=True))
+    return state_engine(noise, method)
+
+
 def band_engine(noise: Noise, seconds: float) -> BandEngine | None:
     """Return a band engine, or None if one pass would exceed `seconds`."""
     if noise.points.dim > 1 and noise.points.longest_group > _DENSEST:
@@ -116,9 +138,13 @@ def band_engine(noise: Noise, seconds: float) -> BandEngine | None:
     return BandEngine(noise, edges, starting_m(noise, cheap_product=True))
 
 
-def lane_engine(noise: Noise, method: str) -> StateEngine | None:
+def lane_engine(noise: Noise, method: str, *, is_search: bool) -> StateEngine | None:
     """Return the state engine, or None if there is none or a band for each column is cheaper."""
-    state = state_engine(noise, method)
+    state = (
+        searching_engine(noise, method, has_lanes=True)
+        if is_search
+        else state_engine(noise, method)
+    )
     return None if state is None or band_engine(noise, _filter_seconds(noise, state)) else state
 
 
@@ -144,7 +170,7 @@ def exploring_engine(noise: Noise) -> Engine | None:
 
     A short window cannot see a period or a season, so with one any bearable engine is taken.
     """
-    n, state = noise.points.n, state_engine(noise, "search")
+    n, state = noise.points.n, searching_engine(noise, "search")
     seconds = math.inf if state is None else _filter_seconds(noise, state)
     if state is not None and not state.may_decline and seconds <= _CHEAPEST_BAND * max(n, 500):
         return state

@@ -20,7 +20,7 @@ _LOG_2_PI = math.log(2 * math.pi)
 
 
 def log_likelihood(count: Any, logdet: Any, norm: Any, *, responses: int = 1) -> Any:
-    """Return the Gaussian log-likelihood, for numbers or arrays. It is written only here.
+    """Return the Gaussian log-likelihood, for numbers or arrays.
 
     `count` and `logdet` are those of one response, and `norm` is that of the whitened residuals of
     all. Where coefficients are integrated out, `count` is less their number and `logdet` includes

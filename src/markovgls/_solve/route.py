@@ -177,7 +177,8 @@ class Route(NamedTuple):
         if self.is_exact and (self.method != "search" or not self.error):
             return None
         if self.has_lanes:
-            return self._replace(method="auto").on(self.noise)
+            lanes = engines.searching_engine(self.noise, "auto", has_lanes=True)
+            return None if lanes is None else self._replace(engine=lanes, method="auto")
         if (engine := _exact_engine(noise, "auto")) is not None:
             return Route(noise, engine, "auto")
         orders = [m for m in engines.search_orders(noise) if m > self.engine.m]
@@ -243,7 +244,10 @@ def _by_iteration(noise: Noise, method: str, purpose: Purpose, least_m: int) -> 
 def _in_lanes(noise: Noise, m: int | str, purpose: Purpose) -> Route:
     method = "search" if purpose is Purpose.SEARCH_IN_LANES else str(m)
     is_allowed = isinstance(m, str) and _FORCED.get() in (None, "state")
-    if not is_allowed or (engine := engines.lane_engine(noise, method)) is None:
+    if (
+        not is_allowed
+        or (engine := engines.lane_engine(noise, method, is_search=method == "search")) is None
+    ):
         raise NoLanesError
     return Route(noise, engine, method, has_lanes=True)
 

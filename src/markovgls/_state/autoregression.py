@@ -6,40 +6,88 @@ Arrays have a leading axis of parameter sets, and may be complex for the sake of
 from __future__ import annotations
 
 import functools
+import itertools
+from typing import NamedTuple
 
 import numpy as np
 
 from .._runtime.types import Array
-from .blocks import Block, Part, Source, indicators, matrix, symmetric
-from .program import table_constants
+from .blocks import Block, Part, Source, indicators, is_zero, matrix, symmetric
+from .program import Number, table_constants
+from .tape import at_least
+
+_LEAST_INNOVATION = 2e-13  # 1 - κ² for a partial correlation κ that counts as stationary
 
 
 def transposed(matrices: Array) -> Array:
     return np.swapaxes(matrices, -1, -2)
 
 
-def convolve(a: Array, b: Array) -> Array:
-    out = np.zeros((max(len(a), len(b)), a.shape[1] + b.shape[1] - 1), np.result_type(a, b))
-    for lag in np.flatnonzero(b.any(axis=0)):
-        out[:, lag : lag + a.shape[1]] += a * b[:, lag, None]
+class Orders(NamedTuple):
+    """The numbers of coefficients of an ARMA model, in the order of its parameters."""
+
+    ar: int
+    ma: int
+    seasonal_ar: int = 0
+    seasonal_ma: int = 0
+    season: int = 0
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return sum(self[:4])
+
+    @property
+    def degrees(self) -> tuple[int, int]:
+        """Those of φ(B) and θ(B)."""
+        return self.ar + self.season * self.seasonal_ar, self.ma + self.season * self.seasonal_ma
+
+
+def _seasonal_product(plain: list[Number], seasonal: list[Number], season: int) -> list[Number]:
+    """Return (1 + Σ a_i B^i) (1 + Σ c_j B^(j season))."""
+    out: list[Number] = [0.0] * (1 + len(plain) + season * len(seasonal))
+    for i, a in enumerate([1.0, *plain]):
+        for j, c in enumerate([1.0, *seasonal]):
+            out[i + j * season] += a * c
     return out
 
 
-def polynomial(coefficients: Array, spacing: int = 1) -> Array:
-    """1 + Σ c_j B^(j spacing)."""
-    out = np.zeros((len(coefficients), coefficients.shape[1] * spacing + 1), coefficients.dtype)
-    out[:, 0], out[:, spacing::spacing] = 1, coefficients
-    return out
+def lag_polynomials(values: list[Number], orders: Orders) -> list[Number]:
+    """Return φ(B), and then θ(B)."""
+    ar, ma, seasonal_ar, seasonal_ma = (
+        values[a:b] for a, b in itertools.pairwise(itertools.accumulate(orders[:4], initial=0))
+    )
+    phi = _seasonal_product([-x for x in ar], [-x for x in seasonal_ar], orders.season)
+    return phi + _seasonal_product(ma, seasonal_ma, orders.season)
 
 
-def divide(series: Array, divisor: Array, count: int) -> Array:
-    """The first terms of a quotient of power series; the divisor starts with 1."""
-    out = np.zeros((len(series), count), np.result_type(series, divisor))
-    out[:, : series.shape[1]] = series[:, :count]
-    for i in range(count - 1 if divisor.shape[1] > 1 else 0):
-        reach = min(divisor.shape[1], count - i)
-        out[:, i + 1 : i + reach] -= out[:, i, None] * divisor[:, 1:reach]
-    return out
+def _autoregression_autocovariances(ar: list[Number], count: int) -> list[Number]:
+    """By Levinson's recursion backwards, which gives the best predictor of each lower order."""
+    predictors, variance = [ar], 1.0
+    while predictors[0]:
+        *head, last = predictors[0]
+        inverse = 1.0 / at_least(1.0 - last * last, _LEAST_INNOVATION)
+        lower = [(a + last * b) * inverse for a, b in zip(head, head[::-1], strict=True)]
+        predictors, variance = [lower, *predictors], variance * inverse
+    found: list[Number] = [variance]
+    for lag in range(1, count):
+        weights = predictors[min(lag, len(ar))]
+        found.append(sum(a * x for a, x in zip(weights, found[::-1], strict=False)))
+    return found
+
+
+def arma_moments(values: list[Number], orders: Orders, size: int) -> list[Number]:
+    """Return the autoregression's coefficients, `size` autocovariances, and as many impulse
+    responses. The autocovariances of a set that is not stationary are NaN."""
+    (p, q), both = orders.degrees, lag_polynomials(values, orders)
+    ar, theta = [-x for x in both[1 : p + 1]], both[p + 1 :]
+    of_ar = _autoregression_autocovariances(ar, size + q)
+    of_ma = [sum(a * b for a, b in zip(theta, theta[j:], strict=False)) for j in range(q + 1)]
+    lags = [j for j in range(-q, q + 1) if not is_zero(of_ma[abs(j)])]
+    autocovariances = [sum(of_ma[abs(j)] * of_ar[abs(k + j)] for j in lags) for k in range(size)]
+    impulse: list[Number] = []
+    for own in (theta + [0.0] * size)[:size]:
+        impulse.append(sum((a * x for a, x in zip(ar, impulse[::-1], strict=False)), own))
+    return ar + autocovariances + impulse
 
 
 @functools.lru_cache(maxsize=16)
@@ -55,7 +103,8 @@ def toeplitz(series: Array) -> Array:
 @functools.lru_cache(maxsize=16)
 def _summing(difference: bytes, size: int) -> Array:
     """The matrix that undoes the differences."""
-    return toeplitz(divide(np.ones((1, 1)), np.frombuffer(difference)[None], size))
+    differencing = np.append(np.frombuffer(difference), np.zeros(size))[None, :size]
+    return np.rint(np.linalg.inv(toeplitz(differencing)))
 
 
 def partial_correlations(ar: Array) -> Array:
@@ -68,57 +117,42 @@ def partial_correlations(ar: Array) -> Array:
     return ar
 
 
-def from_partial_correlations(partial: Array) -> Array:
-    ar = partial.copy()
-    for order in range(1, ar.shape[1]):
-        ar[:, :order] = ar[:, :order] - ar[:, order, None] * ar[:, order - 1 :: -1]
-    return ar
+def _transition(ar: Array, difference: Array, size: int) -> Array:
+    """The state shifts, and its last entry follows φ(B) Δ(B)."""
+    phi = np.hstack([np.ones((len(ar), 1)), -ar])
+    A = np.zeros((len(ar), size, size + 1), ar.dtype) + np.eye(size, size + 1, 1)
+    for lag in np.flatnonzero(difference):
+        A[:, -1, size - lag - ar.shape[1] : size + 1 - lag] -= difference[lag] * phi[:, ::-1]
+    return A[:, :, :size]
 
 
-def _autocovariances(phi: Array, theta: Array, impulse: Array) -> Array:
-    """Σ_j φ_j γ_|k-j| = Σ_j θ_(j+k) ψ_j fixes γ_0 ... γ_p, and then every later lag."""
-    (sets, size), p, q = impulse.shape, phi.shape[1] - 1, theta.shape[1] - 1
-    forcing = np.zeros((sets, max(size, p + 1)), impulse.dtype)
-    forcing[:, : q + 1] = (theta[:, None] @ toeplitz(impulse[:, : q + 1]))[:, 0]
-    lags, system = np.arange(p + 1), np.zeros((sets, p + 1, p + 1), impulse.dtype)
-    for j in lags[phi.any(axis=0)]:
-        system[:, lags, np.abs(lags - j)] += phi[:, j, None]
-    first = np.linalg.solve(system, forcing[:, : p + 1, None])
-    forcing[:, : p + 1] = (toeplitz(phi) @ first)[..., 0]
-    return divide(forcing, phi, size)
+def arima_links(phi: Array, difference: Array, size: int) -> Array:
+    """Nonzero where A may be, for a φ(B) that is nonzero wherever it may be."""
+    return _transition(-np.abs(phi[None, 1:]), np.abs(difference), size)[0]
 
 
-def _transition(whole: Array, size: int) -> Array:
-    A = np.zeros((len(whole), size, size), whole.dtype) + np.eye(size, k=1)
-    A[:, -1, size + 1 - whole.shape[1] :] = -whole[:, :0:-1]
-    return A
+def arima_state(moments: Array, difference: Array, size: int) -> tuple[Array, Array, Array]:
+    """A, Q and P for φ(B) Δ(B) y = θ(B) e, from `arma_moments`. The state is y and its forecasts.
 
-
-def arima_links(phi: Array, theta: Array, difference: Array) -> Array:
-    """Nonzero where A may be, for polynomials that are nonzero wherever they may be."""
-    whole = convolve(np.abs(phi), np.abs(difference[None]))
-    return _transition(whole, max(whole.shape[1] - 1, theta.shape[1]))[0]
-
-
-def arima_state(phi: Array, theta: Array, difference: Array) -> tuple[Array, Array, Array]:
-    """A, Q and P for φ(B) Δ(B) y = θ(B) e. The state is y and its next forecasts.
-
-    P is that of the first row: the differences are stationary, and y is zero before it. A set that
-    is not stationary gets NaN.
+    P is that of the first row: the differences are stationary, and y is zero before it.
     """
-    stationary = np.abs(partial_correlations(-phi[:, 1:].real)).max(axis=1, initial=0) < 1 - 1e-13
-    phi = np.where(stationary[:, None], phi, np.eye(phi.shape[1])[0])
-    whole = convolve(phi, difference[None])
-    size = max(whole.shape[1] - 1, theta.shape[1])
-    impulse = divide(theta, phi, size)
+    impulse = moments[:, -size:]
     unseen = toeplitz(impulse)[:, :, 1:]
-    P = _autocovariances(phi, theta, impulse)[:, np.abs(_lags(size))] - unseen @ transposed(unseen)
+    P = moments[:, -2 * size : -size][:, np.abs(_lags(size))] - unseen @ transposed(unseen)
     noise = impulse[:, :, None]
     if len(difference) > 1:
         summing = _summing(difference.tobytes(), size)
         P, noise = summing @ P @ transposed(summing), summing @ noise
-    P[~stationary] = np.nan
-    return _transition(whole, size).astype(P.dtype), noise * transposed(noise), P
+    return _transition(moments[:, : -2 * size], difference, size), noise * transposed(noise), P
+
+
+def even_arma(source: Source, size: int, is_used: tuple[bool, ...]) -> list[Part]:
+    """The same state on even steps, where only the first column of P is read, and none of Q."""
+    A, P = matrix(np.eye(size, k=1)), matrix(np.zeros((size, size)))
+    for lag in np.flatnonzero(is_used).tolist():
+        A[-1, -1 - lag] = source(lag)
+    P[:, 0] = [source(len(is_used) + lag) for lag in range(size)]
+    return [Block(A, 0.0 * P, P, matrix(np.eye(size)[0]))]
 
 
 def companion(coefs: Array) -> Array:

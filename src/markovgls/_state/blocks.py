@@ -14,6 +14,7 @@ import numpy as np
 
 from .._runtime.types import Array
 from .program import Code, Number, Value, Writer
+from .tape import Tape
 
 
 def matrix(rows: Any) -> Array:
@@ -81,7 +82,8 @@ class Recipe(NamedTuple):
 
     `build(source, *options)` writes them. Its constants are the parameters themselves, or else
     `constants`, whose derivatives (sets, parameters, constants) `jacobian` gives, at least
-    for the parameters that its argument marks.
+    for the parameters that its argument marks. If they come from a `tape`, a search can find them
+    without Python.
     """
 
     build: Callable[..., list[Part]]
@@ -92,6 +94,7 @@ class Recipe(NamedTuple):
     error: Array | float | None = None  # of an approximation, over the least eigenvalue of K
     states: int = 1  # about how many, to refuse a model before writing it
     multiplies: bool = True  # False if P is right only where a group starts
+    tape: Tape | None = None
 
 
 class Source(NamedTuple):

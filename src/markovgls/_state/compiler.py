@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ class Compiled(NamedTuple):
     block: int
     instructions: int
     links: int  # entries of the transition that a row reads
+    is_even: bool  # it runs by the recursions for stationary noise on even steps
 
 
 def _parts(node: Any, writer: Writer) -> list[tuple[frozenset[int], Part]]:
@@ -72,9 +74,21 @@ def _places(blocks: list[Block]) -> tuple[list[list[int]], int, int]:
     return places, len(filled) * size, size
 
 
+def _in_one_block(blocks: list[Block]) -> tuple[list[list[int]], int, int]:
+    edges = np.cumsum([0, *(len(block.A) for block in blocks)]).tolist()
+    return [list(range(a, b)) for a, b in itertools.pairwise(edges)], edges[-1], edges[-1]
+
+
+def _noise_entries(block: Block, place: list[int], assumed: bool) -> Iterator[tuple[Any, ...]]:
+    """Yield the kernels' `Entry` for each of Q and P on or below the diagonal that is not zero."""
+    for (i, a), (j, b) in itertools.product(enumerate(place), repeat=2):
+        if j <= i and not (is_zero(block.Q[i, j]) and is_zero(block.P[i, j])):
+            yield max(a, b), min(a, b), block.Q[i, j], block.P[i, j], assumed or block.assumed
+
+
 @functools.lru_cache(maxsize=128)
 def compile_tree(
-    tree: Any, inputs: int, assumed: bool, signal: frozenset[int], quiet: bool
+    tree: Any, inputs: int, *, assumed: bool, signal: frozenset[int], quiet: bool, is_even: bool
 ) -> Compiled:
     """A smoother reports the parts whose leaves are all in `signal`; `quiet` drops the others."""
     writer = Writer()
@@ -82,9 +96,9 @@ def compile_tree(
     white = sum(part.variance for _, part in parts if isinstance(part, Independent))
     owners = [leaves for leaves, part in parts if not isinstance(part, Independent)]
     blocks = [as_block(part) for _, part in parts if not isinstance(part, Independent)]
-    places, states, size = _places(blocks)
+    places, states, size = _in_one_block(blocks) if is_even else _places(blocks)
     transition, loadings = np.zeros((states, size), object), np.zeros((2, states), object)
-    entries: list[tuple[int, int, Number, Number, bool]] = []
+    entries: list[tuple[Any, ...]] = []
     variance: Number = 0.0
     for block, place, leaves in zip(blocks, places, owners, strict=True):
         loadings[0, place], loadings[1, place] = block.h[0], block.h[0] * (leaves <= signal)
@@ -92,9 +106,11 @@ def compile_tree(
         for (i, a), (j, b) in itertools.product(enumerate(place), repeat=2):
             if not is_zero(block.A[i, j]):
                 transition[a, b % size] = block.A[i, j]
-            if j <= i and not (is_zero(block.Q[i, j]) and is_zero(block.P[i, j])):
-                noises = block.Q[i, j], block.P[i, j]
-                entries.append((max(a, b), min(a, b), *noises, assumed or block.assumed))
+        if is_even:
+            pairs = zip(place, block.P @ block.h[0], strict=True)
+            entries += [(row, 0, 0.0, entry, False) for row, entry in pairs]
+        else:
+            entries += _noise_entries(block, place, assumed)
     table = np.array(entries or [(0, 0, 0.0, 0.0, False)], dtype=object)
     outputs = transition, loadings, table[:, 2:4], np.array([white, variance], dtype=object)
     assembly = writer.assemble([writer.value(x) for part in outputs for x in part.flat], inputs)
@@ -111,6 +127,7 @@ def compile_tree(
         white=outputs[-1][0],
         size=outputs[-1][1],
         loading_varies=varies,
+        is_even=is_even,
     )
     links = np.count_nonzero(transition) if size > 2 else states * size
-    return Compiled(program, states, size, len(assembly.code) - assembly.once, int(links))
+    return Compiled(program, states, size, len(assembly.code) - assembly.once, int(links), is_even)

@@ -30,6 +30,9 @@ class Code(enum.IntEnum):
     TABLE = 11
     INPUT = 12  # a register that the kernel fills
     PART = 13  # one of the later outputs of an instruction
+    EXP = 14  # these three run only on a tape
+    ROOT = 15
+    GUARD = 16
 
 
 _OUTPUTS = {Code.TURN: 2, Code.OSCILLATE: 3}

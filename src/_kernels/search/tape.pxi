@@ -1,0 +1,186 @@
+# A short straight-line function of a few numbers, with its derivatives in both directions.
+#
+# markovgls._state.tape records it. It runs on a block of sets at a time, so that reading an
+# instruction costs little. Register 0 is zero, and the inputs begin at register 3.
+
+cdef enum:
+    BLOCK = 8  # sets
+    FIRST_INPUT = 3
+
+cdef enum Operation:  # numbered as markovgls._state.program.Code
+    LITERAL = 1  # literals[a]
+    FUSED = 2  # a b + c
+    QUOTIENT = 3  # a / b
+    EXP = 14
+    ROOT = 15
+    GUARD = 16  # a where b is positive, and NaN elsewhere
+
+cdef struct Instruction:
+    int32_t operation
+    int32_t out
+    int32_t a
+    int32_t b
+    int32_t c
+    int32_t unused
+
+ctypedef double[BLOCK] Register
+
+
+cdef inline void add_product(const double* a, const double* b, const double* c,
+                             double* out) noexcept nogil:
+    cdef Register total
+    cdef idx i
+    for i in range(BLOCK):
+        total[i] = a[i] * b[i] + c[i]
+    memcpy(out, total, sizeof(Register))
+
+
+cdef void run_step(Instruction step, const double* literals, Register* r, idx used) noexcept nogil:
+    cdef idx i
+    cdef double a, b
+    if step.operation == FUSED:
+        add_product(r[step.a], r[step.b], r[step.c], r[step.out])
+        return
+    memset(r[step.out], 0, sizeof(Register))
+    for i in range(used):
+        if step.operation == LITERAL:
+            r[step.out][i] = literals[step.a]
+            continue
+        a, b = r[step.a][i], r[step.b][i]
+        if step.operation == QUOTIENT:
+            r[step.out][i] = a / b
+        elif step.operation == GUARD:
+            r[step.out][i] = a if b > 0 else NAN
+        else:
+            r[step.out][i] = exp(a) if step.operation == EXP else sqrt(a)
+
+
+cdef void find_slopes(Instruction step, const Register* r, idx used, double* in_a,
+                      double* in_b) noexcept nogil:
+    """Of an instruction that is neither FUSED nor a LITERAL."""
+    cdef idx i
+    cdef double out
+    for i in range(BLOCK):
+        in_a[i] = in_b[i] = 0
+    for i in range(used):
+        out = r[step.out][i]
+        if step.operation == QUOTIENT:
+            in_a[i] = 1 / r[step.b][i]
+            in_b[i] = -out * in_a[i]
+        elif step.operation == GUARD:
+            in_a[i] = 1
+        else:
+            in_a[i] = out if step.operation == EXP else 0.5 / out
+
+
+@cython.auto_pickle(False)
+@cython.final
+cdef class Tape:
+    """A function from (sets, inputs) to (sets, outputs). A complex step passes through it."""
+    cdef const int32_t[:, ::1] code
+    cdef const double[::1] literals
+    cdef const int32_t[::1] outputs
+    cdef idx registers
+    cdef Register ones
+
+    def __init__(self, code, literals, outputs, *, idx registers):
+        self.code, self.literals, self.outputs = code, literals, outputs
+        self.registers = registers
+        for i in range(<idx>BLOCK):
+            self.ones[i] = 1
+
+    cdef Register* allocate(self) except NULL:
+        """The registers, and as many for derivatives."""
+        cdef Register* r = <Register*>PyMem_Malloc(2 * self.registers * sizeof(Register))
+        if r == NULL:
+            raise MemoryError
+        return r
+
+    cdef idx run_block(self, const double[:, :] inputs, idx first, Register* r) noexcept nogil:
+        """Return the number of sets in the block."""
+        cdef const Instruction* code = <const Instruction*>&self.code[0, 0]
+        cdef idx used = min(<idx>BLOCK, inputs.shape[0] - first), i, j
+        memset(r, 0, (FIRST_INPUT + inputs.shape[1]) * sizeof(Register))
+        for i in range(used):
+            for j in range(inputs.shape[1]):
+                r[FIRST_INPUT + j][i] = inputs[first + i, j]
+        for j in range(self.code.shape[0]):
+            run_step(code[j], &self.literals[0], r, used)
+        return used
+
+    cdef void write(self, const Register* r, idx first, idx used, double[:, :] out) noexcept nogil:
+        cdef idx i, j
+        for i in range(used):
+            for j in range(self.outputs.shape[0]):
+                out[first + i, j] = r[self.outputs[j]][i]
+
+    cdef void run(self, const double[:, :] inputs, double[:, :] out) except *:
+        cdef Register* r = self.allocate()
+        cdef idx first
+        for first in range(0, inputs.shape[0], BLOCK):
+            self.write(r, first, self.run_block(inputs, first, r), out)
+        PyMem_Free(r)
+
+    cdef void push_forward(self, const double[:, :] inputs, const double[:, :] changes,
+                           double[:, :] out) except *:
+        """The changes of the outputs, to first order."""
+        cdef Register* r = self.allocate()
+        cdef Register* d = r + self.registers
+        cdef Register in_a, in_b
+        cdef Instruction step
+        cdef idx first, used, i, j
+        for first in range(0, inputs.shape[0], BLOCK):
+            used = self.run_block(inputs, first, r)
+            memset(d, 0, self.registers * sizeof(Register))
+            for i in range(used):
+                for j in range(inputs.shape[1]):
+                    d[FIRST_INPUT + j][i] = changes[first + i, j]
+            for j in range(self.code.shape[0]):
+                step = (<const Instruction*>&self.code[0, 0])[j]
+                if step.operation == FUSED:
+                    add_product(d[step.a], r[step.b], d[step.c], d[step.out])
+                    add_product(d[step.b], r[step.a], d[step.out], d[step.out])
+                elif step.operation != LITERAL:
+                    find_slopes(step, r, used, in_a, in_b)
+                    add_product(d[step.a], in_a, d[0], d[step.out])
+                    add_product(d[step.b], in_b, d[step.out], d[step.out])
+            self.write(d, first, used, out)
+        PyMem_Free(r)
+
+    cdef void pull_back(self, const double[:, :] inputs, const double[:, :] gradient,
+                        double[:, :] out) except *:
+        """Add to `out` the gradient in the inputs, from that in the outputs."""
+        cdef Register* r = self.allocate()
+        cdef Register* d = r + self.registers
+        cdef Register in_a, in_b
+        cdef Instruction step
+        cdef idx first, used, i, j
+        for first in range(0, inputs.shape[0], BLOCK):
+            used = self.run_block(inputs, first, r)
+            memset(d, 0, self.registers * sizeof(Register))
+            for i in range(used):
+                for j in range(self.outputs.shape[0]):
+                    d[self.outputs[j]][i] += gradient[first + i, j]
+            for j in range(self.code.shape[0] - 1, -1, -1):
+                step = (<const Instruction*>&self.code[0, 0])[j]
+                if step.operation == FUSED:
+                    add_product(d[step.out], r[step.b], d[step.a], d[step.a])
+                    add_product(d[step.out], r[step.a], d[step.b], d[step.b])
+                    add_product(d[step.out], self.ones, d[step.c], d[step.c])
+                elif step.operation != LITERAL:
+                    find_slopes(step, r, used, in_a, in_b)
+                    add_product(d[step.out], in_a, d[step.a], d[step.a])
+                    add_product(d[step.out], in_b, d[step.b], d[step.b])
+            for i in range(used):
+                for j in range(inputs.shape[1]):
+                    out[first + i, j] += d[FIRST_INPUT + j][i]
+        PyMem_Free(r)
+
+    def __call__(self, inputs):
+        out = numpy.empty((len(inputs), self.outputs.shape[0]), inputs.dtype)
+        if inputs.dtype.kind == "c":
+            self.run(inputs.real, out.real)
+            self.push_forward(inputs.real, inputs.imag, out.imag)
+        else:
+            self.run(inputs, out)
+        return out

@@ -1,0 +1,68 @@
+"""The state engine for stationary noise on even steps, which costs O(J) a row and not O(J²).
+
+It serves searches only. It loses digits where a row is nearly known from those before it, and then
+hands the set to the general filter; see the kernels' state/even.pxi.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._covariance.noise import Noise
+from .._covariance.state_model import state_model
+from .._inputs.problem import Problem
+from .._runtime.cached import cached_property
+from .._runtime.types import Array
+from .base import Trial
+from .state import StateEngine
+
+
+def is_unbroken(seen: Array) -> Array:
+    """Whether the rows that each column has follow one another without a gap."""
+    return np.asarray(seen[0] + (seen[1:] > seen[:-1]).sum(axis=0) <= 1)
+
+
+def has_only_outer_gaps(noise: Noise) -> bool:
+    """Whether no row has an error of its own, and no column a gap between two of its rows."""
+    if (yerr := noise.yerr) is None:
+        return True
+    seen = yerr == 0
+    is_plain = noise.points.group is None and (seen | (yerr == np.inf)).all()
+    return bool(is_plain and is_unbroken(seen).all())
+
+
+class EvenEngine(StateEngine):
+    @cached_property
+    def _general(self) -> StateEngine | None:
+        model = state_model(self.cov, self.points, self.noise.yerr, self.tolerance)
+        return model and StateEngine(self.noise, model, self.tolerance, self.m)
+
+    def factor(self, noise: Noise) -> Any:
+        assert self._general is not None
+        return self._general.factor(noise)
+
+    def trials(
+        self, problem: Problem, values: Array, responses: Array | None = None
+    ) -> Iterator[tuple[Array, Trial]]:
+        is_lost = np.ones(len(values), dtype=bool)
+        for sets, trial in super().trials(problem, values, responses):
+            is_lost[sets] = np.isnan(trial.partial.logdet)
+            yield sets, trial
+        if len(lost := np.flatnonzero(is_lost)) and self._general:
+            own = None if responses is None else responses[lost]
+            for sets, trial in self._general.trials(problem, values[lost], own):
+                yield lost[sets], trial
+
+    def innovations(
+        self, problem: Problem, values: Array, mixing: Array, responses: Array | None = None
+    ) -> tuple[Array, Array]:
+        whitened, alpha = super().innovations(problem, values, mixing, responses)
+        if len(lost := np.flatnonzero(np.isnan(alpha).any(axis=(1, 2)))) and self._general:
+            own = None if responses is None else responses[lost]
+            whitened[lost], alpha[lost] = self._general.innovations(
+                problem, values[lost], mixing[lost], own
+            )
+        return whitened, alpha

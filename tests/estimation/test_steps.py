@@ -1,0 +1,141 @@
+"""The steps of a search: the even filter against dense algebra, and the compiled passes."""
+
+import sys
+
+import numpy as np
+import pytest
+
+import markovgls as mg
+from markovgls._engines.even import EvenEngine
+from markovgls._estimation.constraints import check_constraints
+from markovgls._estimation.objective import Objective
+from markovgls._estimation.residuals import Residuals
+from markovgls._estimation.surface import Surface
+from markovgls._estimation.transform import ParameterTransform
+from markovgls._inputs.problem import prepare
+from markovgls._solve.route import Purpose, choose_route
+
+N = 75
+T = 0.25 * np.arange(N)
+X = np.c_[T**0, np.cos(T)]
+STATIONARY = {
+    "AR(1)": mg.ARMA(0.6, step=0.25),
+    "ARMA(1,1)": mg.ARMA(0.9, -0.4, 2.0, 0.25),
+    "seasonal": mg.ARIMA((2, 0, 1), (1, 0, 1, 5), 0.7, 0.25, (0.5, -0.2), 0.3, 0.8, -1.0),
+    "sum": mg.ARMA((0.2, 0.5), step=0.25) + mg.Oscillator(3, 2) + mg.Constant(0.3) + mg.White(0.2),
+    "product": mg.ARMA(0.5, 0.2, step=0.25) * mg.Matern(2, 1.5) + mg.White(0.1),
+    "power law": mg.PowerLaw(0.4, 0.99, step=0.25) + mg.White(0.5),
+}
+
+
+def dense_likelihood(cov, y, seen, groups):
+    K = (cov.matrix(T) * (groups[:, None] == groups))[np.ix_(seen, seen)]
+    V = np.linalg.solve(K, X[seen])
+    residuals = y[seen] - X[seen] @ np.linalg.solve(V.T @ X[seen], V.T @ y[seen])
+    logdet = np.linalg.slogdet(K)[1] + np.linalg.slogdet(V.T @ X[seen])[1]
+    return (
+        -(logdet + residuals @ np.linalg.solve(K, residuals) + (seen.sum() - 2) * np.log(2 * np.pi))
+        / 2
+    )
+
+
+def searched(problem, *, in_lanes):
+    purpose = Purpose.SEARCH_IN_LANES if in_lanes else Purpose.SEARCH
+    return Objective(problem, choose_route(problem.noise, "auto", purpose), reml=True)
+
+
+@pytest.mark.parametrize("layout", ["whole", "ragged", "groups"])
+@pytest.mark.parametrize("name", STATIONARY)
+def test_the_even_filter_gives_the_dense_likelihood_and_its_gradient(rng, name, layout):
+    cov, Y, seen = STATIONARY[name], rng.standard_normal((N, 3)), np.ones((N, 3), dtype=bool)
+    groups = np.searchsorted([1, 17, 40], np.arange(N), side="right") * (layout == "groups")
+    if layout == "ragged":
+        seen[:19, 0] = seen[50:, 1] = seen[:3, 2] = seen[70:, 2] = False
+    problem = prepare(Y[:, 0], X, cov, T, groups=groups if groups.any() else None)
+    objective = searched(problem.with_columns(np.where(seen, Y, np.nan), None), in_lanes=True)
+    assert isinstance(objective.route.engine, EvenEngine)
+    values, names = np.repeat(cov._vector, 3, axis=0), list(cov.parameters)
+    found = objective.evaluate(values, np.arange(3), wanted=np.ones(len(names), dtype=bool))
+    tolerance = 2e-3 if name == "power law" else 1e-6
+
+    for i in range(3):
+
+        def llf(step, i=i):
+            moved = cov.with_parameters(dict(zip(names, values[i] + step, strict=True)))
+            return dense_likelihood(moved, Y[:, i], seen[:, i], groups)
+
+        slopes = [(llf(step) - llf(-step)) / 2e-6 for step in 1e-6 * np.eye(len(names))]
+        assert found.llf[i] == pytest.approx(llf(0), abs=tolerance)
+        np.testing.assert_allclose(
+            found.gradient[i], slopes, rtol=10 * tolerance, atol=10 * tolerance
+        )
+
+
+def test_the_general_filter_takes_over_where_the_even_one_would_lose_digits(rng):
+    y, cov = rng.standard_normal(N).cumsum().cumsum(), mg.ARMA((1.99898, -0.99899), step=0.25)
+    objective = searched(prepare(y, X, cov, T), in_lanes=False)
+    values = np.vstack([cov._vector, [0.5, 0.1, 1]])
+    values[0, :2] = 2 * (1 - 2e-4), -((1 - 2e-4) ** 2)
+    (_, even), (lost, _) = objective.route.engine.trials(objective.problem, values)
+    assert np.isnan(even.partial.logdet[0])
+    assert lost.tolist() == [0]
+    expected = mg.Likelihood(y, X, cov, T, reml=True)
+    np.testing.assert_allclose(
+        objective.evaluate(values, np.zeros(2, int)).llf, list(map(expected, values))
+    )
+
+
+@pytest.mark.parametrize("name", ["gap", "yerr", "uneven", "walk"])
+def test_what_is_not_stationary_on_even_steps_keeps_the_general_filter(rng, name):
+    t = {"gap": T + (T > 5), "uneven": T + 1e-6 * (T > 5)}.get(name, T)
+    cov = (
+        mg.Matern(1, 2.5) + mg.Oscillator(3, 2) + (mg.Brownian() if name == "walk" else mg.White(1))
+    )
+    problem = prepare(rng.standard_normal(N), X, cov, t + 1, yerr=1 + T if name == "yerr" else None)
+    assert not searched(problem, in_lanes=False).route.engine.model.compiled.is_even
+
+
+def surface_of(problem):
+    constraints = check_constraints(problem, (), None)
+    transform = ParameterTransform(problem.cov, constraints, Residuals(problem, separate=False))
+    return Surface(searched(problem.with_bound(transform.cov), in_lanes=False), transform)
+
+
+@pytest.mark.parametrize("sets", [1, 3, 11])
+@pytest.mark.parametrize("cov", [mg.Oscillator(9, 2) + mg.White(1), mg.ARMA((0.3, 0.1), 0.2)])
+def test_compiled_passes_give_what_a_likelihood_gives(rng, cov, sets):
+    t, y, X = np.arange(400.0), rng.standard_normal((400, 2)), rng.standard_normal((400, 3))
+    surface, llf = surface_of(prepare(y, X, cov, t)), mg.Likelihood(y, X, cov, t, reml=True)
+    x, owners = surface.transform.start + rng.uniform(0, 0.3, (sets, 4)), np.zeros(sets, int)
+    found = surface.evaluate(x, owners, gradient=True)
+
+    def at(x):
+        return np.array([llf(values) for values in surface.transform.values(x, owners)])
+
+    slopes = [(at(found.x + step) - at(found.x - step)) / 2e-6 for step in 1e-6 * np.eye(4)]
+    np.testing.assert_allclose(found.llf, at(found.x), rtol=1e-12)
+    np.testing.assert_allclose(found.gradient.T, slopes, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "cov", [mg.Matern(9, 1.5) + mg.White(1), mg.ARIMA((1, 0, 1), (1, 0, 0, 4))]
+)
+def test_no_python_runs_in_a_step(rng, cov):
+    t = np.arange(300.0)
+    y = mg.factor(mg.ARMA(0.8, 0.3), t, "exact").sample(rng=rng)
+    surface = surface_of(prepare(y, t**0, cov, t))
+
+    def calls(x):
+        names = []
+        sys.setprofile(
+            lambda frame, event, _: event == "call" and names.append(frame.f_code.co_name)
+        )
+        try:
+            peaks = surface.climb(x, np.zeros(1, int))
+        finally:
+            sys.setprofile(None)
+        return names, peaks
+
+    from_afar, peaks = calls(surface.transform.start)
+    assert peaks.converged[0]
+    assert from_afar == calls(peaks.x)[0]
