@@ -10,8 +10,10 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from .._runtime.types import Array
 from .blocks import Block, Mode, Part, Recipe, Source, matrix
@@ -20,6 +22,10 @@ from .program import Code, Number, Value
 _INTEGRATED = 0.9  # a d beyond this is 1 more than that of the mixture, which diverges at ±1
 _WHITE_RATE = 200.0
 _SPACING = 0.5  # of the trapezoidal rule in log b, which is then exact to rounding
+_STEP = 5e-5  # of differences in d, and in the log odds of φ
+# For more sets than this, the rule is interpolated in d. The error is measured all the same.
+_MANY_SETS = 4
+_PIECE, _PIECE_NODES = 0.15, 14
 
 
 @functools.lru_cache(maxsize=16)
@@ -36,8 +42,9 @@ def _nodes(low: float, high: float, count: int) -> tuple[Array, Array]:
     return b, 1 / (b[:, None] + shifts * (high * other / (2 * period)))
 
 
-def partial_fractions(d: float, low: float, high: float, count: int) -> tuple[float, Array, Array]:
-    """c, w and b with z^-d ≈ c + Σ w / (z + b) from `low` to `high`, for |d| < 1."""
+@functools.lru_cache(maxsize=64)
+def _partial_fractions(d: float, low: float, high: float, count: int) -> Array:
+    """c, w and log b in a row, with z^-d ≈ c + Σ w / (z + b) from `low` to `high`, for |d| < 1."""
     (b, fractions), middle = _nodes(low, high, count), math.sqrt(low * high)
     mass = _SPACING * b ** (1 - d)
     mass[0] /= -math.expm1(-_SPACING * (1 - d))  # the tails beyond are geometric series
@@ -48,69 +55,134 @@ def partial_fractions(d: float, low: float, high: float, count: int) -> tuple[fl
     values = np.clip(values, 1e-300, 1 - 1e-16)
     weights = math.sin(math.pi * d) / math.pi * ((root * share / middle) @ basis @ vectors) ** 2
     nodes = middle / values
-    return middle**-d - weights @ nodes, weights * nodes**2, middle * (1 - values) / values
+    poles = np.log(middle * (1 - values) / values)
+    return np.concatenate([[middle**-d - weights @ nodes], weights * nodes**2, poles])
 
 
-def _fractions_of(d: float, low: float, high: float, count: int) -> tuple[float, Array, Array]:
-    """The same for d up to 1.9. The last pole is zero, and has weight only if d is integrated."""
-    c, w, b = partial_fractions(d - (d > _INTEGRATED), low, high, count)
-    if d > _INTEGRATED:
-        return 0.0, np.append(-w / b, c + (w / b).sum()), np.append(b, 0)
-    return c, np.append(w, 0), np.append(b, 0)
+@functools.lru_cache(maxsize=256)
+def _piece(number: int, low: float, high: float, count: int) -> Array:
+    """Chebyshev's coefficients of `_partial_fractions`, on a piece of the range of d."""
+    places = chebyshev.chebpts1(_PIECE_NODES)
+    exponents = ((number + (places + 1) / 2) * _PIECE).tolist()
+    rows = [_partial_fractions(d, low, high, count) for d in exponents]
+    return np.linalg.solve(chebyshev.chebvander(places, _PIECE_NODES - 1), rows)
 
 
-def _misfit(d: float, c: float, w: Array, b: Array, z: Array) -> float:
-    return 1.2 * float(np.abs((c + (w / (z[:, None] + b)).sum(axis=1)) * z**d - 1).max())
+def _interpolated(d: Array, low: float, high: float, count: int) -> Array:
+    last = round(_INTEGRATED / _PIECE)
+    numbers, out = np.floor(d / _PIECE).clip(-last, last - 1), np.empty((len(d), 1 + 2 * count))
+    basis = chebyshev.chebvander(2 * (d / _PIECE - numbers) - 1, _PIECE_NODES - 1)
+    for number in np.unique(numbers).tolist():
+        own = numbers == number
+        out[own] = basis[own] @ _piece(int(number), low, high, count)
+    return out
 
 
-@functools.lru_cache(maxsize=64)
-def _stationary_terms(d: float, phi: float, cut: float, count: int) -> tuple[Array, float]:
-    """Rates a step and variances (2, count + 2), and the error. White noise comes last."""
+class _Fractions(NamedTuple):
+    """z^-d ≈ c + Σ w / (z + b), for each of some d up to 1.9; d and c are columns.
+
+    The last pole is zero, and has weight only if d is integrated.
+    """
+
+    d: Array
+    c: Array
+    w: Array
+    b: Array
+
+    @staticmethod
+    def of(d: Array, low: float, high: float, count: int) -> _Fractions:
+        is_integrated = d[:, None] > _INTEGRATED
+        mixed = d - is_integrated[:, 0]
+        if len(d) > _MANY_SETS:
+            rows = _interpolated(mixed, low, high, count)
+        else:
+            rows = np.array([_partial_fractions(x, low, high, count) for x in mixed.tolist()])
+        c, (w, b) = rows[:, :1], np.zeros((2, len(d), count + 1))
+        w[:, :-1], b[:, :-1] = rows[:, 1 : 1 + count], np.exp(rows[:, 1 + count :])
+        if is_integrated.any():
+            ratios = w[:, :-1] / b[:, :-1]
+            summed = np.hstack([-ratios, c + ratios.sum(axis=1, keepdims=True)])
+            c, w = np.where(is_integrated, 0, c), np.where(is_integrated, summed, w)
+        return _Fractions(d[:, None], c, w, b)
+
+    def misfit(self, z: Array) -> Array:
+        """A little more than the greatest relative error at those points."""
+        sums = self.c + (self.w[:, None] @ (1 / (self.b[:, :, None] + z)))[:, 0]
+        return 1.2 * np.abs(sums * z**self.d - 1).max(axis=1)
+
+
+# Of sets of d with one φ, and a number of poles: two rows of count + 2 constants for each set, with
+# white noise last; and a function that gives their errors.
+_Terms = tuple[Array, Callable[[], Array]]
+
+
+def _laid_out(rates: Array, sizes: Array, white: Array) -> Array:
+    rows = np.full((len(rates), 2, rates.shape[1] + 1), _WHITE_RATE)
+    rows[:, 0, :-1], rows[:, 1, :-1], rows[:, 1, -1:] = rates, sizes, white
+    return rows
+
+
+def _stationary_terms(d: Array, phi: float, count: int, *, cut: float) -> _Terms:
+    """The constants are rates a step, and variances."""
     offset = (1 - phi) ** 2 / phi
     low, high = max(offset, cut), offset + 4
-    c, w, b = _fractions_of(d, low, high, count)
-    rates = 2 * np.arcsinh(np.sqrt(offset + b) / 2)
-    variances = np.append(w / (2 * np.sinh(np.maximum(rates, 1e-300))), c) * phi**-d
+    fractions, factor = _Fractions.of(d, low, high, count), phi ** -d[:, None]
+    rates = 2 * np.arcsinh(np.sqrt(offset + fractions.b) / 2)
+    variances = fractions.w / (2 * np.sinh(np.maximum(rates, 1e-300)))
+    rows = _laid_out(rates, variances * factor, fractions.c * factor)
     if phi == 1:
-        whole = math.gamma(1 - 2 * d) / math.gamma(1 - d) ** 2 if d < 0.5 else math.nan
-        variances[-2] = whole - variances.sum()
-    error = _misfit(d, c, w, b, low * (high / low) ** np.linspace(0, 1, 6 * count))
-    return np.array([np.append(rates, _WHITE_RATE), variances]), error
+        whole = [math.gamma(1 - 2 * x) / math.gamma(1 - x) ** 2 if x < 0.5 else math.nan for x in d]
+        rows[:, 1, -2] = whole - rows[:, 1].sum(axis=1)
+    return rows, lambda: fractions.misfit(low * (high / low) ** np.linspace(0, 1, 6 * count))
 
 
-def _by_differences(
-    terms: Callable[[list[float]], Array], values: Array, steps: Array
-) -> Callable[[Array], Array]:
-    """The jacobian of a smooth function that takes no complex numbers. It keeps to one side of
-    the d at which the terms change their meaning."""
+class _Family(NamedTuple):
+    """Sets of d, and of φ unless it is given, as `terms` has them."""
 
-    def slope(row: Array, step: Array) -> Array:
-        if abs(row[0] - _INTEGRATED) > step[0] and abs(row[0] - 0.5) > step[0]:
-            return (terms((row + step).tolist()) - terms((row - step).tolist())) / (2 * step.sum())
-        step = step if row[0] > _INTEGRATED else -step
-        here, near, far = (terms((row + i * step).tolist()) for i in range(3))
-        return (4 * near - 3 * here - far) / (2 * step.sum())
+    terms: Callable[[Array, float, int], _Terms]
+    values: Array
+    phi: float | None
 
-    def jacobian(wanted: Array) -> Array:
-        out = np.zeros((*values.shape, len(terms(values[0].tolist()))))
-        for i, j in zip(*np.nonzero(steps * wanted), strict=True):
-            out[i, j] = slope(values[i], steps[i] * (np.arange(len(wanted)) == j))
-        return out
+    def _batches(self, values: Array, count: int) -> list[_Terms]:
+        if self.phi or (values[:, 1] == values[0, 1]).all():
+            return [self.terms(values[:, 0], self.phi or float(values[0, 1]), count)]
+        return [self.terms(row[:1], float(row[1]), count) for row in values]
 
-    return jacobian
+    def fitted(self, guess: float, most: float, tolerance: float) -> tuple[Array, Array]:
+        """Return constants with enough terms for the tolerance, if rounding allows; and errors."""
+        last = max(int(most), 1)
+        first = min(math.ceil(guess), last)
+        for count in range(first, min(first + 4, last) + 1):
+            batches = self._batches(self.values, count)
+            errors = np.concatenate([misfit() for _, misfit in batches])
+            if not errors.max() > tolerance:
+                break
+        return np.concatenate([rows for rows, _ in batches]), errors
 
+    def with_jacobian(self, rows: Array, used: Any) -> tuple[Array, Callable[[Array], Array]]:
+        """Return the `used` terms, flat. Differences never cross to an integrated d, or back."""
+        values, constants = self.values, rows[:, :, used].reshape(len(rows), -1)
 
-def _enough(
-    terms: Callable[[int], list[tuple[Array, float]]], guess: float, most: float, tolerance: float
-) -> tuple[int, Array]:
-    """The number of terms that meets the tolerance, if rounding allows; and the errors."""
-    last = max(int(most), 1)
-    first = min(math.ceil(guess), last)
-    for count in range(first, min(first + 4, last) + 1):
-        errors = np.array([error for _, error in terms(count)])
-        if not errors.max() > tolerance:
-            break
-    return count, errors
+        def change(shifts: Array) -> Array:
+            moved = np.concatenate(
+                [x for x, _ in self._batches(values + shifts, rows.shape[2] - 2)]
+            )
+            return moved[:, :, used].reshape(constants.shape) - constants
+
+        def jacobian(wanted: Array) -> Array:
+            d, out = values[:, :1], np.zeros((*values.shape, constants.shape[1]))
+            steps = _STEP * np.hstack([np.ones_like(d), values[:, 1:] * (1 - values[:, 1:])])
+            if self.phi == 1:
+                steps = np.minimum(steps, 4 * _STEP * np.abs(0.5 - d))
+            steps *= np.where(d > _INTEGRATED, 1, -1)
+            for j in np.flatnonzero(wanted & steps.all(axis=0)):
+                step = steps * (np.arange(len(wanted)) == j)
+                is_near = np.abs(d - _INTEGRATED) <= np.abs(step[:, :1])
+                first, second = change(step), change(np.where(is_near, 2, -1) * step)
+                out[:, j] = (np.where(is_near, 4, 1) * first - second) / (2 * step[:, j, None])
+            return out
+
+        return constants, jacobian
 
 
 def _in_range(values: Array) -> bool:
@@ -135,36 +207,26 @@ def stationary(
     if width > 64:
         return None
 
-    def terms(row: list[float], count: int) -> tuple[Array, float]:
-        return _stationary_terms(row[0], phi or row[1], cut, count)
-
+    family = _Family(functools.partial(_stationary_terms, cut=cut), values, phi)
     guess = width * math.log(60 / tolerance) / (2 * math.pi**2) - 0.5
-    rows = values.tolist()
-    count, errors = _enough(lambda n: [terms(x, n) for x in rows], guess, 1.45 * width, tolerance)
+    rows, errors = family.fitted(guess, 1.45 * width, tolerance)
+    count = rows.shape[2] - 2
     used = [*range(count), *[count] * bool(phi == 1 or values[:, 0].max() > _INTEGRATED), count + 1]
-
-    def constants(row: list[float]) -> Array:
-        return terms(row, count)[0][:, used].ravel()
-
-    steps = 5e-5 * np.hstack([np.ones((len(values), 1)), values[:, 1:] * (1 - values[:, 1:])])
-    if phi == 1:
-        steps = np.minimum(steps, 2e-4 * np.abs(0.5 - values))
-    found = np.array([constants(row) for row in rows]), _by_differences(constants, values, steps)
+    found = family.with_jacobian(rows, used)
     return Recipe(_lattice_modes, (len(used), step), *found, error=errors, states=len(used))
 
 
-@functools.lru_cache(maxsize=64)
-def _filter_terms(d: float, phi: float, span: float, count: int) -> tuple[Array, float]:
-    """Rates and loadings (2, count + 2) with (1 - φB)^-d ≈ Σ loading / (1 - exp(-rate) B).
+def _filter_terms(d: Array, phi: float, count: int, *, span: float) -> _Terms:
+    """The constants are rates and loadings, with (1 - φB)^-d ≈ Σ loading / (1 - exp(-rate) B).
 
     Rows within the span feel the filter only where |B| = 1 - 1 / span, so it is checked there.
     """
     radius = phi * (1 - 1 / (span + 2))
-    c, w, b = _fractions_of(d, (1 - radius) / 2, 4.0, count)
+    fractions = _Fractions.of(d, (1 - radius) / 2, 4.0, count)
     angles = np.append(0, np.geomspace(0.1 * (1 - radius), math.pi, 6 * count))
-    error = 2 * math.e * _misfit(d, c, w, b, 1 - radius * np.exp(1j * angles))
-    rates = np.maximum(np.log1p(b) - math.log(phi), 1e-30)
-    return np.array([np.append(rates, _WHITE_RATE), np.append(w / (1 + b), c)]), error
+    rates = np.maximum(np.log1p(fractions.b) - math.log(phi), 1e-30)
+    rows = _laid_out(rates, fractions.w / (1 + fractions.b), fractions.c)
+    return rows, lambda: 2 * math.e * fractions.misfit(1 - radius * np.exp(1j * angles))
 
 
 def _filters(source: Source, count: int, step: float, start: float) -> list[Part]:
@@ -203,16 +265,8 @@ def started(
     if not _in_range(values) or not ((values[:, 1:] > 1e-6).all() and phi != 0):
         return None
     width = math.log(128 * (span + 2))
-
-    def terms(row: list[float], count: int) -> tuple[Array, float]:
-        return _filter_terms(row[0], phi or row[1], span, count)
-
-    guess, rows = width * math.log(60 / tolerance) / math.pi**2, values.tolist()
-    count, errors = _enough(lambda n: [terms(x, n) for x in rows], guess, 2.8 * width, tolerance)
-
-    def constants(row: list[float]) -> Array:
-        return terms(row, count)[0].ravel()
-
-    steps = 5e-5 * np.hstack([np.ones((len(values), 1)), values[:, 1:] * (1 - values[:, 1:])])
-    found = np.array([constants(row) for row in rows]), _by_differences(constants, values, steps)
-    return Recipe(_filters, (count + 2, step, start), *found, (times,), errors, count + 2, False)
+    family = _Family(functools.partial(_filter_terms, span=span), values, phi)
+    guess = width * math.log(60 / tolerance) / math.pi**2
+    rows, errors = family.fitted(guess, 2.8 * width, tolerance)
+    found, states = family.with_jacobian(rows, slice(None)), rows.shape[2]
+    return Recipe(_filters, (states, step, start), *found, (times,), errors, states, False)
