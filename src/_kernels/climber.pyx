@@ -3,7 +3,9 @@
 cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
-from libc.math cimport INFINITY, NAN, exp, expm1, fabs, isfinite, log, log1p, pow, sqrt
+from libc.math cimport (
+    INFINITY, NAN, atan, cos, exp, expm1, fabs, isfinite, log, log1p, pow, sin, sqrt
+)
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy, memset
 
@@ -17,4 +19,5 @@ include "search/climb.pxi"
 include "search/climbs.pxi"
 include "search/tape.pxi"
 include "search/passes.pxi"
+include "search/bending.pxi"
 include "search/surface.pxi"

@@ -68,15 +68,15 @@ cdef class Chart:
 cdef class Surveyor:
     """Finds heights, slopes and information in a `chart`, from an `objective` in the values.
 
-    `bend(information, unit_gradient)` adds what the chart's own curvature contributes.
+    `roots` has the first coordinate and the size of each root of a matrix.
     """
     cdef Chart chart
-    cdef object objective, free, bend
+    cdef object objective, free, roots
     cdef bint can_rescale
 
-    def __init__(self, chart, objective, *, free, can_rescale, bend):
+    def __init__(self, chart, objective, *, free, can_rescale, roots):
         self.chart, self.objective = chart, objective
-        self.free, self.can_rescale, self.bend = free, can_rescale, bend
+        self.free, self.can_rescale, self.roots = free, can_rescale, roots
 
     cpdef tuple evaluate(self, x, owners, bint gradient, bint rescale):
         """Return the fields of `Heights`."""
@@ -116,8 +116,8 @@ cdef class Surveyor:
     cdef void inform(self, Climbs climbs, which, owners, partial, unit_gradient) except *:
         matrices = self.information(climbs.x.take(which, 0), owners.take(which),
                                     climbs.steps(which), partial.take(which, 0))
-        if self.bend is not None:
-            self.bend(matrices, unit_gradient.take(which, 0))
+        for first, size in self.roots:
+            add_bending(matrices, unit_gradient.take(which, 0), first, size)
         climbs.tell_information(which, matrices)
 
     def serve(self, Climbs climbs, owners, information, double share, report):

@@ -176,6 +176,8 @@ cdef inline void find_gains(const StateModel* model, const Series* series, Filte
         if i < LANES and not f.together:
             row = f.starts[i] + position + (-ROWS if f.backwards else 2 * ROWS)
             fetch_rows(series.t, row)
+            fetch_rows(series.group, row)
+            fetch_rows(series.inputs, row)
             fetch_rows(series.sources if series.sources.data else series.X, row)
             if not (series.responses or series.sources.data):
                 fetch_rows(series.y, row)

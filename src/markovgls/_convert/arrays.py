@@ -73,7 +73,8 @@ def as_floats(value: Any, name: str) -> Array:
     elif array.dtype.kind not in "biuf":
         what = "dates or durations" if array.dtype.kind in "mM" else "text"
         raise TypeError(f"{name} must hold real numbers, but holds {what}; convert it first")
-    array = np.require(array, _FLOAT, "A")
+    if not (array.dtype == _FLOAT and array.flags.aligned):
+        array = array.astype(_FLOAT)
     return array if mask is None else np.where(mask, np.nan, array)
 
 
@@ -120,8 +121,12 @@ def label_key(label: Any) -> Any:
 
 def as_finite(value: Any, name: str, threads: int | None = 1) -> Array:
     array = as_floats(value, name)
-    pieces = np.array_split(array, array.size >> 18) if array.size >> 19 else [array]
-    if not all(run(lambda piece: np.isfinite(piece).all(), [(x,) for x in pieces], threads)):
+    if array.size >> 19:
+        pieces = [(x,) for x in np.array_split(array, array.size >> 18)]
+        is_finite = all(run(lambda piece: np.isfinite(piece).all(), pieces, threads))
+    else:
+        is_finite = bool(np.isfinite(array).all())
+    if not is_finite:
         bad = ~np.isfinite(array)
         where = f" in row {first_row(bad)}" if array.ndim else ""
         raise ValueError(f"{name} has a missing or infinite value{where}; remove or replace it")

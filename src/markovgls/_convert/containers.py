@@ -5,6 +5,7 @@ No such library is imported. A container is known by the module of its type.
 
 from __future__ import annotations
 
+import functools
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -18,8 +19,14 @@ _PLAIN = {np.ndarray, np.float64, float, int, list, tuple, str, object}
 
 def library(value: Any) -> str:
     """Of the value's type, or of the nearest base that belongs to a known library."""
+    kind: Any = type(value)
+    return _library_of(kind)
+
+
+@functools.lru_cache(maxsize=128)
+def _library_of(kind: type) -> str:
     known = ("pandas", "polars", "pyarrow", "xarray", "astropy", "pint", "dask", "scipy")
-    roots = [cls.__module__.partition(".")[0] for cls in type(value).__mro__]
+    roots = [cls.__module__.partition(".")[0] for cls in kind.__mro__]
     return next((root for root in roots if root in known), roots[0])
 
 
@@ -27,7 +34,7 @@ def is_pandas(value: Any, *classes: str) -> bool:
     if value is None or type(value) is np.ndarray:
         return False
     pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, tuple(getattr(pandas, c) for c in classes))
+    return pandas is not None and isinstance(value, tuple([getattr(pandas, c) for c in classes]))
 
 
 def _is_plain(value: Any) -> bool:

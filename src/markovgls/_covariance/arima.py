@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._convert.arrays import as_finite
 from .._convert.options import check_count
+from .._runtime.cached import cached_property
 from .._runtime.errors import TooLargeError
 from .._runtime.types import Array, Span
 from .._state.autoregression import (
@@ -21,6 +22,7 @@ from .._state.autoregression import (
     arima_state,
     arma_moments,
     even_arma,
+    is_clearly_stationary,
     lag_polynomials,
     partial_correlations,
     transposed,
@@ -35,7 +37,7 @@ from .coordinates import (
     Sample,
 )
 from .covariates import Need, read
-from .domains import REAL, VARIANCE, Domain
+from .domains import VARIANCE, Domain, Role
 from .guesses import GUESSING_ROWS, arma_coefficients
 from .lattice import COMPLEX_STEP, lattice_recipe, lattice_terms, reach_of
 from .points import Points
@@ -44,6 +46,8 @@ from .terms import LONGEST_TABLE, Atom, Kind, Terms, check_lattice, single
 
 
 def _coefficients(values: Any, name: str) -> tuple[float, ...]:
+    if type(values) is tuple and all(type(x) is float and math.isfinite(x) for x in values):
+        return values
     array = np.atleast_1d(as_finite(values, name))
     if array.ndim != 1:
         raise ValueError(f"{name} must be a sequence of numbers, not of shape {array.shape}")
@@ -53,6 +57,14 @@ def _coefficients(values: Any, name: str) -> tuple[float, ...]:
 def root_radius(coefficients: Sequence[float]) -> float:
     """Below 1 if x_t = Σ c_j x_{t-j} dies out."""
     return float(np.abs(np.roots(np.r_[1.0, -np.array(coefficients)])).max(initial=0))
+
+
+def _is_invertible(ma: Sequence[float]) -> bool:
+    """Whether no root of a moving average is inside the unit circle."""
+    ar = [-x for x in ma]
+    return (
+        is_clearly_stationary(ar) or np.abs(partial_correlations(np.array([ar]))).max() <= 1 + 1e-9
+    )
 
 
 def _arma_autocovariance(ar: Array, ma: Array, count: int) -> Array:
@@ -119,6 +131,8 @@ class _Autoregressive(Leaf):
         return both[:, : orders.degrees[0] + 1], both[:, orders.degrees[0] + 1 :]
 
     def _refuse_unless_stationary(self, field: str, remedy: str) -> None:
+        if is_clearly_stationary(getattr(self, field)):
+            return
         if (radius := root_radius(getattr(self, field))) >= 1 - 1e-12:
             raise ValueError(
                 f"{field}={getattr(self, field)} is not stationary: it has a root of modulus "
@@ -151,13 +165,17 @@ class _Autoregressive(Leaf):
         return ()
 
     def _values(self) -> dict[str, tuple[Any, Domain]]:
+        return self._declared
+
+    @cached_property
+    def _declared(self) -> dict[str, tuple[Any, Domain]]:
         """With its roots inside the unit circle, a coefficient is at most a binomial one."""
         values = {}
         for field in self._autoregressions_and_averages:
             coefficients = getattr(self, field)
             for i, value in enumerate(coefficients):
                 most = math.comb(len(coefficients), i + 1)
-                values[f"{field}[{i}]"] = value, REAL._replace(low=-most, high=most)
+                values[f"{field}[{i}]"] = value, Domain(Role.REAL, -most, most)
         return values | {"variance": (self.variance, VARIANCE)}
 
     def _loose_polynomials(self, loose: set[str]) -> dict[str, list[str]]:
@@ -172,7 +190,7 @@ class _Autoregressive(Leaf):
         """With invertible moving averages: a root inside the unit circle is mirrored in it."""
         changes, variance = {}, self.variance
         for field in self._loose_polynomials(loose) if "variance" in loose else ():
-            if field not in self._averages or np.abs(getattr(self, field)).sum() <= 1:
+            if field not in self._averages or sum(map(abs, getattr(self, field))) <= 1:
                 continue
             roots = np.roots([1, *getattr(self, field)])
             if (outside := np.abs(roots) > 1).any():
@@ -185,15 +203,18 @@ class _Autoregressive(Leaf):
         """A moving average that could not be made invertible keeps its plain coefficients."""
         coordinates: list[Coordinates] = []
         # Rounded to a power of two, so that a few missing rows do not change the search.
-        span = sample.points.longest_lag(0, None) / float(np.min(self.step))
+        span = sample.points.longest_lag(0, None) / self._least_step
         steps = 2.0 ** round(math.log2(1 + min(span, 4 * sample.points.longest_group)))
         for field, keys in self._loose_polynomials(loose).items():
             is_average = field in self._averages
-            partial = partial_correlations(-np.array([getattr(self, field)]))
-            if not is_average or np.abs(partial).max() <= 1 + 1e-9:
+            if not is_average or _is_invertible(getattr(self, field)):
                 rows = steps / self._lag_of(field)
                 coordinates.append(LagPolynomial(keys, is_moving_average=is_average, rows=rows))
         return coordinates
+
+    @property
+    def _least_step(self) -> float:
+        return float(min(self.step) if isinstance(self.step, tuple) else self.step)
 
     def _lag_of(self, field: str) -> int:
         """Return the steps between the terms of a polynomial."""
@@ -288,7 +309,7 @@ class ARMA(_Autoregressive):
 
 
 def _checked_orders(value: Any, name: str, letters: str) -> tuple[int, ...]:
-    if np.shape(value) != (len(letters),):
+    if ((len(value),) if type(value) is tuple else np.shape(value)) != (len(letters),):
         raise ValueError(f"{name} must be ({', '.join(letters)}), not {value!r}")
     return tuple(check_count(entry, f"each entry of {name}") for entry in value)
 
@@ -377,11 +398,7 @@ class ARIMA(_Autoregressive):
         return 1 if field in ("ar", "ma") else self.seasonal_order[3]
 
     def _cycle(self) -> float:
-        return (
-            self.seasonal_order[3] * float(np.min(self.step))
-            if any(self.seasonal_order[:3])
-            else 0.0
-        )
+        return self.seasonal_order[3] * self._least_step if any(self.seasonal_order[:3]) else 0.0
 
     def _own_needs(self) -> list[Need]:
         return [("steps", self.step)] if self._diffuse else []

@@ -237,7 +237,6 @@ class MatrixRoot(Coordinates):
         self._place = np.zeros(self._lower.shape, dtype=int)
         self._place[self._lower] = self._place.T[self._lower] = np.arange(len(keys))
         self._identity = np.eye(self.size)[self._lower]
-        self._copies = 2 - self._identity  # of each coordinate in the matrix
         deviations = np.sqrt(variances)
         units = np.outer(deviations, deviations)[self._lower]
         super().__init__(keys, units=units, centre=self._identity)
@@ -253,18 +252,6 @@ class MatrixRoot(Coordinates):
         sizes, vectors = np.linalg.eigh(self.matrices(values))
         root = (vectors * np.sqrt(sizes.clip(0))[:, None]) @ vectors.swapaxes(1, 2)
         return root[:, self._lower]
-
-    def bending(self, gradient: Array) -> Array:
-        """Return what the square adds to the information, given the gradient in the matrix.
-
-        Where the likelihood would like a variance below zero, this is all the curvature.
-        """
-        sizes, vectors = np.linalg.eigh(self.matrices(gradient / self._copies))
-        falling = (vectors * (-sizes).clip(0)[:, None]) @ vectors.swapaxes(1, 2)
-        i, j = self._rows, self._columns
-        pairs = (i, j), (j, i)
-        terms = (falling[:, a[:, None], c] * (b[:, None] == d) for a, b in pairs for c, d in pairs)
-        return sum(terms) * np.outer(self._copies, self._copies) / 2
 
     def weakest(self, x: Array) -> tuple[Array, Array]:
         """Return the root's eigenvalues (sets, size), and the change of x for a unit of each."""

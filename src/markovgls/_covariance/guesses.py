@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._runtime.types import Array
+from .._state.autoregression import is_clearly_stationary
 
 GUESSING_ROWS = 4096  # that a guess reads, unless its precision grows faster than its cost
 _PERIOD_BAND = 1.25  # a period is sought within this factor of the user's
@@ -62,12 +63,13 @@ def _resonances(series: Array, p: int, q: int) -> list[tuple[Array, Array]]:
 
 def _stable(polynomial: Array, order: int) -> Array:
     """Return the coefficients after the leading 1, with the roots moved inside the unit circle."""
-    roots = np.roots(polynomial[: order + 1])
-    sizes = np.abs(roots) + 1e-9
-    roots = roots * np.minimum(np.minimum(sizes, 1 / sizes), _LARGEST_ROOT) / sizes
-    coefficients = np.zeros(order)
-    coefficients[: len(roots)] = np.atleast_1d(np.poly(roots)).real[1:]
-    return coefficients
+    own = polynomial[1 : order + 1].tolist()
+    if not is_clearly_stationary([-x / _LARGEST_ROOT**lag for lag, x in enumerate(own, 1)]):
+        roots = np.roots([1, *own])
+        sizes = np.abs(roots) + 1e-9
+        roots = roots * np.minimum(np.minimum(sizes, 1 / sizes), _LARGEST_ROOT) / sizes
+        own = np.poly(roots).real[1:].tolist()
+    return np.array(own + [0.0] * (order - len(own)))
 
 
 def arma_coefficients(series: Array, p: int, q: int) -> list[tuple[Array, Array]]:

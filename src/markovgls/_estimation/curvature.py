@@ -45,6 +45,8 @@ class Directions(NamedTuple):
 
     @staticmethod
     def of(matrices: Array, within: Array) -> Directions:
+        if within.all():
+            return Directions(*np.linalg.eigh(matrices))
         both = within[:, None] & within[:, :, None]
         # Far above the others, the coordinates that are left out mix with none of them.
         apart = 1 + 2 * np.abs(matrices * both).sum(axis=(1, 2), keepdims=True)

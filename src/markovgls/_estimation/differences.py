@@ -19,14 +19,16 @@ def differenced(problem: Problem) -> Problem:
     diffuse = problem.labels.diffuse
     if not (diffuse and lags) or not has_only_outer_gaps(problem.noise):
         return problem
-    edges, (steps,) = points.group_edges, (points.covariates or {}).values()
-    places = np.arange(points.n) - np.repeat(edges[:-1], np.diff(edges))
-    firsts = np.repeat(steps[edges[:-1]], np.diff(edges))
-    if (steps - firsts != places).any() or np.diff(edges).min() <= sum(lags):
+    (steps,), n, first = (points.covariates or {}).values(), points.n, sum(lags)
+    edges = points.group_edges
+    lengths = edges[1:] - edges[:-1]
+    starts = edges[:-1].repeat(lengths)
+    places = np.arange(n) - starts
+    if lengths.min() <= first or (steps - steps[starts] != places).any():
         return problem
-    X, y, later = problem.X[:, diffuse:], problem.y, np.flatnonzero(places >= sum(lags))
-    for lag in lags:
-        X, y = (a - np.roll(a, lag, axis=0) for a in (X, y))
+    X, y, later = problem.X[:, diffuse:], problem.y, places >= first
+    for lag in lags:  # the first rows of each group become nonsense, and are left out
+        X, y = (np.concatenate([a[:lag], a[lag:] - a[:-lag]]) for a in (X, y))
     labels = problem.labels._replace(diffuse=0)
     rest = replace(problem.take(later), X=X[later], y=y[later], labels=labels).with_bound(
         stationary

@@ -74,17 +74,13 @@ class Estimates(NamedTuple):
     values: Array  # of its parameters
     status: Array
     curvature: Curvature
+    needs_check: Array  # whether each peak may be flat, a saddle or at an unusual limit
     doubts: Doubts
     repeated: tuple[int, int]  # two rows, if a problem is unbounded
 
     @property
     def transform(self) -> ParameterTransform:
         return self.curvature.surface.transform
-
-    @property
-    def needs_check(self) -> Array:
-        """Whether each peak may be flat, a saddle or at an unusual limit."""
-        return _needs_check(self.curvature)
 
 
 def _is_well_determined(frame: Frame, objective: Objective) -> Array:
@@ -112,6 +108,8 @@ def _followed(peaks: Peaks) -> Peaks:
 
 def _made_singular(surface: Surface, peaks: Peaks) -> Peaks:
     """Return the peaks with those eigenvalues of their matrices at zero that are all but there."""
+    if not surface.transform.roots:
+        return peaks
     x = peaks.x.copy()
     for coordinates, _, own in surface.transform.blocks:
         if isinstance(coordinates, MatrixRoot):
@@ -127,7 +125,7 @@ def _made_singular(surface: Surface, peaks: Peaks) -> Peaks:
 
 def _made_valid(surface: Surface, peaks: Peaks) -> Peaks:
     """A climb that stalls where K is singular to rounding may end just beyond; it steps back."""
-    if not len(stalled := np.flatnonzero(~peaks.converged & np.isfinite(peaks.llf))):
+    if not len(stalled := (~peaks.converged & np.isfinite(peaks.llf)).nonzero()[0]):
         return peaks
     own, transform = peaks.take(stalled), surface.transform
     rates = Frame(surface, own).rates
@@ -223,16 +221,16 @@ class _Driver:
 
     def judge_start(self, surface: Surface, peaks: Peaks) -> Peaks:
         """Climb from the user's start, if the final likelihood has it above the peak."""
-        start, best = self.transform.start, peaks.take(peaks.leads)
+        start, best = self.transform.start, peaks.best
         heights = surface.evaluate(start, self.owners)
         if not (is_higher := heights.llf > best.llf).any():
             return peaks
         climbed = surface.climb(heights.x[is_higher], self.owners[is_higher])
         return climbed.joined(peaks).ranked(0.0)
 
-    def leave_saddles(self, curvature: Curvature, peaks: Peaks) -> Peaks | None:
+    def leave_saddles(self, curvature: Curvature, needs_check: Array, peaks: Peaks) -> Peaks | None:
         """Return higher peaks, if a direction that curves upwards leads to any."""
-        needs_check = _needs_check(curvature) & np.isfinite(curvature.peaks.llf)
+        needs_check = needs_check & np.isfinite(curvature.peaks.llf)
         if not needs_check.any():
             return None
         (curvatures, vectors), best = curvature.loose, curvature.peaks
@@ -252,9 +250,11 @@ class _Driver:
     def is_unbounded(self, surface: Surface, best: Peaks) -> Array:
         """Whether the likelihood of repeated rows goes on rising at the least white variance."""
         transform, leaves = self.transform, self.transform.cov._leaves()
+        if not self.has_repeats.any():
+            return self.has_repeats
         is_white = transform.is_variance & [leaves[i]._white for i in transform.leaf_of]
         is_white &= transform.limit_kinds[0] != Limit.BOUND
-        if not (self.has_repeats.any() and is_white.any()):
+        if not is_white.any():
             return np.zeros(len(self.owners), dtype=bool)
         faint, fainter = (
             surface.evaluate(np.where(is_white, least, best.x), self.owners).llf
@@ -280,9 +280,10 @@ class _Driver:
             peaks = self.judge_start(surface, peaks)
         surface.report = None
         for _ in range(self.transform.size + 1):
-            best = _made_valid(surface, _made_singular(surface, peaks.take(peaks.leads)))
+            best = _made_valid(surface, _made_singular(surface, peaks.best))
             curvature = Curvature(surface, best)
-            if (higher := self.leave_saddles(curvature, peaks)) is None:
+            needs_check = _needs_check(curvature)
+            if (higher := self.leave_saddles(curvature, needs_check, peaks)) is None:
                 break
             peaks = higher
         frame = curvature.frame
@@ -295,7 +296,7 @@ class _Driver:
         status[best.llf == -math.inf] = Status.INVALID
         status[self.residuals.are_zero & self.transform.can_rescale] = Status.NO_NOISE
         values = self.transform.values(best.x, self.owners)
-        return Estimates(self.cov, values, status, curvature, doubts, self.repeated)
+        return Estimates(self.cov, values, status, curvature, needs_check, doubts, self.repeated)
 
 
 def estimate_noise(

@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._covariance.coordinates import Coordinates, Period
+from .._covariance.coordinates import Period
 from .._runtime.cached import cached_property
 from .._runtime.types import Array
 from .curvature import FLAT, Frame
 from .search import screen
-from .starts import Starts
+from .starts import Starts, highest
 from .surface import TIE, Peaks, Surface
 
 _POINTS = 24  # on a line with ripples, four to each
@@ -39,13 +39,6 @@ class Line(NamedTuple):
     points: Array  # (problems, count, size)
     own_place: slice = slice(0)  # the points next to the peak itself
     depth: float = _DEPTH  # below the peak, beyond which a point is not climbed
-
-
-def _may_hide_a_peak_at_its_limit(coordinates: Coordinates, starts: Starts) -> bool:
-    """A variance can do so only where a shape may take its place."""
-    if coordinates.is_variance:
-        return len(starts.terms) > 1 and len(starts.axes) > 0
-    return coordinates.ends_are_answers
 
 
 class _Lines:
@@ -114,19 +107,23 @@ class _Lines:
         points, owners = self.starts.guesses(bases, weak.owners, leaf)
         yield Line(owners, points, depth=0.0)
 
-    def _at_limit(self, i: int) -> Line:
-        """The nearer one. A variance is tried at zero only within a few standard errors."""
-        owners, x, rate = self.best.owners, self.best.x[:, i], self.frame.rates[:, i]
+    def _at_nearer_end(self, i: int) -> Line:
+        owners, x = self.best.owners, self.best.x[:, i]
         low, high = self.transform.low[owners, i], self.transform.high[owners, i]
-        limit = np.where(x - low < high - x, low, high)
-        is_variance = self.transform.is_variance[i]
-        distance = np.log1p((limit - x) / rate) if is_variance else limit - x
-        is_near = np.abs(limit - x) < _NEAR_LIMIT * rate * self.errors[:, i]
-        chosen = np.flatnonzero(self.frame.is_inside[:, i] & (is_near | (not is_variance)))
-        followers = np.full(self.transform.size, is_variance)
-        points = self._along_ridge(i, chosen, distance[chosen, None], followers)
-        points[:, 0, i] = limit[chosen]
-        return Line(owners[chosen], points)
+        points = self.best.x[:, None].copy()
+        points[:, 0, i] = np.where(x - low < high - x, low, high)
+        is_inside = points[:, 0, i] != x
+        return Line(owners[is_inside], points[is_inside])
+
+    def _at_least_variance(self, i: int) -> Line:
+        """It is tried only if it lies within a few standard errors."""
+        low = self.transform.low[self.best.owners, i]
+        shares = (low - self.best.x[:, i]) / self.frame.rates[:, i]
+        is_near = self.frame.is_inside[:, i] & (-shares < _NEAR_LIMIT * self.errors[:, i])
+        (chosen,), everything = is_near.nonzero(), np.ones(self.transform.size, dtype=bool)
+        points = self._along_ridge(i, chosen, np.log1p(shares[chosen, None]), everything)
+        points[:, 0, i] = low[chosen]
+        return Line(self.best.owners[chosen], points)
 
     def __iter__(self) -> Iterator[Line]:
         transform = self.transform
@@ -137,27 +134,39 @@ class _Lines:
                 yield from self._at_other_lengths(own.start, transform.sizes_of(leaf))
             if isinstance(coordinates, Period) and not self.has_guessed:
                 yield from self._at_other_periods(own.start, leaf)
-            if _may_hide_a_peak_at_its_limit(coordinates, self.starts):
-                yield from map(self._at_limit, range(own.start, own.stop))
+            if coordinates.ends_are_answers and not coordinates.is_variance:
+                yield from map(self._at_nearer_end, range(own.start, own.stop))
+            # A variance can hide a peak at zero only where a shape may take its place.
+            if coordinates.is_variance and len(self.starts.terms) > 1 and len(self.starts.axes):
+                yield self._at_least_variance(own.start)
+
+
+def _places_to_climb(line: Line, depths: Array) -> Array:
+    """Return the flat places of a line's highest local peaks, from depths (problems, count)."""
+    is_peak = depths < line.depth
+    if not is_peak.any():
+        return np.zeros(0, dtype=int)
+    is_peak[:, 1:] &= depths[:, 1:] <= depths[:, :-1]
+    is_peak[:, :-1] &= depths[:, :-1] < depths[:, 1:]
+    is_peak[:, line.own_place] = False
+    heights = np.where(is_peak, -depths, -np.inf)
+    rows, places = highest(heights, most=_CLIMBS_A_LINE, lowest=np.full(len(depths), -np.inf))
+    return rows * depths.shape[1] + places
 
 
 def _candidates(surface: Surface, lines: list[Line], best: Peaks) -> tuple[Array, Array]:
     """Return the points at which the lines have other peaks, and their owners."""
-    owners = np.concatenate([np.repeat(line.owners, line.points.shape[1]) for line in lines])
-    points = np.vstack([line.points.reshape(-1, best.x.shape[1]) for line in lines])
+    owners = np.concatenate([line.owners.repeat(line.points.shape[1]) for line in lines])
+    points = np.concatenate([line.points.reshape(-1, best.x.shape[1]) for line in lines])
     heights, points = screen(surface, points[:, None], owners)
-    depths, chosen, first = best.llf[np.searchsorted(best.owners, owners)] - heights[:, 0], [], 0
+    depths, chosen, first = best.llf[best.owners.searchsorted(owners)] - heights[:, 0], [], 0
     for line in lines:
         count, length = line.points.shape[:2]
         own = depths[first : first + count * length].reshape(count, length)
-        beside = np.pad(own, ((0, 0), (1, 1)), constant_values=np.inf)
-        own = np.where((own <= beside[:, :-2]) & (own < beside[:, 2:]), own, np.inf)
-        own[:, line.own_place] = np.inf
-        places = np.argsort(own, axis=1)[:, :_CLIMBS_A_LINE]
-        is_near = np.take_along_axis(own, places, axis=1) < line.depth
-        chosen.append((first + length * np.arange(count)[:, None] + places)[is_near])
+        chosen.append(first + _places_to_climb(line, own))
         first += count * length
-    return points[np.concatenate(chosen), 0], owners[np.concatenate(chosen)]
+    places = np.concatenate(chosen)
+    return points[places, 0], owners[places]
 
 
 def restart(surface: Surface, starts: Starts, peaks: Peaks, *, has_guessed: bool) -> Peaks:
@@ -167,18 +176,15 @@ def restart(surface: Surface, starts: Starts, peaks: Peaks, *, has_guessed: bool
     """
     best = peaks.take(peaks.leads & np.isfinite(peaks.llf))
     for _ in range(_ROUNDS):
-        if not (
-            lines := [
-                line for line in _Lines(surface, starts, best, has_guessed) if len(line.owners)
-            ]
-        ):
+        lines = [line for line in _Lines(surface, starts, best, has_guessed) if len(line.owners)]
+        if not lines:
             break
         x, owners = _candidates(surface, lines, best)
         if not len(owners):
             break
         # The old peak climbs along, so that the others give way when they come near it.
-        again = best.take(np.isin(best.owners, owners))
+        again = best.take(np.bincount(best.owners.searchsorted(owners), minlength=len(best.x)) > 0)
         climbed = surface.climb(np.vstack([again.x, x]), np.append(again.owners, owners))
-        peaks, highest = peaks.joined(climbed).ranked(TIE), climbed.take(climbed.leads)
-        best = highest.take(highest.llf > again.llf + 0.01)
+        peaks, top = peaks.joined(climbed).ranked(TIE), climbed.best
+        best = top.take(top.llf > again.llf + 0.01)
     return peaks

@@ -47,8 +47,7 @@ def find_rivals(surface: Surface, peaks: Peaks) -> tuple[Array, Array]:
     if not is_rival.any():
         return depths, ratios
     # The widest of each problem climbs on by itself, since it was let off early as a loser.
-    widest = peaks.take(np.lexsort((-worst, peaks.owners, ~is_rival))[: is_rival.sum()])
-    widest = widest.take(widest.leads)
+    widest = peaks.take(np.lexsort((-worst, peaks.owners, ~is_rival))[: is_rival.sum()]).best
     ends = surface.climb(widest.x, widest.owners, information=widest.information)
     is_rival, depth, worst = _compared(ends, best, diffuse)
     owners = ends.owners[is_rival]

@@ -31,7 +31,7 @@ _ON_MANY_ROWS = Effort(growth=3, largest_grid=96, climbs=3, depth=8.0, depth_a_r
 
 def screen(surface: Surface, x: Array, owners: Array) -> tuple[Array, Array]:
     """Return the heights of points (problems, count, size), and the points at their best size."""
-    owners, transform = np.repeat(owners, x.shape[1]), surface.transform
+    owners, transform = owners.repeat(x.shape[1]), surface.transform
     inside = x.reshape(len(owners), -1).clip(transform.low[owners], transform.high[owners])
     heights = surface.evaluate(inside, owners)
     return heights.llf.reshape(x.shape[:2]), heights.x.reshape(x.shape)
@@ -49,6 +49,8 @@ def _from_guesses(surface: Surface, starts: Starts, best: Array) -> tuple[Array,
     Each guess is put into the `best` point so far and into the middle, and takes the better.
     """
     count = len(best)
+    if not starts.guessing_leaves:
+        return np.zeros((count, 0)), np.zeros((count, 0, best.shape[1]))
     guesses, owners = starts.guesses(np.hstack([best[:, None], starts.middle()]), np.arange(count))
     if len(owners) and starts.has_sharp_cycles:
         guesses, owners = np.vstack([guesses, starts.sharpened(guesses)]), np.tile(owners, 2)
@@ -69,7 +71,7 @@ def explore(surface: Surface, starts: Starts, *, tolerance: float | None = None)
     effort = _ON_FEW_ROWS if n <= _FEW_ROWS else _ON_MANY_ROWS
     count = min(_FIRST_GRID * effort.growth ** (dimensions - 1), effort.largest_grid) - 1
     grid = starts.grid(count) if dimensions else starts.middle()
-    heights, x = screen(surface, np.hstack([given, grid]), owners)
+    heights, x = screen(surface, np.concatenate([given, grid], axis=1), owners)
     own, rest = slice(given.shape[1]), slice(given.shape[1], None)
     guessed, guesses = _from_guesses(surface, starts, x[owners, heights.argmax(axis=1)])
     top = np.maximum(heights.max(axis=1), guessed.max(axis=1, initial=-np.inf))
@@ -83,4 +85,4 @@ def explore(surface: Surface, starts: Starts, *, tolerance: float | None = None)
         chosen = highest(their_heights, most=effort.climbs, lowest=lowest)
         problems.append(chosen[0])
         points.append(their_points[chosen])
-    return surface.climb(np.vstack(points), np.concatenate(problems), tolerance=tolerance)
+    return surface.climb(np.concatenate(points), np.concatenate(problems), tolerance=tolerance)

@@ -34,11 +34,21 @@ def _neighbours(count: int, dimensions: int) -> Array:
     return np.argsort(distances, axis=1, kind="stable")[:, : 2 + min(dimensions, 3)]
 
 
+@functools.lru_cache(maxsize=32)
+def _grid(count: int, levels: tuple[float, ...], terms: int) -> tuple[Array, Array]:
+    """Return places from 0 to 1 on axes with so many `levels`, and the terms' shares."""
+    cube, steps = even_points(count, len(levels) + max(terms - 1, 0)), np.array(levels)
+    places, shares = cube[:, : len(levels)], np.ones((count, terms))
+    places = np.where(steps > 0, (np.floor(places * steps) + 0.5) / steps.clip(1), places)
+    shares[:, :-1] = np.exp(_SHARES * (2 * cube[:, len(levels) :] - 1))
+    return places, shares / shares.sum(axis=1, keepdims=True)
+
+
 def highest(heights: Array, *, most: int, lowest: Array) -> tuple[Array, Array]:
     """Return problems and points: the `most` highest that reach each problem's `lowest`."""
-    is_high = (heights >= lowest[:, None]) & (heights > -np.inf)
-    order = np.argsort(-heights, axis=1, kind="stable")[:, :most]
-    problems, ranks = np.nonzero(np.take_along_axis(is_high, order, axis=1))
+    order = (-heights).argsort(axis=1, kind="stable")[:, :most]
+    top = heights[np.arange(len(order))[:, None], order]
+    problems, ranks = ((top >= lowest[:, None]) & (top > -np.inf)).nonzero()
     return problems, order[problems, ranks]
 
 
@@ -60,17 +70,13 @@ class Starts:
     def __init__(self, transform: ParameterTransform, residuals: Residuals) -> None:
         self.transform, self.residuals = transform, residuals
         self._guesses: dict[int, list[_Guess]] = {}
-        self.centre = transform.start.copy()  # for each problem
-        self.spread, self._sharpest = (
-            np.full((2, transform.size), np.nan),
-            np.full(transform.size, np.nan),
-        )
+        self.centre = np.where(np.isnan(transform.centre), transform.start, transform.centre)
+        self.spread = np.full((2, transform.size), np.nan)
+        self._sharpest = self.spread[0].copy()
         self._levels = np.zeros(transform.size)
         cycles = {i for i, leaf in enumerate(transform.cov._leaves()) if leaf._cycle()}
         for coordinates, leaf, own in transform.blocks:
             self._levels[own] = coordinates.levels
-            if coordinates.centre is not None:
-                self.centre[:, own] = coordinates.centre
             if coordinates.spread is not None:
                 self.spread[0, own], self.spread[1, own] = coordinates.spread
             if coordinates.sharpest is not None and cycles & transform.in_terms_with(leaf):
@@ -78,7 +84,7 @@ class Starts:
         self.spread = self.spread.clip(transform.low[0], transform.high[0])
         self.axes = np.flatnonzero(~np.isnan(self.spread[0]))
         self.has_sharp_cycles = not np.isnan(self._sharpest).all()
-        self.terms = np.unique(transform.leaf_of[transform.carries])
+        self.terms = np.array(sorted(set(transform.leaf_of[transform.carries].tolist())))
         self.dimensions = len(self.axes) + max(len(self.terms) - 1, 0)
 
     def given(self) -> Array:
@@ -88,13 +94,12 @@ class Starts:
             return start[:, None]
         sizes = np.abs(start[:, transform.carries]) ** (1 / transform.powers[transform.carries])
         largest = sizes.max(axis=1)
-        return np.stack(
-            [start, transform.chart.rescaled(start, 1 / np.where(largest > 0, largest, 1))], axis=1
-        )
+        resized = transform.chart.rescaled(start, 1 / np.where(largest > 0, largest, 1))
+        return np.concatenate([start[:, None], resized[:, None]], axis=1)
 
     def _with_shares(self, x: Array, shares: Array) -> Array:
         """Multiply each term of x (problems, points, size) by its share (points, terms)."""
-        if not len(self.terms):
+        if len(self.terms) < 2:
             return x
         term = np.searchsorted(self.terms, self.transform.leaf_of).clip(0, len(self.terms) - 1)
         return x * shares[:, term] ** self.transform.powers
@@ -110,18 +115,14 @@ class Starts:
 
     def grid(self, count: int) -> Array:
         """Return points (problems, count, size). What no axis moves stays at the centre."""
-        cube = even_points(count, self.dimensions)
+        places, shares = _grid(count, tuple(self._levels[self.axes].tolist()), len(self.terms))
         x = np.repeat(self.centre[:, None], count, axis=1)
         low, high = self.spread[:, self.axes]
-        places, levels = cube[:, : len(self.axes)], self._levels[self.axes]
-        places = np.where(levels > 0, (np.floor(places * levels) + 0.5) / levels.clip(1), places)
         x[:, :, self.axes] = low + (high - low) * places
-        shares = np.ones((count, len(self.terms)))
-        shares[:, :-1] = np.exp(_SHARES * (2 * cube[:, len(self.axes) :] - 1))
-        return self._with_shares(x, shares / shares.sum(axis=1, keepdims=True))
+        return self._with_shares(x, shares)
 
     @cached_property
-    def _guessing_leaves(self) -> list[tuple[int, Leaf]]:
+    def guessing_leaves(self) -> list[tuple[int, Leaf]]:
         leaves = enumerate(self.transform.cov._leaves())
         return [
             (i, leaf) for i, leaf in leaves if leaf._has_guesses and i in self.transform.leaf_of
@@ -134,7 +135,7 @@ class Starts:
             series = self.residuals.series(owner)
             guesses = (
                 _Guess(number, [column_of[number, key] for key in guess], list(guess.values()))
-                for number, leaf in self._guessing_leaves
+                for number, leaf in self.guessing_leaves
                 for guess in leaf._guesses(*series)
             )
             self._guesses[owner] = [x for x in guesses if self.transform.free[x.columns].any()]
@@ -145,14 +146,16 @@ class Starts:
 
         The points are (guesses, count, size), and come with their owners.
         """
-        transform, count, points, their_owners = self.transform, bases.shape[1], [], []
-        for base, owner in (
-            zip(bases, owners.tolist(), strict=True) if self._guessing_leaves else ()
-        ):
-            own = np.full(count, owner)
-            for guess in (x for x in self._guesses_for(owner) if leaf in (None, x.leaf)):
-                values = transform.values(base, own)
-                values[:, guess.columns] = guess.values
-                points.append(transform.locate(values, own))
-                their_owners.append(owner)
-        return np.reshape(points, (-1, count, transform.size)), np.array(their_owners, dtype=int)
+        transform, count = self.transform, bases.shape[1]
+        chosen = [
+            (place, guess)
+            for place, owner in enumerate(owners.tolist())
+            for guess in self._guesses_for(owner)
+            if leaf in (None, guess.leaf)
+        ]
+        places = np.array([place for place, _ in chosen], dtype=int)
+        each = owners[places].repeat(count)
+        values = transform.values(bases[places].reshape(-1, transform.size), each)
+        for i, (_, guess) in enumerate(chosen):
+            values[i * count : (i + 1) * count, guess.columns] = guess.values
+        return transform.locate(values, each).reshape(-1, count, transform.size), owners[places]

@@ -41,7 +41,7 @@ class Peaks(NamedTuple):
     converged: Array
 
     def take(self, index: Any) -> Peaks:
-        return Peaks(*(part[index] for part in self))
+        return Peaks._make([part[index] for part in self])
 
     def joined(self, other: Peaks) -> Peaks:
         return Peaks(*map(np.concatenate, zip(self, other, strict=True)))
@@ -51,15 +51,26 @@ class Peaks(NamedTuple):
 
         Of those within `tie` of the highest the earliest wins, which is that of the user's start.
         """
+        if len(self.owners) == 1:
+            return self
         top = np.full(self.owners.max() + 1, -np.inf)
         np.maximum.at(top, self.owners, self.llf)
-        depth = np.nan_to_num(top[self.owners] - self.llf)
-        return self.take(np.lexsort((~self.converged, depth * (depth > tie), self.owners)))
+        depth = top[self.owners] - self.llf
+        return self.take(
+            np.lexsort((~self.converged, np.where(depth > tie, depth, 0), self.owners))
+        )
 
     @property
     def leads(self) -> Array:
         """Which of these ranked peaks is the first of its problem."""
-        return np.diff(self.owners, prepend=-1) > 0
+        leads = np.ones(len(self.owners), dtype=bool)
+        leads[1:] = self.owners[1:] > self.owners[:-1]
+        return leads
+
+    @property
+    def best(self) -> Peaks:
+        """The highest of each problem, from ranked peaks."""
+        return self if (leads := self.leads).all() else self.take(leads)
 
 
 def coefficient_errors(objective: Objective, partial: Array) -> Array:
@@ -84,7 +95,7 @@ class Surface:
             objective if plan is None else climber.Passes(objective, kernels, plan),
             free=transform.free,
             can_rescale=transform.can_rescale,
-            bend=transform.add_bending if transform.roots else None,
+            roots=transform.roots,
         )
 
     def evaluate(
@@ -107,7 +118,7 @@ class Surface:
         `information` may be given for the starts: from a likelihood that is all but the same, or
         from a `share` of the rows, scaled up.
         """
-        order = np.argsort(owners, kind="stable")
+        order = owners.argsort(kind="stable")
         owners, tolerance = owners[order], tolerance or self.tolerance
         problem, transform = self.objective.problem, self.transform
         climbs = climber.Climbs(

@@ -75,7 +75,9 @@ class ParameterTransform:
         held, sample = constraints.held, residuals.sample
         self.names = [name for name in reported._parameters if name not in held]
         self.free = np.array([name not in held for name in reported._parameters])
-        edges = np.cumsum([0, *(len(leaf._values()) for leaf in reported._leaves())]).tolist()
+        edges = itertools.accumulate(
+            (len(leaf._values()) for leaf in reported._leaves()), initial=0
+        )
         self._leaf_slices = list(itertools.starmap(slice, itertools.pairwise(edges)))
         self._absorbers: dict[int, list[int]] = {}
         self.cov = self._working(sample)
@@ -85,14 +87,14 @@ class ParameterTransform:
         self.size = len(columns)
         forms = tuple((len(x.coordinates.keys), *x.coordinates.form) for x in self.blocks)
         self._tape = record(_all_values, self.size, forms)
-        self.roots = [(x, own) for x, _, own in self.blocks if isinstance(x, MatrixRoot)]
+        self.roots = [(own.start, x.size) for x, _, own in self.blocks if isinstance(x, MatrixRoot)]
         self.is_variance = self._each(lambda block: block.coordinates.is_variance).astype(bool)
         self.leaf_of = self._each(lambda block: block.leaf).astype(int)
 
         self.centre = self._each(lambda block: block.coordinates.centre)
 
         self._factors = factors = carriers(reported, held)
-        self.carries = np.isin(self.leaf_of, list(factors))
+        self.carries = np.array([leaf in factors for leaf in self.leaf_of.tolist()])
         self.powers = self._each(lambda block: block.coordinates.power) * self.carries
         self.carries &= self.powers > 0
         units = self._units(sample, factors)
@@ -239,11 +241,6 @@ class ParameterTransform:
         for coordinates, _, own in self.blocks:
             x[:, own] = coordinates.locate(x[:, own])
         return x
-
-    def add_bending(self, information: Array, unit_gradient: Array) -> None:
-        """Add to the information what the curvature of the `roots` contributes."""
-        for root, own in self.roots:
-            information[:, own, own] += root.bending(unit_gradient[:, own])
 
     @cached_property
     def _terms(self) -> list[set[int]]:

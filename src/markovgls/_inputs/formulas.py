@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
 import pickle
 import re
@@ -105,9 +106,13 @@ def _frame(plain: dict[Any, Any], columns: dict[Any, Any]) -> Any:
     frame = optional_module("pandas", "formula").DataFrame(
         plain, index=range(max(lengths, default=1))
     )
-    return frame.astype(
-        {name: object for name, x in plain.items() if getattr(x, "dtype", None) == np.dtype(object)}
-    )
+    texts = [name for name, x in plain.items() if getattr(x, "dtype", None) == np.dtype(object)]
+    return frame.astype(dict.fromkeys(texts, object)) if texts else frame
+
+
+@functools.lru_cache(maxsize=64)
+def _parsed(formula: str) -> Any:
+    return optional_module("formulaic", "formula").Formula(formula)
 
 
 def refuse_missing(frame: Any, remedy: str) -> None:
@@ -157,26 +162,30 @@ def build(
                 if is_pandas(value, "DataFrame")
                 else pandas.Series(plain_column(value, name, unit_of(value)))
             )
-    if not drop:
+    incomplete = frame.isna().to_numpy(bool).any(axis=1)
+    if incomplete.any() and not drop:
         refuse_missing(frame, "remove that row, or pass missing='drop'")
-    incomplete = frame.isna().any(axis=1).to_numpy()
     gone: Array = incomplete | (absent if np.size(absent) == len(frame) else False)
-    categorical = [x for x in used if frame[x].dtype == object or frame[x].dtype == "category"]
+    categorical = [x for x in used if frame[x].dtype.name in ("object", "category")]
     for name in used if gone.any() and not gone.all() else ():
         if name in categorical or re.search(rf"C\(\s*{re.escape(str(name))}\b", formula):
             frame[name] = frame[name].where(~gone, frame[name].iloc[gone.argmin()])
     for name in (name for name in categorical if frame[name].dtype == "category"):
         frame[name] = frame[name].cat.remove_unused_categories()
-    y, X = formulaic.model_matrix(formula, frame, context=names)
+    terms = formula if everything else _parsed(formula)  # a dot depends on the table
+    y, X = formulaic.model_matrix(terms, frame, context=names)
     if not len(y):  # a transform such as center spreads one NaN to every row
-        y, X = formulaic.model_matrix(formula, frame[~incomplete], context=names)
+        y, X = formulaic.model_matrix(terms, frame[~incomplete], context=names)
     if any(kind.value == "categorical" for kind, _ in y.model_spec.encoder_state.values()):
         raise TypeError(
             f"the response {formula.partition('~')[0].strip()!r} holds labels; give numbers"
         )
     spec, right = X.model_spec.update(na_action="raise"), str(X.model_spec.formula)
-    y, X = (pandas.DataFrame(part).reindex(range(len(frame))) for part in (y, X))
-    y.loc[incomplete] = np.nan
+    y, X = y.__wrapped__, X.__wrapped__
+    if len(y) < len(frame):
+        y, X = y.reindex(frame.index), X.reindex(frame.index)
+    if incomplete.any():
+        y.loc[incomplete] = np.nan
     if index is not None:
         y, X = y.set_axis(index), X.set_axis(index)
     kept = {name: names[name] for name in _used(right, names) if name not in per_row}

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from .program import Number, table_constants
 from .tape import at_least
 
 _LEAST_INNOVATION = 2e-13  # 1 - κ² for a partial correlation κ that counts as stationary
+_CLEAR_MARGIN = 1e-6
 
 
 def transposed(matrices: Array) -> Array:
@@ -105,6 +107,17 @@ def _summing(difference: bytes, size: int) -> Array:
     """The matrix that undoes the differences."""
     differencing = np.append(np.frombuffer(difference), np.zeros(size))[None, :size]
     return np.rint(np.linalg.inv(toeplitz(differencing)))
+
+
+def is_clearly_stationary(ar: Sequence[float]) -> bool:
+    """Whether all roots lie well outside the unit circle. It is much quicker than finding them."""
+    margin = 1.0  # |φ(B)| is at least this on the circle
+    while ar and margin > _CLEAR_MARGIN:
+        *head, last = ar
+        margin *= 1 - abs(last)
+        scale = (1 - last * last) or 1
+        ar = [(a + last * b) / scale for a, b in zip(head, head[::-1], strict=True)]
+    return margin > _CLEAR_MARGIN
 
 
 def partial_correlations(ar: Array) -> Array:
