@@ -8,8 +8,10 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.linalg
 import threadpoolctl
 from conftest import best_time
+from statsmodels.tsa.arima_process import arma_acovf
 from workloads import NOISES, celerite_job, celerite_ml, one_cholesky, peer_terms, sampled, workload
 
 import markovgls as mg
@@ -66,12 +68,29 @@ def in_statsforecast(series, order, seasonal):
 
     def one(y):
         try:
-            return ARIMA(order, SEASON, seasonal).fit(y).model_["loglik"]
+            return ARIMA(order, SEASON, seasonal).fit(y).model_
         except (ValueError, RuntimeError):
-            return np.nan
+            return {"loglik": np.nan}
 
     one(series[0])
-    return best_time(lambda: np.array([one(y) for y in series]))
+    seconds, models = best_time(lambda: [one(y) for y in series])
+    pairs = zip(series, models, strict=True)
+    return seconds, np.array([true_likelihood(y, model, order, seasonal) for y, model in pairs])
+
+
+def true_likelihood(y, model, order, seasonal):
+    """statsforecast leaves out a first row whose variance is large, though the model is stationary.
+
+    So such a model's answer is judged by the dense likelihood at its own parameters.
+    """
+    if order[1] or "coef" not in model:
+        return model["loglik"]
+    ar, ma, yearly = (model["coef"][name] for name in ("ar1", "ma1", "sar1"))
+    phi = np.convolve([1, -ar], [1, *[0] * (SEASON - 1), -yearly])
+    K = model["sigma2"] * scipy.linalg.toeplitz(arma_acovf(phi, [1, ma], len(y)))
+    residuals = y - model["coef"]["intercept"]
+    quadratic = residuals @ np.linalg.solve(K, residuals)
+    return -(np.linalg.slogdet(2 * np.pi * K)[1] + quadratic) / 2
 
 
 def with_errors(res):

@@ -41,20 +41,21 @@ cdef double model_gain(const Model* model, const double* step) noexcept nogil:
 
 
 cdef bint solve_in_place(double* matrix, double* values, idx size) noexcept nogil:
-    """By Cholesky's method, from the lower triangle. False if it is not positive definite."""
-    cdef idx i, j
-    cdef double* row
-    for i in range(size):
-        row = matrix + i * size
-        for j in range(i):
-            row[j] = (row[j] - dot(row, matrix + j * size, j)) / matrix[j * size + j]
-        row[i] -= dot(row, row, i)
-        if not row[i] > 0:
+    """By Gaussian elimination on the lower triangle. False if it is not positive definite."""
+    cdef idx i, j, c
+    cdef double inverse, ratio
+    for c in range(size):
+        if not matrix[c * size + c] > 0:
             return False
-        row[i] = sqrt(row[i])
-        values[i] = (values[i] - dot(row, values, i)) / row[i]
-    for i in range(size - 1, -1, -1):
-        values[i] /= matrix[i * size + i]
+        inverse = 1 / matrix[c * size + c]
+        for i in range(size - 1, c, -1):
+            ratio = matrix[i * size + c] * inverse
+            for j in range(c + 1, i + 1):
+                matrix[i * size + j] -= ratio * matrix[j * size + c]
+            matrix[i * size + c] = ratio
+            values[i] -= ratio * values[c]
+        values[c] *= inverse
+    for i in range(size - 1, 0, -1):
         for j in range(i):
             values[j] -= matrix[i * size + j] * values[i]
     return True

@@ -32,7 +32,9 @@ def first_row(flags: Array) -> int:
 def _from_pandas(value: Any) -> Any:
     """Nullable and Arrow numbers become floats with NaN, without a detour through objects."""
     dtypes = list(value.dtypes) if value.ndim == 2 else [value.dtype]
-    if all(dtype.kind in "biuf" for dtype in dtypes) and not all(d == _FLOAT for d in dtypes):
+    if all(dtype == _FLOAT for dtype in dtypes):
+        return value.to_numpy()
+    if all(dtype.kind in "biuf" for dtype in dtypes):
         return value.to_numpy(dtype=float, na_value=np.nan)
     return value
 

@@ -41,6 +41,10 @@ def _is_plain(value: Any) -> bool:
     return value is None or type(value) in _PLAIN
 
 
+def _as_list(names: Any) -> list[Any]:
+    return names.tolist() if is_pandas(names, "Index") else list(names)
+
+
 def table_names(value: Any) -> list[Any] | None:
     """The columns of a table of any kind, a dict included; None for anything else."""
     if isinstance(value, np.ndarray):
@@ -53,7 +57,7 @@ def table_names(value: Any) -> list[Any] | None:
     if isinstance(value, Mapping):
         return list(value)
     attribute = {"astropy": "colnames", "pyarrow": "column_names"}.get(source, "columns")
-    return list(getattr(value, attribute)) if hasattr(type(value), attribute) else None
+    return None if not hasattr(type(value), attribute) else _as_list(getattr(value, attribute))
 
 
 def column_of(table: Any, name: Any, what: str) -> Any:
@@ -160,8 +164,8 @@ def unit_of(value: Any) -> str | None:
     if _is_plain(value):
         return None
     value = _carrier(value)
-    attribute = {"astropy": "unit", "pint": "units"}.get(library(value), "")
-    unit = getattr(value, attribute, None) if table_names(value) is None else None
+    attribute = {"astropy": "unit", "pint": "units"}.get(library(value))
+    unit = getattr(value, attribute, None) if attribute and table_names(value) is None else None
     return None if unit is None else str(unit)
 
 
@@ -227,6 +231,7 @@ def unwrap(value: Any, name: str) -> tuple[Array, Array | None]:
                 np.ma.stack([np.ma.array(a, mask=m is not None and m) for a, m in parts]), name
             )
     try:
-        return np.asarray(value), None
+        is_native = source == "pandas" and isinstance(getattr(value, "dtype", None), np.dtype)
+        return value.to_numpy() if is_native else np.asarray(value), None
     except ValueError as error:
         raise ValueError(f"{name} is ragged; give every row the same length") from error

@@ -36,14 +36,26 @@ def strongest_periods(times: Array, residuals: Array, period: float) -> list[flo
     return (size * width / vertices).tolist()
 
 
+def _lagged(series: Array, order: int) -> Array:
+    """Return each entry from number `order` on, and beside it so many of those before it."""
+    return series[np.arange(order, len(series))[:, None] - np.arange(order + 1)]
+
+
+def _rough_weights(regressors: Array, series: Array) -> Array:
+    """Return least squares by the normal equations, which a slight ridge keeps solvable."""
+    gram = regressors.T @ regressors
+    gram.flat[:: len(gram) + 1] += 1e-10 * gram.trace() + 1e-300
+    return np.linalg.solve(gram, series @ regressors)
+
+
 def _regressed(series: Array, p: int, q: int) -> tuple[Array, Array]:
     """Return Hannan and Rissanen's polynomials: a long autoregression gives the innovations."""
     order = min(max(2 * (p + q), int(math.log(len(series)) ** 2)), len(series) // 4)
-    lags = sliding_window_view(series, order + 1)[:, ::-1]
-    shocks = lags[:, 0] - lags[:, 1:] @ np.linalg.lstsq(lags[:, 1:], lags[:, 0], rcond=None)[0]
-    past = sliding_window_view(shocks, q + 1)[:, ::-1]
+    lags = _lagged(series, order)
+    shocks = lags[:, 0] - lags[:, 1:] @ _rough_weights(lags[:, 1:], lags[:, 0])
+    past = _lagged(shocks, q)
     regressors = np.hstack([lags[q:, 1 : p + 1], past[:, 1:]])
-    weights = np.linalg.lstsq(regressors, lags[q:, 0], rcond=None)[0]
+    weights = _rough_weights(regressors, lags[q:, 0])
     return np.append(1, -weights[:p]), np.append(1, weights[p:])
 
 
@@ -74,6 +86,7 @@ def _stable(polynomial: Array, order: int) -> Array:
 
 def arma_coefficients(series: Array, p: int, q: int) -> list[tuple[Array, Array]]:
     """Return pairs of AR and MA coefficients."""
+    series = series / (np.abs(series).max() or 1)
     pairs = [_regressed(series, p, q), *_resonances(series, p, q)]
     return [(-_stable(phi, p), _stable(theta, q)) for phi, theta in pairs]
 

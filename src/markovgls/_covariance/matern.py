@@ -41,22 +41,33 @@ def _log_correlation(nu: float, distance: Array) -> Array:
     return special.logsumexp(log_weights - (r[..., None] ** 2 / (4 * nu)) * np.exp(-x), axis=-1)
 
 
-@functools.lru_cache(maxsize=256)
-def spline(nu: float) -> tuple[Array, float]:
-    """Polynomial pieces of the log correlation in τ/ℓ, and the τ/ℓ at which it is negligible."""
+@functools.cache
+def _interpolation() -> tuple[Array, Array, Array]:
+    """Return the distances at each piece's nodes, and the matrices that lead from values there to
+    Chebyshev's series, and from that to powers."""
     from numpy.polynomial import chebyshev
 
     nodes = chebyshev.chebpts1(_ORDER)
     octaves = 2.0 ** np.arange(_LOWEST, _HIGHEST)
     mantissas = (np.arange(4, 8)[:, None] + (nodes + 1) / 2) / 4
-    distances = (octaves[:, None, None] * mantissas).reshape(-1, _ORDER)
-    values = _log_correlation(nu, distances)
-    middle = values.mean(axis=1, keepdims=True)
-    series = (values - middle) @ chebyshev.chebvander(nodes, _ORDER - 1) * (2 / _ORDER)
-    series[:, 0] = series[:, 0] / 2 + middle[:, 0]
     to_powers = np.zeros((_ORDER, _ORDER))
     for degree in range(_ORDER):
         to_powers[degree, : degree + 1] = chebyshev.cheb2poly(np.eye(degree + 1)[degree])
+    to_series = chebyshev.chebvander(nodes, _ORDER - 1) * (2 / _ORDER)
+    return (octaves[:, None, None] * mantissas).reshape(-1, _ORDER), to_series, to_powers
+
+
+@functools.lru_cache(maxsize=256)
+def spline(nu: float) -> tuple[Array, float]:
+    """Polynomial pieces of the log correlation in τ/ℓ, and the τ/ℓ at which it is negligible."""
+    distances, to_series, to_powers = _interpolation()
+    # The correlation falls like r^(2ν), or like r² beyond ν = 1, and is 1 to rounding before that.
+    is_one = (math.sqrt(2 * nu) * distances[:, -1]) ** (2 * min(nu, 1)) < 1e-19
+    values = np.zeros(distances.shape)
+    values[~is_one] = _log_correlation(nu, distances[~is_one])
+    middle = values.mean(axis=1, keepdims=True)
+    series = (values - middle) @ to_series
+    series[:, 0] = series[:, 0] / 2 + middle[:, 0]
     table = series @ to_powers
     table[values.max(axis=1) < -800] = -1000 * np.eye(_ORDER)[0]
     negligible = distances[values < -NEGLIGIBLE]

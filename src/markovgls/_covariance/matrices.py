@@ -6,6 +6,7 @@ which stay smooth where it is singular.
 
 from __future__ import annotations
 
+import functools
 import itertools
 from typing import Any, NamedTuple, Self
 
@@ -30,9 +31,10 @@ def check_matrix(value: Any, name: str) -> Array:
     matrix = as_finite(value, name)
     if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or not matrix.size:
         raise ValueError(f"{name} must be a square matrix, not of shape {matrix.shape}")
-    check_symmetric(matrix, name)
-    matrix = (matrix + matrix.T) / 2
-    size = np.sqrt(np.abs(np.diagonal(matrix))) + (np.diagonal(matrix) == 0)
+    if (matrix != matrix.T).any():
+        check_symmetric(matrix, name)
+        matrix = (matrix + matrix.T) / 2
+    size = np.sqrt(np.abs(matrix.diagonal())) + (matrix.diagonal() == 0)
     if np.linalg.eigvalsh(matrix / size[:, None] / size)[0] < -1e-12:
         raise ValueError(f"{name} has a negative eigenvalue; give a covariance matrix")
     return frozen(matrix)
@@ -51,6 +53,16 @@ class _Layout(NamedTuple):
     columns: Array
 
 
+@functools.lru_cache(maxsize=64)
+def _layout_of(has_variance: tuple[bool, ...], by_entries: bool) -> _Layout:
+    """A row without variance has no correlations."""
+    size = len(has_variance)
+    if by_entries:
+        return _Layout(*np.tril_indices(size))
+    pairs = itertools.combinations(itertools.compress(range(size), has_variance), 2)
+    return _Layout(*np.array([(i, i) for i in range(size)] + [(i, j) for j, i in pairs]).T)
+
+
 class WithMatrix(Leaf):
     """A leaf whose last parameters are those of its `_matrix`."""
 
@@ -67,11 +79,7 @@ class WithMatrix(Leaf):
 
     @cached_property
     def _layout(self) -> _Layout:
-        size = len(self._matrix)
-        if self._by_entries:
-            return _Layout(*np.tril_indices(size))
-        pairs = itertools.combinations(np.flatnonzero(np.diagonal(self._matrix)).tolist(), 2)
-        return _Layout(*np.array([(i, i) for i in range(size)] + [(i, j) for j, i in pairs]).T)
+        return _layout_of(tuple((self._matrix.diagonal() != 0).tolist()), self._by_entries)
 
     def _parameters_of(self, matrices: Array, layout: _Layout, by_entries: bool) -> Array:
         values = matrices[:, layout.rows, layout.columns]
@@ -153,9 +161,7 @@ class WithMatrix(Leaf):
     def _as_reported(self, values: Array) -> Array:
         if not self._by_entries:
             return values
-        diagonal = np.arange(len(self._matrix))
-        columns, rows = np.triu_indices(len(diagonal), 1)
-        layout = _Layout(np.append(diagonal, rows), np.append(diagonal, columns))
+        layout = _layout_of((True,) * len(self._matrix), False)
         matrices = self._reported_matrices(self._matrices(values))
         own = self._parameters_of(matrices, layout, by_entries=False)
         return np.hstack([values[:, : -own.shape[1]], own])

@@ -92,6 +92,12 @@ class Problem:
         noise = Noise(cov._expansion, self.points, self.noise.yerr, cov=cov)
         return replace(self, cov=cov, noise=noise)
 
+    def with_threads(self, threads: int) -> Problem:
+        points = replace(self.points, threads=threads)
+        return replace(
+            self, noise=Noise(self.noise.original, points, self.noise.yerr, cov=self.cov)
+        )
+
     def with_columns(self, y: Array, yerr: Array | None) -> Problem:
         """Return it with responses that have their own gaps (NaN) and `yerr`, in internal order.
 

@@ -54,6 +54,8 @@ class Pool(NamedTuple):
 def pool_groups(rows: Rows, edges: Array, compiled: Any) -> Pool | None:
     """None if no pattern is frequent enough."""
     assert rows.X is not None
+    if rows.n < _WORTH:
+        return None
     p, q = rows.X.shape[1], rows.X.shape[1] + rows.y.shape[1]
     found = [
         index

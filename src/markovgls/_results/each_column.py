@@ -17,13 +17,13 @@ from .._estimation.constraints import Constraints
 from .._estimation.estimate import estimate_noise
 from .._inputs.problem import Problem
 from .._inputs.rows import refuse_bad_values, refuse_negative
-from .._runtime.threads import split
+from .._runtime.threads import default_threads, run, split
 from .._runtime.types import Array
 from .._solve.route import NoLanesError
 from .fit import Fit
 from .fitting import Options, fit_estimated, fit_known, noise_cautions
 
-_ENTRIES = 2**19  # of Y at a time, which keeps the arrays of a search in the cache
+_ENTRIES = 2**17  # of Y in a block, whose search stays in the cache and has a thread to itself
 _AGREEMENT = 0.1  # standard errors, within which a column that is fitted again must come out
 
 
@@ -99,6 +99,15 @@ class ColumnJob:
                     out[:, i] = self._stacked(fit)
         return out
 
+    def _fit_block(self, y: Array, yerr: Array | None, out: Array) -> None:
+        """Columns with no gap but at their ends may take a faster route than the others."""
+        with np.errstate(all="warn", under="ignore"):  # as `guarded` has it, in any thread
+            varies = (np.fmax.reduce(y) > np.fmin.reduce(y)) & ~np.isinf(y).any(axis=0)
+            is_whole = is_unbroken(~np.isnan(y[self.problem.points.row_numbers]))
+            for chosen in (varies & is_whole, varies & ~is_whole):
+                if len(own := np.flatnonzero(chosen)):
+                    out[:, own] = self._fit_some(y[:, own], None if yerr is None else yerr[:, own])
+
     def __call__(self, Y: Any, yerr: Any, bar: Any = None) -> Array:
         """Return, for a block (n, ...), the stacked `Columns` in place of its first axis."""
         block = as_floats(Y, "Y")
@@ -110,16 +119,20 @@ class ColumnJob:
         if self.missing == "raise":
             refuse_bad_values({"Y": y})
         out = np.full((self.height, y.shape[1]), np.nan)
-        for start, stop in split(0, y.shape[1], max(_ENTRIES / len(y), 16)):
-            part = y[:, start:stop]
-            varies = (np.fmax.reduce(part) > np.fmin.reduce(part)) & ~np.isinf(part).any(axis=0)
-            # Columns with no gap but at their ends may take a faster route than the others.
-            is_whole = is_unbroken(~np.isnan(part[self.problem.points.row_numbers]))
-            for chosen in (varies & is_whole, varies & ~is_whole):
-                if len(own := start + np.flatnonzero(chosen)):
-                    out[:, own] = self._fit_some(y[:, own], None if yerr is None else yerr[:, own])
+        blocks, threads = (
+            split(0, y.shape[1], max(_ENTRIES / len(y), 16)),
+            self.problem.points.threads,
+        )
+        shares_blocks = len(blocks) >= (threads or default_threads()) > 1
+        job = replace(self, problem=self.problem.with_threads(1)) if shares_blocks else self
+
+        def fit_block(start: int, stop: int) -> None:
+            errors = None if yerr is None else yerr[:, start:stop]
+            job._fit_block(y[:, start:stop], errors, out[:, start:stop])
             if bar is not None:
                 bar.update(stop - start)
+
+        run(fit_block, blocks, threads if shares_blocks else 1)
         return out.reshape(-1, *block.shape[1:])
 
     def rebuilt(self, problem: Problem, found: Columns) -> Fit:

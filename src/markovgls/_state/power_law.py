@@ -13,7 +13,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from .._runtime.types import Array
 from .blocks import Block, Mode, Part, Recipe, Source, matrix
@@ -59,19 +58,23 @@ def _partial_fractions(d: float, low: float, high: float, count: int) -> Array:
     return np.concatenate([[middle**-d - weights @ nodes], weights * nodes**2, poles])
 
 
+def _chebyshev(places: Array) -> Array:
+    return np.cos(np.outer(np.arccos(places.clip(-1, 1)), np.arange(_PIECE_NODES)))
+
+
 @functools.lru_cache(maxsize=256)
 def _piece(number: int, low: float, high: float, count: int) -> Array:
     """Chebyshev's coefficients of `_partial_fractions`, on a piece of the range of d."""
-    places = chebyshev.chebpts1(_PIECE_NODES)
+    places = np.cos(np.pi * (np.arange(_PIECE_NODES) + 0.5) / _PIECE_NODES)
     exponents = ((number + (places + 1) / 2) * _PIECE).tolist()
     rows = [_partial_fractions(d, low, high, count) for d in exponents]
-    return np.linalg.solve(chebyshev.chebvander(places, _PIECE_NODES - 1), rows)
+    return np.linalg.solve(_chebyshev(places), rows)
 
 
 def _interpolated(d: Array, low: float, high: float, count: int) -> Array:
     last = round(_INTEGRATED / _PIECE)
     numbers, out = np.floor(d / _PIECE).clip(-last, last - 1), np.empty((len(d), 1 + 2 * count))
-    basis = chebyshev.chebvander(2 * (d / _PIECE - numbers) - 1, _PIECE_NODES - 1)
+    basis = _chebyshev(2 * (d / _PIECE - numbers) - 1)
     for number in np.unique(numbers).tolist():
         own = numbers == number
         out[own] = basis[own] @ _piece(int(number), low, high, count)
