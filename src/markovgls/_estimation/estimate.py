@@ -163,17 +163,21 @@ class _Driver:
         route = choose_route(problem.noise, self.task.m, purpose)
         return Surface(Objective(problem, route, self.task.reml), self.transform, report)
 
+    def _on_first_rows(self, rows: int) -> Surface:
+        return self.first_surface(self.residuals.subsample(rows).with_bound(self.transform.cov))
+
     def explore(self, surface: Surface, starts: Starts) -> Peaks:
         """Return peaks on all the rows. A long series is explored on its first rows."""
-        route, n = surface.objective.route, self.problem.points.n
-        rows = max(int(n * _SUBSAMPLE_SHARE), route.subsample_rows)
-        tolerance = None if route.is_exact or route.method == "markov" else _ROUGH
-        if n < 1.5 * rows:
-            self.is_start_judged = True
+        route, n = surface.objective.route, surface.objective.problem.points.n
+        is_whole, least = n == self.problem.points.n, route.subsample_rows
+        is_final = is_whole and (route.is_exact or route.method == "markov")
+        tolerance = None if is_final else _ROUGH
+        rows = max(int(n * _SUBSAMPLE_SHARE), least)
+        if n < (1.5 if is_whole else 4) * rows:
+            self.is_start_judged = is_whole
             return explore(surface, starts, tolerance=tolerance)
-        head = self.residuals.subsample(rows).with_bound(self.transform.cov)
-        pilot = self.first_surface(head)
-        proposed = _followed(explore(pilot, starts, tolerance=_ROUGH))
+        pilot = self._on_first_rows(rows)
+        proposed = _followed(self.explore(pilot, starts))
         if not np.isfinite(proposed.llf).all():
             return explore(surface, starts, tolerance=tolerance)
         # Its information serves for all the rows, unless it leaves any direction in doubt.

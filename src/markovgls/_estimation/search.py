@@ -68,7 +68,8 @@ def explore(surface: Surface, starts: Starts, *, tolerance: float | None = None)
     """Climb from the user's start, and from the highest local peaks of the grid and guesses."""
     owners, n = np.arange(len(starts.centre)), surface.objective.problem.points.n
     given, dimensions = starts.given(), starts.dimensions
-    effort = _ON_FEW_ROWS if n <= _FEW_ROWS else _ON_MANY_ROWS
+    is_dear = n > _FEW_ROWS or any(leaf._is_refitted for leaf in surface.transform.cov._leaves())
+    effort = _ON_MANY_ROWS if is_dear else _ON_FEW_ROWS
     count = min(_FIRST_GRID * effort.growth ** (dimensions - 1), effort.largest_grid) - 1
     grid = starts.grid(count) if dimensions else starts.middle()
     heights, x = screen(surface, np.concatenate([given, grid], axis=1), owners)
