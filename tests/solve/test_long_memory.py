@@ -1,8 +1,11 @@
 """Long memory on a lattice, where a sum of exponentials stands for the covariance."""
 
+import math
+
 import dense
 import numpy as np
 import pytest
+import scipy.linalg
 from dense import close
 
 import markovgls as mg
@@ -62,3 +65,15 @@ def test_an_echo_between_the_sampled_lags_is_not_lost(height, rng):
     X, y = dense.design(t), dense.draw(K, rng)
     res = mg.fit(y, X, mg.Stationary(covariance), t, m="exact")
     assert_blue(res, y, X, K)
+
+
+@pytest.mark.parametrize("d", [-0.85, -0.45, -0.05, 0.02, 0.45])
+def test_the_error_of_a_mean_under_any_stationary_power_law(rng, d):
+    n, k = 6000, np.arange(1, 6000)
+    lags = (
+        math.gamma(1 - 2 * d) / math.gamma(1 - d) ** 2 * np.cumprod(np.r_[1, (k - 1 + d) / (k - d)])
+    )
+    res = mg.fit(rng.standard_normal(n), np.ones(n), mg.PowerLaw(d))
+    assert res.bse[0] == pytest.approx(
+        scipy.linalg.solve_toeplitz(lags, np.ones(n)).sum() ** -0.5, rel=1e-4
+    )

@@ -125,6 +125,18 @@ def _laid_out(rates: Array, sizes: Array, white: Array) -> Array:
     return rows
 
 
+def _missed_variance(fractions: _Fractions, edge: float) -> Array:
+    """Return what the terms miss of the spectrum below a small angular frequency; for d < ½.
+
+    It is negative for d < 0. The whole variance less that of the terms would do no good here, since
+    the errors of all other frequencies would then add to the variance of a mean.
+    """
+    powers, poles = 1 - 2 * fractions.d[:, 0], np.sqrt(fractions.b[:, :-1])
+    true = edge**powers / np.where(powers > 0, powers, np.nan)
+    fitted = (fractions.w[:, :-1] / poles * np.arctan(edge / poles)).sum(axis=1)
+    return (true - fitted - edge * fractions.c[:, 0]) / math.pi
+
+
 def _stationary_terms(d: Array, phi: float, count: int, *, cut: float) -> _Terms:
     """The constants are rates a step, and variances."""
     offset = (1 - phi) ** 2 / phi
@@ -134,8 +146,7 @@ def _stationary_terms(d: Array, phi: float, count: int, *, cut: float) -> _Terms
     variances = fractions.w / (2 * np.sinh(np.maximum(rates, 1e-300)))
     rows = _laid_out(rates, variances * factor, fractions.c * factor)
     if phi == 1:
-        whole = [math.gamma(1 - 2 * x) / math.gamma(1 - x) ** 2 if x < 0.5 else math.nan for x in d]
-        rows[:, 1, -2] = whole - rows[:, 1].sum(axis=1)
+        rows[:, 1, -2] = _missed_variance(fractions, math.sqrt(low))
     return rows, lambda: fractions.misfit(low * (high / low) ** np.linspace(0, 1, 6 * count))
 
 
