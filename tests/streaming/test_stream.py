@@ -168,3 +168,17 @@ def test_an_exact_checkpoint_resumes(tmp_path):
         resumed.update(y[250:], X[250:], t[250:])
         dense.close(resumed.result().cov_params(), expected[1], 1e-6)
         dense.close(resumed.result().params, expected[0], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("cov", "cause"),
+    [
+        (mg.PowerLaw(0.49) + mg.White(0.3), "phi just below 1"),
+        (mg.Gaussian(30.0), "White term"),
+        (mg.Spherical(5.0) + mg.White(0.3), "hidden state"),
+    ],
+)
+def test_an_exact_stream_names_the_cause_of_its_refusal(cov, cause):
+    t = np.arange(70.0)
+    with pytest.raises(ValueError, match=cause):
+        mg.Stream(cov, m="exact").update(np.sin(t), t**0, t)

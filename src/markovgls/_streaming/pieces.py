@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._covariance.noise import Noise
-from .._covariance.state_model import state_model
+from .._covariance.state_model import MOST_STATES, state_model
 from .._engines.sliding import SlidingEngine
 from .._engines.state import rows_of, run_filter
 from .._linalg.kalman import MOST_GROWTH, compose, final_covariance, plan
@@ -20,6 +20,7 @@ from .._runtime.errors import NotPositiveDefiniteError
 from .._runtime.types import Array
 
 _TOLERANCE = 0.8e-7  # of fitted exponentials, as for a fit of many rows
+_WORST_ERROR = 1e-4
 
 
 class MarkovPieces:
@@ -50,6 +51,24 @@ class MarkovPieces:
         for piece in pieces[1:]:
             total.merge(Partial(piece, p, k))
         return total.flat, True
+
+
+def _without_state(noise: Noise, *, has_state: bool) -> ValueError:
+    if not has_state:
+        return ValueError(
+            f"m='exact' needs a covariance with a hidden state of at most {MOST_STATES} entries, "
+            "which is the same for any rows; for any other pass an integer m"
+        )
+    cause = "a smooth one needs a White term or yerr beside it"
+    if noise.floor:
+        cause = (
+            "its memory is too long, or it is too smooth for so little white noise; for a "
+            "PowerLaw, give a phi just below 1"
+        )
+    return ValueError(
+        "m='exact' needs exponentials that follow the covariance over any span of time, and there "
+        f"are none: {cause}. Or pass an integer m, or use fit, which knows the span"
+    )
 
 
 class StatePieces:
@@ -90,11 +109,8 @@ class StatePieces:
         """The filter may go on from the covariance of the piece `before`, and so lose no digits."""
         p, k = X.shape[1], y.shape[1]
         model = state_model(noise.cov, noise.points, noise.yerr, _TOLERANCE, fitted=self.fitted)
-        if model is None or not model.error[0] < 1e-4:
-            raise ValueError(
-                "m='exact' needs a covariance with a hidden state, and a White term or yerr "
-                "beside a smooth one; for any other pass an integer m"
-            )
+        if model is None or not model.error[0] < _WORST_ERROR:
+            raise _without_state(noise, has_state=model is not None)
         if start >= noise.points.n:
             return Partial.empty(p, k).flat
         self.states = J = model.compiled.states
