@@ -143,3 +143,20 @@ def test_long_series_are_kriged_across_their_segments(length, rng):
     np.testing.assert_allclose(mean[:40], weights.T @ y + left @ res.params, rtol=0, atol=1e-7)
     variances = 1 - (cross * weights).sum(axis=0) + (left @ res.cov_params()[0] * left).sum(axis=1)
     close(std[:40, 0] ** 2, variances, 1e-7)
+
+
+def test_a_spread_is_right_where_the_filter_knows_little_and_later_rows_much():
+    """The rows and the model are symmetric in time, and so must the errors be."""
+    t, cov = np.r_[0:30, 3000:3030] * 1.0, mg.Matern(3000.0, 2.5) + mg.White(1e-8)
+    new = np.array([-5.0, -1, 10.5, 31, 500])
+    res, ones = mg.fit(np.zeros(60), np.ones(60), cov, t), np.ones((5, 1))
+    early, late = (res.predict(ones, x, return_std=True)[1] for x in (new, 3029 - new))
+    np.testing.assert_allclose(early, late, rtol=0.01)
+
+
+@pytest.mark.parametrize("length", [20.0, 50.0, 400.0])
+def test_draws_of_a_very_smooth_covariance(length):
+    t, new, X_new = np.arange(500.0), np.linspace(0, 520, 150), np.ones((150, 1))
+    res = mg.fit(np.sin(t / 60), np.ones(500), mg.Gaussian(length) + mg.White(0.3), t)
+    std = res.predict(X_new, new, return_std=True)[1]
+    np.testing.assert_allclose(res.simulate(X_new, new, 800, rng=0).std(axis=0), std, rtol=0.15)

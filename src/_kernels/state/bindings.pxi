@@ -74,7 +74,7 @@ cdef class StateSeries:
                double[:, :] alpha=None, double[:, :] solved=None, double[:, :] diagonal=None,
                double[:, :] smoothed=None, double[:, :] variance=None, double[:, :] restarts=None,
                double[:, :] steps=None, const double[:, :] design=None,
-               const double[:, ::1] weights=None):
+               const double[:, ::1] weights=None, double sharpness=0):
         """Segments start:stop; see `Replay`."""
         cdef Series series = self.series
         series.constants, series.constant_count = &constants[0, 0], constants.shape[1]
@@ -82,7 +82,7 @@ cdef class StateSeries:
             series.X.columns + series.y.columns if mixing is None else mixing.shape[2],
             NULL, NULL, weight, coloring, view(whitened), view(alpha), view(solved), view(diagonal),
             view(smoothed), view(variance), view(restarts), view(steps), view(design),
-            view(weights), NULL)
+            view(weights), NULL, sharpness)
         if mixing is not None:
             job.mixing = &mixing[0, 0, 0]
         if edges is not None:

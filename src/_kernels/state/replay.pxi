@@ -2,6 +2,9 @@
 #
 # Only the state at the start of each tile is kept. The way back filters a tile once more.
 
+# The size of the terms of a smoothed variance: over that variance, and over the filter's.
+cdef double MOST_CANCELLATION = 1e11, HARMLESS_CANCELLATION = 1e3
+
 cdef struct Replay:
     idx columns
     const double* mixing  # (problems, q, columns), or NULL for [X, y] as they are
@@ -19,6 +22,7 @@ cdef struct Replay:
     Matrix design  # X at the rows that are not observed; see `add_trend`
     Matrix weights
     double* gradient  # (problems of this call, constants)
+    double sharpness  # about the largest 1 / α; see `smoothed_variance`
 
 cdef struct Replayer:
     Adjoint back
@@ -193,6 +197,19 @@ cdef inline void move_back(const Filter* f, Adjoint back, const vec* A, vec* tra
                 back.r[c * J + block * d + a] = moved[a]
 
 
+cdef inline vec smoothed_variance(const vec* G, const vec* signal, double sharpness, idx J,
+                                  vec* work) noexcept nogil:
+    """It is infinite where rounding may have spoilt it.
+
+    G keeps the rounding of its largest terms, which matters where the filter knows little, as
+    before the first row, and the later rows know much.
+    """
+    times_vector(G, signal, J, work)
+    cdef vec filtered = signal[2 * J], variance = filtered + inner(signal, work, J)
+    cdef vec limit = vmax(MOST_CANCELLATION * variance, HARMLESS_CANCELLATION * vabs(filtered))
+    return choose(limit, filtered * (filtered * sharpness), splat(INFINITY), variance)
+
+
 cdef inline void retreat_rows(const StateModel* model, const Replay* job, Filter* f, Replayer* z,
                               idx rows, idx J, idx d) noexcept nogil:
     cdef idx columns = job.columns, i, c
@@ -217,8 +234,8 @@ cdef inline void retreat_rows(const StateModel* model, const Replay* job, Filter
                 out[(columns + c) * SLOT] = signal[2 * J + 1 + c] + inner(
                     signal, back.r + c * J, J)
             if job.variance.data:
-                times_vector(back.G, signal, J, f.g)
-                out[(2 * columns + 1) * SLOT] = signal[2 * J] + inner(signal, f.g, J)
+                out[(2 * columns + 1) * SLOT] = smoothed_variance(
+                    back.G, signal, job.sharpness, J, f.g)
         if job.restarts.data:
             emit_restarts(model, f, z, i, A, out + (2 * columns + 2) * SLOT)
         if job.gradient:

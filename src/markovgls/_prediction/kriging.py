@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from typing import Any
 
@@ -30,6 +31,7 @@ class Kriging:
         leaves: frozenset[int] | None = None,
     ) -> None:
         self.target, self.sigmas = Target(data.problem, new, leaves), sigmas
+        self.data, self.leaves = data, leaves
         root, solver = data.outcome.root, None
         try:
             self.predictor: Predictor = Smoother.attempt(self.target, data.route) or Iterative(
@@ -44,8 +46,20 @@ class Kriging:
     def mean(self) -> Array:
         return self.predictor.mean(self.trend)
 
+    def _by_solves(self, target: Target) -> Predictor:
+        """Return what serves where rounding defeats the smoother."""
+        try:
+            return Iterative(target, self.data.solver())
+        except TooLargeError:
+            return Local(target)
+
     def mean_and_std(self, white: bool) -> tuple[Array, Array]:
         mean, variances = self.predictor.mean_and_variance(self.trend)
+        if isinstance(self.predictor, Smoother) and variances.max() == math.inf:
+            lost = variances == math.inf
+            target = Target(self.data.problem, self.target.new.take(lost), self.leaves)
+            trend = self.trend._replace(X=self.trend.X[lost])
+            variances[lost] = self._by_solves(target).mean_and_variance(trend)[1]
         if not np.isfinite(variances).all():
             row = self.target.new.caller_row(int(np.isfinite(variances).argmin()))
             raise NotPositiveDefiniteError(
@@ -57,6 +71,14 @@ class Kriging:
         std = np.sqrt(variances, out=variances)[:, None]
         return mean, np.multiply(std, self.sigmas, out=std if len(self.sigmas) == 1 else None)
 
+    def _errors(self, count: int, rng: np.random.Generator, white: bool) -> Array:
+        if not isinstance(self.predictor, Smoother):
+            return self.predictor.errors(count, rng, white)
+        with contextlib.suppress(NotPositiveDefiniteError):
+            if np.isfinite(errors := self.predictor.errors(count, rng, white)).all():
+                return errors
+        return self._by_solves(self.target).errors(count, rng, white)
+
     def draws(self, size: Any, rng: np.random.Generator, white: bool) -> Array:
         """(*size, new rows, k): the mean, plus the error that kriging makes on simulated data."""
         shape, k = sample_shape(size), len(self.sigmas)
@@ -64,7 +86,7 @@ class Kriging:
         refuse_if_large(
             f"{count:,} draws of {rows:,} rows", "draw fewer at a time", doubles=3 * rows * count
         )
-        errors = self.predictor.errors(count, rng, white)
+        errors = self._errors(count, rng, white)
         if not np.isfinite(errors).all():
             raise NotPositiveDefiniteError(
                 "the new rows are too close to others for so smooth a covariance to be drawn; "

@@ -88,10 +88,14 @@ class Smoother:
         return self._smooth(None, residuals, out, design=trend.X, weights=weights)
 
     def mean_and_variance(self, trend: Trend) -> tuple[Array, Array]:
+        """A variance is infinite where rounding may have spoilt it."""
         X, y, variances = trend.problem.X, trend.problem.y, self._blank(1)
         weights = np.ascontiguousarray(np.hstack([trend.params, trend.root]))
         out = self._blank(y.shape[1])
-        self._smooth(X, y, out, variance=variances, design=trend.X, weights=weights)
+        finest = trend.problem.noise.floor or np.exp(np.log(self.route.factor().alpha).mean())
+        self._smooth(
+            X, y, out, variance=variances, design=trend.X, weights=weights, sharpness=1 / finest
+        )
         return out, (variances if X.shape[1] else np.maximum(variances, 0))[:, 0]
 
     def errors(self, count: int, rng: np.random.Generator, white: bool) -> Array:
