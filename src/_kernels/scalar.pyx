@@ -1,9 +1,11 @@
 """Serial routines that gain nothing from lanes, and so are compiled once."""
 
-from libc.math cimport INFINITY, fma
+from libc.math cimport INFINITY, fabs, fma, sqrt
 from libc.stdint cimport int64_t
 
 ctypedef int64_t idx
+
+cdef double NEGLIGIBLE_SHARE = 1e-9  # of the largest entry so far, which only rounding has left
 
 cdef extern from "cpu.h":
     bint cpu_has_avx2()
@@ -31,6 +33,41 @@ def add_product_exactly(const double[:, :] X, const double[:, :] weights, double
                     error += fma(X[i, j], weights[j, c], -product)
                     total = grown
                 out[i, c] = total + error
+
+
+def absorb_in_turn(const double[:, :] rows, double[:, ::1] triangle, double[:, ::1] left_out=None):
+    """Rotate rows (n, d + k) into a `triangle` (d, d + k) of zeros, one by one.
+
+    What each leaves of its last k entries, and then the product of its cosines, go to `left_out`.
+    That product is zero for a row that raises the rank. Without `left_out` it stops at full rank.
+    """
+    cdef idx d = triangle.shape[0], width = triangle.shape[1], rank = 0, i, j, c
+    cdef double[::1] row = triangle[0].copy()
+    cdef double largest = 0, product, length, cosine, sine, above
+    cdef bint is_wanted = left_out is not None
+    with nogil:
+        for i in range(rows.shape[0]):
+            product = 1
+            for c in range(width):
+                row[c] = rows[i, c]
+                largest = max(largest, fabs(row[c]) if c < d else 0.0)
+            for j in range(d):
+                if fabs(row[j]) <= (NEGLIGIBLE_SHARE * largest if triangle[j, j] == 0 else 0):
+                    continue
+                rank += triangle[j, j] == 0
+                length = sqrt(triangle[j, j] * triangle[j, j] + row[j] * row[j])
+                cosine, sine = triangle[j, j] / length, row[j] / length
+                product *= cosine
+                for c in range(j, width):
+                    above = triangle[j, c]
+                    triangle[j, c] = cosine * above + sine * row[c]
+                    row[c] = cosine * row[c] - sine * above
+            if is_wanted:
+                for c in range(d, width):
+                    left_out[i, c - d] = row[c]
+                left_out[i, width - d] = product
+            elif rank == d:
+                break
 
 
 def spread(const double[:, :] values, const int64_t[::1] rows, const int64_t[::1] places,

@@ -48,7 +48,8 @@ def from_formula(
     ----------
     formula : str
         As formulaic reads it. It may use the caller's variables and functions, and `predict` uses
-        the same ones. Levels that no fitted row has get no column.
+        the same ones. Levels that no fitted row has get no column. Under an ARIMA with differences
+        the intercept is left out, and factors keep their contrasts.
     data : table
         Of pandas, polars, Arrow or astropy, or a dict of columns. It also serves as `covariates`.
     cov : Covariance, (n, n) array or (n,) variances
@@ -79,7 +80,10 @@ def from_formula(
     )
     covariates, drop = options.pop("covariates", columns), options.get("missing") == "drop"
     absent = _absent(cov, times, yerr, labels, covariates) if drop else False
-    y, X, transform = build(formula, columns, index, context, absent, drop)
+    is_differenced = isinstance(cov, Covariance) and any(leaf._diffuse for leaf in cov._leaves())
+    y, X, transform = build(
+        formula, columns, index, context, absent=absent, drop=drop, is_differenced=is_differenced
+    )
     unit = unit_of(columns.get(getattr(y, "name", None)))
     if unit is not None and yerr is not None:
         yerr = in_units(as_floats(yerr, "yerr"), yerr, unit, "yerr", spread=True)

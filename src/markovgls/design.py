@@ -15,11 +15,21 @@ from ._convert import arrays as _arrays
 from ._convert import containers as _containers
 from ._convert import options as _options
 from ._convert import times as _times
+from ._runtime import errors as _errors
 from ._runtime.errors import guarded as _guarded
 from ._runtime.types import Array as _Array
 from ._runtime.types import Instant, Span, TimesLike
 
 __all__ = ["bell", "harmonics", "lonlat", "polynomial", "steps"]
+
+
+_MOST_COLUMNS = 100_000
+
+
+def _refuse_many_columns(rows: int, count: int) -> None:
+    remedy = "ask for fewer columns"
+    _errors.refuse_beyond(count, _MOST_COLUMNS, "the design would have {} columns", remedy)
+    _errors.refuse_if_large(f"{count:,} columns of {rows:,} rows", remedy, doubles=3 * rows * count)
 
 
 def _since(t: Any, origin: Any, name: str) -> tuple[_Array, str]:
@@ -37,6 +47,7 @@ def _since(t: Any, origin: Any, name: str) -> tuple[_Array, str]:
         start = start._replace(high=_containers.in_unit(start.high, origin, unit, name))
     if (start.dated, start.clock) != (times.dated, times.clock) and origin is not None:
         raise TypeError(f"{name} must be of the same kind as t: both numbers, or both dates")
+    _refuse_many_columns(len(times.high), len(start.high))
     low, start_low = (np.zeros(len(x.high)) if x.low is None else x.low for x in (times, start))
     return (times.high[:, None] - start.high) + (low[:, None] - start_low), times.dated
 
@@ -76,7 +87,9 @@ def polynomial(
     (n, degree + 1) array
     """
     u = _in_units(t, origin, unit, ("origin", "unit"))
-    return u ** np.arange(_options.check_count(degree, "degree") + 1) + 0 * u
+    count = _options.check_count(degree, "degree") + 1
+    _refuse_many_columns(len(u), count)
+    return u ** np.arange(count) + 0 * u
 
 
 @_guarded
@@ -114,7 +127,9 @@ def harmonics(
     (n, 2 count) array
     """
     turns = _in_units(t, origin, period, ("origin", "period")) % 1
-    angles = 2 * np.pi * turns * np.arange(1, _options.check_count(count, "count", 1) + 1)
+    count = _options.check_count(count, "count", 1)
+    _refuse_many_columns(len(turns), 2 * count)
+    angles = 2 * np.pi * turns * np.arange(1, count + 1)
     return np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(turns), -1)
 
 

@@ -8,12 +8,13 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from .._convert.arrays import as_finite
 from .._convert.options import check_count
 from .._runtime.cached import cached_property
-from .._runtime.errors import TooLargeError
+from .._runtime.errors import TooLargeError, refuse_beyond
 from .._runtime.types import Array, Span
 from .._state.autoregression import (
     Orders,
@@ -44,13 +45,24 @@ from .points import Points
 from .state_model import MOST_STATES
 from .terms import LONGEST_TABLE, Atom, Kind, Terms, check_lattice, single
 
+_MOST_COEFFICIENTS = 1000  # of one polynomial
+_MOST_DIFFERENCES = 20  # of one kind
+_LONGEST_LAG = 10**6
+
+
+def _refuse_high_order(count: int, name: str) -> None:
+    remedy = "give a season with seasonal_order, or use a covariance such as PowerLaw"
+    refuse_beyond(count, _MOST_COEFFICIENTS, f"{name} would have {{}} coefficients", remedy)
+
 
 def _coefficients(values: Any, name: str) -> tuple[float, ...]:
     if type(values) is tuple and all(type(x) is float and math.isfinite(x) for x in values):
+        _refuse_high_order(len(values), name)
         return values
     array = np.atleast_1d(as_finite(values, name))
     if array.ndim != 1:
         raise ValueError(f"{name} must be a sequence of numbers, not of shape {array.shape}")
+    _refuse_high_order(len(array), name)
     return tuple(array.tolist())
 
 
@@ -364,6 +376,10 @@ class ARIMA(_Autoregressive):
         P, D, Q, s = seasonal_order = _checked_orders(seasonal_order, "seasonal_order", "PDQs")
         if (P or D or Q) and s < 2:
             raise ValueError(f"seasonal_order={seasonal_order} needs a period s of at least 2")
+        _refuse_high_order(max(p, q, P, Q), "a polynomial of this ARIMA")
+        refuse_beyond(max(d, D), _MOST_DIFFERENCES, "this ARIMA takes {} differences", "take fewer")
+        lag = s * max(P + D, Q)
+        refuse_beyond(lag, _LONGEST_LAG, "the season reaches {} steps back", "put harmonics in X")
         given = zip(self._fields[4:], (ar, ma, seasonal_ar, seasonal_ma), (p, q, P, Q), strict=True)
         for field, value, count in given:
             self._set(**{field: (0.0,) * count if value is None else _coefficients(value, field)})
@@ -413,7 +429,14 @@ class ARIMA(_Autoregressive):
         for spacing in self._spacings:
             padded = np.append(impulse, np.zeros(-len(impulse) % spacing))
             impulse = padded.reshape(-1, spacing).cumsum(axis=0).ravel()
-        return impulse[steps[:, None] + np.arange(self._diffuse, 0, -1)]
+        return sliding_window_view(impulse[1:], self._diffuse)[steps, ::-1]
+
+    def _has_whole_start(self, points: Points) -> bool:
+        edges, count = points.group_edges, self._diffuse
+        if (edges[1:] - edges[:-1]).min() < count:
+            return False
+        firsts = read(points, self._own_needs()[0])[edges[:-1, None] + np.arange(count)]
+        return bool((firsts[:, 1:] - firsts[:, :-1] == 1).all())
 
     def _between(self, key: str, points: Points, i: Array, j: Array) -> Array:
         """The state's covariance at the earlier row, carried on to the later."""

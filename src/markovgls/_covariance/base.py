@@ -449,6 +449,10 @@ class Leaf(Covariance):
         """(n, `_diffuse`)."""
         raise NotImplementedError
 
+    def _has_whole_start(self, points: Points) -> bool:
+        """Whether each group begins with `_diffuse` adjacent steps, which determine its start."""
+        raise NotImplementedError
+
     def _own_needs(self) -> list[Need]:
         return []
 

@@ -100,7 +100,8 @@ def _steps(points: Points, step: float, fitted: Points | None) -> Array:
             f"new row {points.row_numbers[unknown].min()} lies before the first row of its group, "
             "where an ARIMA with differences is unknown; predict at later times in fitted groups"
         )
-    return steps
+    # A column of `fit_each` may have lost the first rows from which its steps were counted.
+    return steps if fitted is None else steps + read(fitted, ("steps", step))[firsts[place]]
 
 
 def attach(

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._convert.arrays import label_key
 from .._convert.containers import is_pandas
+from .._runtime.errors import refuse_beyond
 from .._runtime.types import Array
 from .._state import blocks
 from .._state.blocks import Recipe
@@ -24,6 +25,8 @@ from .guesses import GUESSING_ROWS, sample_covariance
 from .matrices import MatrixLeaf, check_matrix
 from .points import Points
 from .terms import Atom, Kind, Terms, single
+
+_MOST_COLUMNS, _MOST_LEVELS = 200, 400  # their squares are the numbers of parameters
 
 
 def of_pairs(function: Any) -> Terms:
@@ -156,6 +159,7 @@ class Random(_Effects):
         self, columns: Hashable | Sequence[Hashable], matrix: ArrayLike | None = None
     ) -> None:
         names = tuple(columns) if isinstance(columns, (list, tuple)) else (columns,)
+        refuse_beyond(len(names), _MOST_COLUMNS, "Random has {} columns", "put most of them in X")
         G = check_matrix(np.eye(len(names) + 1) if matrix is None else matrix, "matrix")
         if len(G) != len(names) + 1:
             raise ValueError(
@@ -185,7 +189,7 @@ class Random(_Effects):
         return np.column_stack([np.ones(len(slopes)), slopes])
 
     def _between(self, G: Array, points: Points, i: Array, j: Array) -> Array:
-        return np.einsum("na,ab,nb->n", self._design(points, i), G, self._design(points, j))
+        return np.einsum("nb,nb->n", self._design(points, i) @ G, self._design(points, j))
 
     def _recipe(self, values: Array, request: Request) -> Recipe:
         return self._matrix_recipe(blocks.sloped, values, tuple(self._slopes(request.points).T))
@@ -238,6 +242,10 @@ class Unstructured(_Effects):
             names = getattr(matrix, "columns")  # noqa: B009
             levels = None if is_pandas(names, "RangeIndex") else list(names)
         known = None if levels is None else tuple(map(label_key, levels))
+        remedy = "if it holds times, use a covariance in t such as Exponential"
+        refuse_beyond(
+            len(known or ()), _MOST_LEVELS, f"the column {column!r} has {{}} levels", remedy
+        )
         if matrix is None and known is not None:
             matrix = np.eye(len(known))
         B: Any = None if matrix is None else check_matrix(matrix, "matrix")

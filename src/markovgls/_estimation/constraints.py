@@ -10,7 +10,10 @@ from .._convert.options import check_number
 from .._convert.times import is_duration, nanoseconds, to_numpy_scalar
 from .._covariance.base import Covariance
 from .._inputs.problem import Problem
+from .._runtime.errors import refuse_beyond
 from .amplitudes import redundant_variances
+
+_MOST_PARAMETERS = 500  # each takes a pass for the information
 
 
 class Constraints(NamedTuple):
@@ -52,6 +55,17 @@ def _checked_bounds(problem: Problem, name: str, pair: Any) -> tuple[float, floa
     return low, high
 
 
+def _refuse_too_many(problem: Problem, count: int) -> None:
+    remedy = "choose a simpler covariance, or hold some of its parameters with `fixed`"
+    (n, p), k = problem.X.shape, problem.y.shape[1]
+    if count > k * (n - p) > 0:
+        raise ValueError(
+            f"there are {count:,} noise parameters to estimate, which {n:,} rows less {p:,} "
+            f"coefficients cannot determine; {remedy}"
+        )
+    refuse_beyond(count, _MOST_PARAMETERS, "there are {} noise parameters to estimate", remedy)
+
+
 def check_constraints(
     problem: Problem, fixed: Iterable[str] | str, bounds: Mapping[str, Any] | None
 ) -> Constraints:
@@ -61,6 +75,7 @@ def check_constraints(
     for name in (*held, *bounds):
         problem.cov._parameter(name)
     held |= redundant_variances(problem.cov, held)
+    _refuse_too_many(problem, len(problem.cov._parameters) - len(held))
     ranges = {
         name: _checked_bounds(problem, name, x) for name, x in bounds.items() if name not in held
     }

@@ -14,12 +14,10 @@ from .._covariance.continuous import White
 from .._covariance.covariates import Columns, Need, read_covariates
 from .._covariance.points import Points
 from .._covariance.stored import Dense, frozen
-from .._runtime.errors import TooLargeError
 from .._runtime.types import Array
 from . import rows
 
 _NO_TERMS = White(0.0)
-_MOST_STARTS = 1000  # each is a column of the design, and a pass costs their square a row
 
 
 def as_covariance(cov: Any) -> tuple[Any, Covariance, Array | None]:
@@ -140,21 +138,3 @@ def converted_covariates(
             values = in_units(values, named[name], units.get(f"covariate {name}"), repr(name))
             columns[name, labelled] = values, None
     return columns
-
-
-def start_columns(cov: Covariance, points: Points, fitted: Points) -> Array:
-    """The unknown starting values of an ARIMA with differences, as columns for each group."""
-    leaf = next((leaf for leaf in cov._leaves() if leaf._diffuse), None)
-    if leaf is None:
-        return np.empty((points.n, 0))
-    columns = leaf._start_columns(points)
-    if points.group is None or fitted.group is None:
-        return columns
-    codes = np.unique(fitted.group)
-    if len(codes) * leaf._diffuse > _MOST_STARTS:
-        raise TooLargeError(
-            f"{len(codes):,} groups have {len(codes) * leaf._diffuse:,} unknown starting values, "
-            f"beyond the limit of {_MOST_STARTS}; difference y and X within each group yourself, "
-            "or use Brownian plus Constant"
-        )
-    return ((points.group[:, None] == codes)[:, :, None] * columns[:, None]).reshape(points.n, -1)

@@ -26,6 +26,7 @@ class Transform(NamedTuple):
     lost: list[str]  # names that a new table must have as columns
     t: Any = None  # the names of those columns, if they were named
     groups: Any = None
+    skipped: int = 0  # leading columns: an intercept that the differences of an ARIMA remove
 
     def state(self) -> dict[str, Any]:
         """For pickles. What cannot be pickled is left behind, and missed only by `predict`."""
@@ -53,7 +54,8 @@ class Transform(NamedTuple):
     def terms(self) -> dict[str, list[int]]:
         """The columns of each term."""
         found = self.spec.term_indices.items()
-        return {"Intercept" if str(term) == "1" else str(term): own for term, own in found if own}
+        kept = ((term, [i - self.skipped for i in own if i >= self.skipped]) for term, own in found)
+        return {"Intercept" if str(term) == "1" else str(term): own for term, own in kept if own}
 
     def design(self, columns: dict[Any, Any], index: Any) -> Any:
         pandas = optional_module("pandas", "formula")
@@ -73,6 +75,7 @@ class Transform(NamedTuple):
             frame[name] = pandas.Categorical(frame[name].astype(object))
         self._refuse_unseen_levels(frame)
         X = pandas.DataFrame(self.spec.get_model_matrix(frame, context=self.context))
+        X = X.iloc[:, self.skipped :]
         return X if index is None else X.set_axis(index)
 
     def _refuse_unseen_levels(self, frame: Any) -> None:
@@ -129,8 +132,10 @@ def build(
     columns: dict[Any, Any],
     index: Any,
     context: Mapping[str, Any],
+    *,
     absent: Any,
     drop: bool,
+    is_differenced: bool,
 ) -> tuple[Any, Any, Transform]:
     """y and X on all the rows, with NaN where they are missing, so that t keeps its gaps.
 
@@ -191,6 +196,8 @@ def build(
     kept = {name: names[name] for name in _used(right, names) if name not in per_row}
     units = {name: unit_of(columns[name]) for name in _used(right, used)}
     transform = Transform(spec, kept, units, _used(right, categorical), _used(right, per_row))
+    if is_differenced and spec.terms and str(spec.terms[0]) == "1":
+        X, transform = X.iloc[:, 1:], transform._replace(skipped=1)
     return y.iloc[:, 0] if y.shape[1] == 1 else y, X if X.shape[1] else None, transform
 
 

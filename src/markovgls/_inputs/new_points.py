@@ -18,8 +18,8 @@ from . import rows
 from .arguments import (
     design_rows,
     later_clock,
-    start_columns,
 )
+from .diffuse import start_columns
 from .formulas import Transform, pick
 from .labels import Labels
 from .problem import Problem

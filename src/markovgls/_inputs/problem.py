@@ -32,8 +32,8 @@ from .arguments import (
     design_rows,
     errors_in_order,
     response_rows,
-    start_columns,
 )
+from .diffuse import Span, start_columns
 from .labels import Labels
 from .stages import (
     ABSENT,
@@ -119,9 +119,10 @@ class Problem:
         return whole if seen.all() else whole.take(seen).without_unused_starts()
 
     def without_unused_starts(self) -> Problem:
-        """Return it without the columns of a diffuse start that none of its rows depends on."""
-        used = np.ones(self.X.shape[1], dtype=bool)
-        used[: self.labels.diffuse] = self.X[:, : self.labels.diffuse].any(axis=0)
+        """Return it without the columns of a diffuse start that its rows cannot tell apart."""
+        used, diffuse = np.ones(self.X.shape[1], dtype=bool), self.labels.diffuse
+        if diffuse:
+            used[:diffuse] = Span.of(self.X[:, :diffuse]).is_kept
         if used.all():
             return self
         labels = self.labels._replace(diffuse=self.labels.diffuse - int((~used).sum()))

@@ -15,6 +15,7 @@ from .._covariance.points import Points
 from .._inputs.labels import Labels
 from .._inputs.new_points import NewRows, prepare_new
 from .._inputs.stages import ABSENT, Arguments
+from .._prediction.forecasts import innovations
 from .._prediction.kriging import Kriging
 from .._prediction.leave_one_out import leave_one_out
 from .._prediction.target import Target, chosen_leaves
@@ -425,14 +426,16 @@ class Result:
         Returns
         -------
         Filtered
+            Under an ARIMA with differences, a row that depends on a start which the earlier rows
+            leave open has a NaN forecast and an infinite `std`.
         """
         fit, problem = self._fit, self._fit.data.problem
         if m is None:
             factor = fit.data.route.factor()
         else:
             factor = choose_route(problem.noise, check_count(m, "m"), Purpose.LIKELIHOOD).factor()
-        std = np.sqrt(factor.alpha)[:, None]
-        innovation = factor.whiten(fit.residuals) * std
+        residuals = problem.y - fit.mean if fit.labels.diffuse else fit.residuals
+        innovation, std = innovations(problem, factor, residuals)
         return Filtered(*map(self._by_row, (problem.y - innovation, innovation, std * fit.sigmas)))
 
     def simulate(

@@ -17,7 +17,7 @@ from .._inputs.labels import read_only
 from .._linalg.tall import gram, substitute
 from .._runtime.cached import cached_property
 from .._runtime.dispatch import scalar
-from .._runtime.errors import TooLargeError, guarded
+from .._runtime.errors import guarded, refuse_beyond
 from .._runtime.types import Array, Labelled
 from .._solve.reduced import solve_problem
 from .fit import Fit
@@ -25,6 +25,8 @@ from .plots import Axes, dates_of, literal, pyplot
 
 _EXCEEDANCES = 40  # simulated peaks above the observed one, after which its p-value is known to 15%
 _MOST_DRAWS = 2000
+_MOST_FREQUENCIES = 1e7
+_MOST_DEFAULT_WORK, _MOST_WORK = 3e10, 1e12  # frequencies times rows
 
 
 @guarded
@@ -214,6 +216,11 @@ def scan_steps(fit: Fit) -> Scan:
     )
 
 
+def _refuse_many(count: float, rows: int, most_work: float, remedy: str) -> None:
+    what = f"the grid has {{}} frequencies, each of which takes a pass over {rows:,} rows"
+    refuse_beyond(count, min(most_work / rows, _MOST_FREQUENCIES), what, remedy)
+
+
 def _frequencies(scanner: _Scanner, given: Any, span: float) -> Array:
     """In cycles a day, or a unit of t."""
     points, name = scanner.points, "frequencies"
@@ -222,12 +229,10 @@ def _frequencies(scanner: _Scanner, given: Any, span: float) -> Array:
         if not len(steps):
             raise ValueError("all rows have one time, so there is no period to find; check t")
         count = 2.5 * span / (float(np.median(steps)) / (DAY if points.dated else 1))
-        if count * points.n > 3e10:
-            raise TooLargeError(
-                f"the default grid has {count:,.0f} frequencies, each of which takes a pass over "
-                f"{points.n:,} rows; pass the frequencies that you want"
-            )
+        _refuse_many(count, points.n, _MOST_DEFAULT_WORK, "pass the frequencies that you want")
         return np.arange(1, max(round(count), 2) + 1) / (5 * span)
+    count = len(given) if np.ndim(given) else 1
+    _refuse_many(count, points.n, _MOST_WORK, "scan fewer at a time")
     values = np.atleast_1d(as_finite(given, name))
     if unit_of(given) is not None:
         unit = "d" if points.dated else (scanner.fit.labels.units or {}).get("t")

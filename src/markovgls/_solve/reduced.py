@@ -96,8 +96,8 @@ def _dependence(reduced: Reduced, column: int, labels: Labels) -> RankDeficientE
 
     if column < diffuse:
         return RankDeficientError(
-            "the rows do not determine the start of the ARIMA: a group is too short for its "
-            "differences, or a season is never observed; add rows, or take fewer differences"
+            "the rows determine the start of the ARIMA only to within rounding; add rows, or take "
+            "fewer differences"
         )
     sizes = norms(reduced.r.T)
     if sizes[column] == 0:
@@ -108,8 +108,9 @@ def _dependence(reduced: Reduced, column: int, labels: Labels) -> RankDeficientE
     if (involved < diffuse).any():
         return RankDeficientError(
             f"column {title(column)} of X{f', together with {others},' if others else ''} vanishes "
-            "under the differences of the ARIMA, so it cannot be estimated; remove it (an "
-            "intercept by '0 +' in a formula), or pass X=None if it is the only one"
+            "under the differences of the ARIMA, so it cannot be estimated; remove it, or pass "
+            "X=None if it is the only one. In a formula, keep the intercept: it is left out for "
+            "you, and factors then get contrasts"
         )
     return RankDeficientError(
         f"X is rank deficient: column {title(column)} is collinear with column(s) {others}, to "
