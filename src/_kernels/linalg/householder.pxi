@@ -166,14 +166,14 @@ cdef idx solve_partial(const double* partial, idx p, idx k, double* params_out,
     for c in range(p):
         if not r[c * q + c] > 0:
             return c
-        size = 0
+        size, params_out[c * k] = 0, column_size(partial, p, k, c)  # kept there until β is found
         for i in range(p - 1, -1, -1):
             value = 1.0 if i == c else 0.0
             for j in range(i + 1, c + 1):
                 value -= r[i * q + j] * root_out[j * p + c]
             root_out[i * p + c] = value / r[i * q + i] if i <= c else 0.0
             if i <= c:
-                size += fabs(root_out[i * p + c]) * column_size(partial, p, k, i)
+                size += fabs(root_out[i * p + c]) * params_out[i * k]
         if not size * tolerance < 1:
             return c
     for c in range(k):

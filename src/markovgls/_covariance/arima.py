@@ -15,6 +15,7 @@ from .._convert.arrays import as_finite
 from .._convert.options import check_count
 from .._runtime.cached import cached_property
 from .._runtime.errors import TooLargeError, refuse_beyond
+from .._runtime.threads import split
 from .._runtime.types import Array, Span
 from .._state.autoregression import (
     Orders,
@@ -29,6 +30,7 @@ from .._state.autoregression import (
     transposed,
 )
 from .._state.blocks import Recipe, complex_step
+from .._state.seasonal import autocovariances, impulse_response, integrated
 from .._state.tape import Tape, record
 from .base import Covariance, Leaf, Request, check_span
 from .continuous import check_variance
@@ -42,12 +44,15 @@ from .domains import VARIANCE, Domain, Role
 from .guesses import GUESSING_ROWS, arma_coefficients
 from .lattice import COMPLEX_STEP, lattice_recipe, lattice_terms, reach_of
 from .points import Points
-from .state_model import MOST_STATES
+from .state_model import most_states
 from .terms import LONGEST_TABLE, Atom, Kind, Terms, check_lattice, single
 
 _MOST_COEFFICIENTS = 1000  # of one polynomial
 _MOST_DIFFERENCES = 20  # of one kind
 _LONGEST_LAG = 10**6
+_SHORT_STATE = 48  # up to which powers of the transition are cheap
+_LONGEST_RECORDED = 400  # lags of an autoregression, whose tape has their square of instructions
+_LONGEST_TRANSFORM = 2**21  # entries at a time
 
 
 def _refuse_high_order(count: int, name: str) -> None:
@@ -79,29 +84,6 @@ def _is_invertible(ma: Sequence[float]) -> bool:
     )
 
 
-def _arma_autocovariance(ar: Array, ma: Array, count: int) -> Array:
-    from scipy.signal import lfilter
-
-    p, q = len(ar), len(ma)
-    phi, theta = np.r_[1, -ar], np.r_[1, ma]
-    impulse = lfilter(theta, phi, np.eye(q + 1)[0])
-    # Σ_j φ_j γ_|k-j| = Σ_j θ_{j+k} ψ_j fixes γ_0 ... γ_p, and then every later lag.
-    forcing = np.zeros(max(count, p + 1, q + 1), dtype=impulse.dtype)
-    forcing[: q + 1] = [theta[k:] @ impulse[: q + 1 - k] for k in range(q + 1)]
-    system = np.zeros((p + 1, p + 1), dtype=phi.dtype)
-    lags = np.arange(p + 1)
-    np.add.at(system, (lags[:, None], np.abs(lags[:, None] - lags)), phi)
-    forcing[: p + 1] = np.convolve(phi, np.linalg.solve(system, forcing[: p + 1]))[: p + 1]
-    return lfilter([1.0], phi, forcing)[:count]
-
-
-def _long_moments(phi: Array, theta: Array, size: int) -> Array:
-    from scipy.signal import lfilter
-
-    impulse = lfilter(theta, phi, np.eye(1, size)[0])
-    return np.concatenate([-phi[1:], _arma_autocovariance(-phi[1:], theta[1:], size), impulse])
-
-
 @functools.lru_cache(maxsize=64)
 def _difference(spacings: tuple[int, ...]) -> Array:
     """Return the polynomial of the differences at some lags."""
@@ -123,7 +105,7 @@ def _links(orders: Orders, spacings: tuple[int, ...], size: int) -> Array:
     return arima_links(_generic(orders), _difference(spacings), size)
 
 
-class _Autoregressive(Leaf):
+class Autoregressive(Leaf):
     _spans = ("step",)
     _most_axes = 1
     _autoregressions_and_averages: ClassVar[tuple[str, ...]]  # the fields, in order
@@ -160,13 +142,19 @@ class _Autoregressive(Leaf):
             else values
         )
 
+    @cached_property
+    def _reach(self) -> float:
+        """The lag beyond which the autocovariances are negligible."""
+        orders, reach = self._orders, 0.0
+        for field in ("ar", "seasonal_ar"):
+            if coefficients := getattr(self, field, ()):
+                own = reach_of(root_radius(coefficients), orders.ar + orders.seasonal_ar)
+                reach += self._lag_of(field) * own
+        return float(np.floor(2 * orders.degrees[0] + orders.degrees[1] + reach))
+
     def _shape_derivative(self, key: str) -> Terms:
-        phi, theta = (part[0, 1:] for part in self._polynomials(self._stepped(key)))
-        reach = 2 * len(phi) + len(theta)
-        reach += int(reach_of(root_radius(tuple(-phi.real)), len(phi))) if len(phi) else 0
-        return lattice_terms(
-            self.step, lambda n: _arma_autocovariance(-phi, theta, n), reach, bool(key)
-        )
+        table = functools.partial(autocovariances, self._stepped(key)[0], self._orders)
+        return lattice_terms(self.step, table, self._reach, bool(key))
 
     def _shape(self) -> Terms:
         return self._shape_derivative("")
@@ -257,22 +245,48 @@ class _Autoregressive(Leaf):
         return record(arma_moments, self._orders.count, self._orders, self._states)
 
     def _moments(self, values: Array) -> Array:
-        """See `arma_moments`. Recording a tape for a very long season would take seconds."""
-        if self._states <= MOST_STATES:
+        """See `arma_moments`. A long autoregression is not worth recording for a few sets."""
+        orders, size = self._orders, self._states
+        if size <= _SHORT_STATE:
             return self._tape(values)
-        pairs = zip(*self._polynomials(values), strict=True)
-        return np.array([_long_moments(phi, theta, self._states) for phi, theta in pairs])
+        found = np.full((len(values), 2 * size), np.nan, values.dtype)
+        for i in np.flatnonzero(self._is_stationary(values.real)):
+            found[i, :size] = autocovariances(values[i], orders, size)
+            found[i, size:] = impulse_response(values[i], orders, size)
+        return np.hstack([-self._polynomials(values)[0][:, 1:], found])
+
+    def _is_stationary(self, values: Array) -> Array:
+        ar, _, seasonal_ar, _ = np.split(values, np.cumsum(self._orders[:3]), axis=1)
+        partial = np.hstack([partial_correlations(ar), partial_correlations(seasonal_ar)])
+        return np.asarray(np.abs(partial).max(axis=1, initial=0) < 1 - 1e-13)
+
+    def _sequences(self, values: Array, count: int) -> tuple[Array, Array, Array]:
+        """Return φ(B) Δ(B), the series' impulse response and the differences' autocovariances."""
+        whole = np.convolve(self._polynomials(values[None])[0][0], _difference(self._spacings))
+        impulse = integrated(impulse_response(values, self._orders, count), self._spacings)
+        return whole, impulse, autocovariances(values, self._orders, count)
+
+    def _lags_read(self) -> list[int]:
+        """Return the lags at which φ(B) Δ(B) may differ from zero."""
+        whole = np.convolve(np.abs(_generic(self._orders)), np.abs(_difference(self._spacings)))
+        return np.flatnonzero(whole).tolist()
+
+    def _steps(self, points: Points) -> Array:
+        """Return each row's number of steps from where its group starts."""
+        steps = read(points, self._own_needs()[0]) if self._diffuse else points.elapsed / self.step
+        return np.rint(steps).astype(np.int64)
 
     def _state(self, values: Array) -> tuple[Array, Array, Array]:
         return arima_state(self._moments(values), _difference(self._spacings), self._states)
 
     def _recipe(self, values: Array, request: Request) -> Recipe | None:
-        if (size := self._states) > MOST_STATES:
+        if (size := self._states) > most_states(request):
             return None
         if not request.even_step:
             links = _links(self._orders, self._spacings, size)
             return lattice_recipe(self._state, values, links, self.step, request)
-        if self._diffuse or round(request.even_step / self.step) != 1:
+        is_recordable = self._orders.degrees[0] <= _LONGEST_RECORDED
+        if self._diffuse or round(request.even_step / self.step) != 1 or not is_recordable:
             return None
         tape, options = self._tape, (size, tuple((_generic(self._orders)[1:] != 0).tolist()))
         return Recipe(
@@ -292,7 +306,7 @@ class _Autoregressive(Leaf):
         return least**2 * (points.step_range[0] > self.step / 2)
 
 
-class ARMA(_Autoregressive):
+class ARMA(Autoregressive):
     """``x_t = Σ ar[j] x_{t-1-j} + e_t + Σ ma[j] e_{t-1-j}``, sampled every `step`.
 
     Parameters
@@ -326,7 +340,7 @@ def _checked_orders(value: Any, name: str, letters: str) -> tuple[int, ...]:
     return tuple(check_count(entry, f"each entry of {name}") for entry in value)
 
 
-class ARIMA(_Autoregressive):
+class ARIMA(Autoregressive):
     """Seasonal ARIMA noise: ``φ(B) Φ(B^s) (1 - B)^d (1 - B^s)^D x = θ(B) Θ(B^s) e``.
 
     With differences the start of each group is unknown. It is integrated out, so the likelihood is
@@ -419,17 +433,16 @@ class ARIMA(_Autoregressive):
     def _own_needs(self) -> list[Need]:
         return [("steps", self.step)] if self._diffuse else []
 
+    def _summed_impulse(self, points: Points) -> Array:
+        """Return what a unit of one difference adds to the series at each later step."""
+        if (last := int(self._steps(points).max())) > LONGEST_TABLE:
+            raise TooLargeError(f"the series spans {last:,} steps; check the step of ARIMA")
+        return integrated(np.eye(1, last + 1)[0], self._spacings)
+
     def _start_columns(self, points: Points) -> Array:
         """(n, differences): what a unit of each unknown starting value adds to each row."""
-        steps = read(points, self._own_needs()[0]).astype(np.int64)
-        if steps.max() > LONGEST_TABLE:
-            raise TooLargeError(f"the series spans {steps.max():,} steps; check the step of ARIMA")
-        impulse = np.zeros(steps.max() + 1 + self._diffuse)
-        impulse[self._diffuse] = 1
-        for spacing in self._spacings:
-            padded = np.append(impulse, np.zeros(-len(impulse) % spacing))
-            impulse = padded.reshape(-1, spacing).cumsum(axis=0).ravel()
-        return sliding_window_view(impulse[1:], self._diffuse)[steps, ::-1]
+        impulse = np.concatenate([np.zeros(self._diffuse - 1), self._summed_impulse(points)])
+        return sliding_window_view(impulse, self._diffuse)[self._steps(points), ::-1]
 
     def _has_whole_start(self, points: Points) -> bool:
         edges, count = points.group_edges, self._diffuse
@@ -438,8 +451,27 @@ class ARIMA(_Autoregressive):
         firsts = read(points, self._own_needs()[0])[edges[:-1, None] + np.arange(count)]
         return bool((firsts[:, 1:] - firsts[:, :-1] == 1).all())
 
+    def _between_by_sums(self, key: str, points: Points, i: Array, j: Array) -> Array:
+        """A column of K is the sum of the differences' covariances with that row."""
+        from scipy.signal import fftconvolve
+
+        steps, weights = self._steps(points), self._summed_impulse(points)
+        count = len(weights)
+        lags = autocovariances(self._stepped(key)[0], self._orders, count)
+        lags = lags.imag / COMPLEX_STEP if key else lags
+        padded, found = np.append(weights[::-1], np.zeros(count)), np.empty(len(i))
+        columns, column = np.unique(steps[j], return_inverse=True)
+        for start, stop in split(0, len(columns), max(_LONGEST_TRANSFORM / count, 1)):
+            own = sliding_window_view(padded, count)[count - 1 - columns[start:stop]].T
+            own = fftconvolve(np.append(lags[:0:-1], lags)[:, None], own, "valid", axes=0)
+            pairs = (column >= start) & (column < stop)
+            found[pairs] = integrated(own, self._spacings)[steps[i[pairs]], column[pairs] - start]
+        return found
+
     def _between(self, key: str, points: Points, i: Array, j: Array) -> Array:
         """The state's covariance at the earlier row, carried on to the later."""
+        if self._states > _SHORT_STATE:
+            return self._between_by_sums(key, points, i, j)
         steps, (A, Q, P) = read(points, self._own_needs()[0]), self._state(self._stepped(key))
         firsts, first = np.unique(np.minimum(steps[i], steps[j]), return_inverse=True)
         lags, lag = np.unique(np.abs(steps[i] - steps[j]), return_inverse=True)
@@ -460,6 +492,10 @@ class ARIMA(_Autoregressive):
     def _peak(self, points: Points, values: Array) -> Array:
         if not self._diffuse:
             return super()._peak(points, values)
+        if self._states > _SHORT_STATE:
+            count, variances = self._steps(points).max() + 1, super()._peak(points, values)
+            impulses = np.array([impulse_response(row, self._orders, count) for row in values])
+            return variances + np.square(integrated(impulses.T, self._spacings)).sum(axis=0)
         A, Q, P = self._state(values)
         last = np.array([read(points, self._own_needs()[0]).max()])
         return P[:, 0, 0] + across_gaps(A, Q, last)[1][:, 0, 0, 0]

@@ -15,6 +15,11 @@ from .base import Covariance, Leaf, Request, Sum
 from .points import Points
 
 MOST_STATES = 256  # beyond this a lane's covariance leaves the cache, and a row takes milliseconds
+MOST_EVEN_STATES = 800  # the even filter has no such covariance
+
+
+def most_states(request: Request) -> int:
+    return MOST_EVEN_STATES if request.even_step else MOST_STATES
 
 
 class Derived(NamedTuple):
@@ -190,7 +195,7 @@ def state_model(
         return np.ones(len(walk.values)) / np.maximum(floor, 1e-30 * walk.peak(cov, 0) + 1e-300)
 
     found = walk.visit(cov, 0, gain)
-    if found is None or found[1] > MOST_STATES:
+    if found is None or found[1] > most_states(walk.request):
         return None
     if even_step and (walk.inputs or not (found[1] and found[3])):
         return None

@@ -6,17 +6,17 @@ hands the set to the general filter; see the kernels' state/even.pxi.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from .._covariance.noise import Noise
-from .._covariance.state_model import state_model
+from .._covariance.state_model import StateModel
 from .._inputs.problem import Problem
 from .._runtime.cached import cached_property
 from .._runtime.types import Array
-from .base import Trial
+from .base import Engine, Trial
 from .state import StateEngine
 
 
@@ -35,14 +35,25 @@ def has_only_outer_gaps(noise: Noise) -> bool:
 
 
 class EvenEngine(StateEngine):
+    def __init__(
+        self,
+        noise: Noise,
+        model: StateModel,
+        tolerance: float,
+        m: int,
+        *,
+        general: Callable[[], Engine | None],
+    ) -> None:
+        """The `general` engine is made only if it is needed."""
+        super().__init__(noise, model, tolerance, m)
+        self._make_general = general
+
     @cached_property
-    def _general(self) -> StateEngine | None:
-        model = state_model(self.cov, self.points, self.noise.yerr, self.tolerance)
-        return model and StateEngine(self.noise, model, self.tolerance, self.m)
+    def _general(self) -> Engine | None:
+        return self._make_general()
 
     def factor(self, noise: Noise) -> Any:
-        assert self._general is not None
-        return self._general.factor(noise)
+        return self._general.factor(noise) if self._general else super().factor(noise)
 
     def trials(
         self, problem: Problem, values: Array, responses: Array | None = None

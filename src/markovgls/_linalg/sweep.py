@@ -10,9 +10,12 @@ import numpy as np
 from .._runtime.dispatch import kernels
 from .._runtime.threads import run, split
 from .._runtime.types import Array
+from .dense import cholesky, invert_lower
 from .partial import Partial
 
 NOT_FINITE = -2
+_WIDE = 48  # columns
+_MOST_INFLATION = 1e4  # the mean factor by which collinearity raises their variances
 
 
 def sweep(
@@ -69,8 +72,32 @@ def reduce_plainly(X: Array, y: Array, threads: int | None) -> Partial:
     return Partial(flat, X.shape[1], y.shape[1])
 
 
+def _by_products(rows: Array, p: int) -> Partial | None:
+    """Return the partial result from XᵀX, or None unless X is so well conditioned that this loses
+    few digits. For many columns it is several times faster than reflections."""
+    X, y = rows[:, :p], rows[:, p:]
+    with np.errstate(all="ignore"):
+        products = X.T @ X
+        sizes = np.sqrt(products.diagonal())
+        lower, failure = cholesky(products / sizes / sizes[:, None])
+        if failure >= 0 or not 1e-100 < sizes.min() <= sizes.max() < 1e100:
+            return None
+        inverse = invert_lower(lower.copy())
+        if not np.square(inverse).sum() < _MOST_INFLATION * p:
+            return None
+        partial = Partial.empty(p, y.shape[1])
+        partial.nobs[...], partial.r[:] = len(rows), lower.T * sizes
+        for _ in range(2):  # the second round takes up what the first has left of a large mean
+            along = inverse @ (X.T @ y / sizes[:, None])
+            partial.triangle[:, p:] += along
+            y = y - X @ (inverse.T @ along / sizes[:, None])
+        partial.residual_norms[:] = np.hypot.reduce(y, axis=0)
+    return partial
+
+
 def reduce_whitened(rows: Array, p: int, *, alpha: Array, threads: int | None) -> Partial:
     """Return the partial result of [X, y], whitened by a factor with the variances `alpha`."""
-    partial = reduce_plainly(rows[:, :p], rows[:, p:], threads)
+    partial = _by_products(rows, p) if p >= _WIDE else None
+    partial = partial or reduce_plainly(rows[:, :p], rows[:, p:], threads)
     partial.logdet[...] = np.log(alpha).sum()
     return partial

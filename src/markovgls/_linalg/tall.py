@@ -12,6 +12,8 @@ from .._runtime.dispatch import kernels
 from .._runtime.threads import run, split
 from .._runtime.types import Array
 
+_MANY_COLUMNS = 48  # on both sides of a product, from which BLAS is the faster
+
 
 def over_rows(
     kernel: Callable[..., Any], n: int, work: float, threads: int | None, *args: Any
@@ -55,6 +57,10 @@ def substitute(
 ) -> tuple[Any, Any]:
     """X R⁻¹ if `r` is given, and y - X β if `y` is."""
     n, p = X.shape
+    if r is None and y is not None and params is not None and min(params.shape) >= _MANY_COLUMNS:
+        out = X @ -params
+        out[:, : y.shape[1]] += y
+        return None, out
     basis = None if r is None else np.empty((n, p))
     residual = None if params is None else np.empty((n, params.shape[1]))
     r, params = (None if a is None else np.ascontiguousarray(a) for a in (r, params))

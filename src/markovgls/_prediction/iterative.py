@@ -43,7 +43,7 @@ def probes(solver: Solver) -> tuple[Array, Array]:
     return product.dot(solved), solved
 
 
-class _ByColumns:
+class ByColumns:
     """Kriges the residuals and the design as columns of data, and then adds the trend."""
 
     def krige(self, values: Array) -> Array:
@@ -64,7 +64,7 @@ class _ByColumns:
         return trend.added(kriged)[0], np.maximum(variances, 0) + extra(kriged)
 
 
-class Iterative(_ByColumns):
+class Iterative(ByColumns):
     def __init__(self, target: Target, solver: Solver) -> None:
         """Raises TooLargeError if there is no product with the cross-covariance."""
         self.target, self.solver, self.n = target, solver, target.n
@@ -189,7 +189,7 @@ class Iterative(_ByColumns):
         return errors
 
 
-class Local(_ByColumns):
+class Local(ByColumns):
     """Windows alone, where no product with K is affordable. Nothing checks them."""
 
     def __init__(self, target: Target) -> None:

@@ -14,6 +14,7 @@ from .._runtime.errors import NotPositiveDefiniteError, TooLargeError, refuse_if
 from .._runtime.types import Array
 from .._solve.fitted_data import FittedData
 from .iterative import Iterative, Local
+from .seasonal import Seasonal
 from .smoother import Smoother
 from .target import Predictor, Target, Trend
 
@@ -34,7 +35,7 @@ class Kriging:
         self.data, self.leaves = data, leaves
         root, solver = data.outcome.root, None
         try:
-            self.predictor: Predictor = Smoother.attempt(self.target, data.route) or Iterative(
+            self.predictor: Predictor = self._by_filter() or Iterative(
                 self.target, solver := data.solver()
             )
         except TooLargeError:
@@ -42,6 +43,11 @@ class Kriging:
         if data.outcome.method == "auto" and not data.outcome.is_blue and len(params):
             params, root = data.blue(params, solver or data.solver())
         self.trend = Trend(data.problem, X, params, root)
+
+    def _by_filter(self) -> Predictor | None:
+        if self.data.route.has_long_season and self.target.leaves:
+            return Seasonal(self.target)
+        return Smoother.attempt(self.target, self.data.route)
 
     def mean(self) -> Array:
         return self.predictor.mean(self.trend)

@@ -19,7 +19,7 @@ from .hypothesis import ljung_box, two_sided
 from .intervals import noise_intervals
 
 Table = list[list[str]]  # the first row is the heading
-_ROUTES = {"state": "a hidden state", "band": "a Cholesky factor"}
+_ROUTES = {"state": "a hidden state", "season": "a hidden state", "band": "a Cholesky factor"}
 _LONG_NUMBER = re.compile(r"\d+\.\d{7,}(e[-+]\d+)?")
 _PLAIN_NUMBER = re.compile(r"[-<]?(?:\d+|inf|nan)([.e][-+e\d]*)?")
 _DURATION = re.compile(r"np\.timedelta64\((\d+),\s*'(\w+)'\)")

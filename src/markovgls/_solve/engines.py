@@ -11,16 +11,17 @@ import math
 import numpy as np
 
 from .._covariance.noise import Noise
-from .._covariance.state_model import MOST_STATES, StateModel, state_model
+from .._covariance.state_model import StateModel, state_model
 from .._covariance.terms import Kind
 from .._engines.band import BandEngine, block_edges
 from .._engines.base import Engine
 from .._engines.even import EvenEngine, has_only_outer_gaps
 from .._engines.neighbors import NeighborEngine, SharedEngine
+from .._engines.seasons import LEAP, SeasonEngine, seasonal_leaf
 from .._engines.sliding import SlidingEngine
 from .._engines.state import StateEngine
 from .._linalg.kalman import row_work
-from .._runtime.errors import refuse_if_large
+from .._runtime.errors import MAX_OPERATIONS, refuse_if_large
 from .._runtime.types import Array
 
 DENSE_ROWS = 1500  # up to which m = n - 1 takes a fraction of a second
@@ -38,6 +39,7 @@ _DENSEST = 12_000  # points in space whose dense matrix fits in memory
 _SUBSAMPLE, _DEAR_SUBSAMPLE = 2000, 400  # rows; the second for dense blocks or a wide state
 _NARROW_STATE, _WIDE_STATE = 4, 40
 _EVEN_ROWS = 2000  # for each state, up to which the even filter beats a general one in segments
+_LONG_SEASON, _LONGEST_SEASON = 48, 3000  # states, between which leaps serve an ARIMA
 _CYCLES = 6  # that a subsample must span
 _SLIDING_ROWS = 100  # up to which a sliding window of all the rows beats dense algebra
 
@@ -108,24 +110,54 @@ def state_engine(noise: Noise, method: str) -> StateEngine | None:
     return StateEngine(noise, model, tolerance, starting_m(noise, cheap_product=True))
 
 
-def searching_engine(noise: Noise, method: str, *, has_lanes: bool = False) -> StateEngine | None:
-    """Return the state engine for a search: that for even steps, if it serves and is the faster.
+def season_engine(noise: Noise) -> SeasonEngine | None:
+    """Return the engine for a long season, or None if there is none or its factor is too large."""
+    points, found = noise.points, seasonal_leaf(noise.cov)
+    if (
+        found is None
+        or not points.is_series
+        or not _LONG_SEASON < found[1]._states <= _LONGEST_SEASON
+    ):
+        return None
+    size, steps = found[1]._states, found[1]._steps(points)
+    leaps = float((steps[points.group_edges[1:] - 1] // LEAP + 1).sum())
+    if points.n * size > 2**27 or leaps * LEAP * size**2 > MAX_OPERATIONS / 100:
+        return None
+    engine = SeasonEngine(points, steps, starting_m(noise, cheap_product=True))
+    return engine if max(len(x.places) for x in engine.stretches) <= DENSE_ROWS else None
+
+
+def _for_long_season(noise: Noise) -> Engine | None:
+    """Return the season engine or a cheaper band, if the covariance has a long season."""
+    if (season := season_engine(noise)) is None:
+        return None
+    leaf = noise.cov._leaves()[min(noise.cov._correlated)]
+    seconds = len(season.stretches) * (2e-4 + 1e-8 * (leaf._states + LEAP) ** 2)
+    return season if leaf._diffuse else band_engine(noise, seconds) or season
+
+
+def even_engine(noise: Noise, method: str, *, has_lanes: bool = False) -> EvenEngine | None:
+    """Return the engine for a search on even steps, if it serves and is the faster.
 
     It cannot cut a series into segments, which a few sets on many rows need to fill the lanes.
     """
     points, tolerance = noise.points, tolerance_for(method, noise.points.n)
-    if (
-        (has_lanes or points.n <= _EVEN_ROWS * MOST_STATES)
-        and points.even_step
-        and has_only_outer_gaps(noise)
-    ):
-        model = state_model(noise.cov, points, noise.yerr, tolerance, even_step=points.even_step)
-        if model is not None and model.error[0] < _WORST_ERROR:
-            states = model.compiled.states
-            is_dear = bool(model.derived) or states > _NARROW_STATE
-            if has_lanes or (is_dear and points.n <= _EVEN_ROWS * states):
-                return EvenEngine(noise, model, tolerance, starting_m(noise, cheap_product=True))
-    return state_engine(noise, method)
+    if not (points.even_step and has_only_outer_gaps(noise)):
+        return None
+    model = state_model(noise.cov, points, noise.yerr, tolerance, even_step=points.even_step)
+    if model is None or not model.error[0] < _WORST_ERROR:
+        return None
+    states = model.compiled.states
+    is_dear = bool(model.derived) or states > _NARROW_STATE
+    if not (has_lanes or (is_dear and points.n <= _EVEN_ROWS * states)):
+        return None
+
+    def general() -> Engine | None:
+        return (None if has_lanes else season_engine(noise)) or state_engine(noise, method)
+
+    return EvenEngine(
+        noise, model, tolerance, starting_m(noise, cheap_product=True), general=general
+    )
 
 
 def band_engine(noise: Noise, seconds: float) -> BandEngine | None:
@@ -140,11 +172,8 @@ def band_engine(noise: Noise, seconds: float) -> BandEngine | None:
 
 def lane_engine(noise: Noise, method: str, *, is_search: bool) -> StateEngine | None:
     """Return the state engine, or None if there is none or a band for each column is cheaper."""
-    state = (
-        searching_engine(noise, method, has_lanes=True)
-        if is_search
-        else state_engine(noise, method)
-    )
+    even = even_engine(noise, method, has_lanes=True) if is_search else None
+    state = even or state_engine(noise, method)
     return None if state is None or band_engine(noise, _filter_seconds(noise, state)) else state
 
 
@@ -153,6 +182,8 @@ def exact_engine(noise: Noise, method: str) -> Engine | None:
 
     Exponentials that miss their tolerance give way to any band that is bearable.
     """
+    if season := _for_long_season(noise):
+        return season
     n, state = noise.points.n, state_engine(noise, method)
     bearable = bearable_seconds(noise, n)
     if state is None:
@@ -170,7 +201,12 @@ def exploring_engine(noise: Noise) -> Engine | None:
 
     A short window cannot see a period or a season, so with one any bearable engine is taken.
     """
-    n, state = noise.points.n, searching_engine(noise, "search")
+    even = even_engine(noise, "search")
+    if even is not None and not even.may_decline:
+        return even
+    if season := _for_long_season(noise):
+        return season
+    n, state = noise.points.n, even or state_engine(noise, "search")
     seconds = math.inf if state is None else _filter_seconds(noise, state)
     if state is not None and not state.may_decline and seconds <= _CHEAPEST_BAND * max(n, 500):
         return state
@@ -186,7 +222,9 @@ def subsample_rows(noise: Noise, engine: Engine) -> int:
     """Return the least rows that stand for all: fewer if each is dear, but some cycles of them."""
     points, cycle = noise.points, noise.cov._longest_cycle
     is_wide = isinstance(engine, StateEngine) and engine.model.compiled.states > _WIDE_STATE
-    rows = _DEAR_SUBSAMPLE if is_wide or isinstance(engine, BandEngine) else _SUBSAMPLE
+    rows = (
+        _DEAR_SUBSAMPLE if is_wide or isinstance(engine, (BandEngine, SeasonEngine)) else _SUBSAMPLE
+    )
     if not cycle:
         return rows
     span = points.longest_lag(0, None) if points.dim == 1 else 0.0

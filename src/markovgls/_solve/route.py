@@ -18,6 +18,7 @@ from .._covariance.state_model import StateModel, state_model
 from .._engines.band import BandEngine, block_edges
 from .._engines.base import Engine
 from .._engines.neighbors import SharedEngine
+from .._engines.seasons import SeasonEngine
 from .._engines.sliding import SlidingEngine
 from .._engines.state import StateEngine
 from .._products import Product
@@ -37,7 +38,7 @@ _FORCED: ContextVar[str | None] = ContextVar("forced_route", default=None)
 
 @contextlib.contextmanager
 def forced_route(name: str) -> Iterator[None]:
-    """For tests: take "state", "band" or "iterative" whatever it costs, in this thread."""
+    """For tests: take "state", "season", "band" or "iterative" at any cost, in this thread."""
     token = _FORCED.set(name)
     try:
         yield
@@ -89,7 +90,17 @@ class Route(NamedTuple):
         """Whether a route chosen at other values of the parameters would give the same results."""
         if self.engine.name == StateEngine.name:
             return not self.engine.may_decline
+        if self.engine.name == SeasonEngine.name:
+            return True
         return self.method == "markov" and isinstance(self.engine, SlidingEngine)
+
+    @property
+    def has_long_season(self) -> bool:
+        """Whether the leaping filter is the way to predict, whatever the fit took."""
+        is_season = self.engine.name == SeasonEngine.name
+        return is_season or (
+            _FORCED.get() is None and engines.season_engine(self.noise) is not None
+        )
 
     @property
     def depends_on_peak(self) -> bool:
@@ -177,7 +188,7 @@ class Route(NamedTuple):
         if self.is_exact and (self.method != "search" or not self.error):
             return None
         if self.has_lanes:
-            lanes = engines.searching_engine(self.noise, "auto", has_lanes=True)
+            lanes = engines.lane_engine(self.noise, "auto", is_search=True)
             return None if lanes is None else self._replace(engine=lanes, method="auto")
         if (engine := _exact_engine(noise, "auto")) is not None:
             return Route(noise, engine, "auto")
@@ -205,6 +216,8 @@ def _exact_engine(noise: Noise, method: str) -> Engine | None:
     forced = _FORCED.get()
     if forced == "state":
         return engines.state_engine(noise, method)
+    if forced == "season":
+        return engines.season_engine(noise)
     if forced == "band":
         return engines.band_engine(noise, engines.PATIENT_SECONDS)
     if forced == "iterative":
@@ -300,6 +313,8 @@ def restore_route(noise: Noise, name: str, *, m: int, method: str) -> Route:
     engine: Engine | None = None
     if name == StateEngine.name:
         engine = engines.state_engine(noise, method)
+    elif name == SeasonEngine.name:
+        engine = engines.season_engine(noise)
     elif name == BandEngine.name:
         engine = BandEngine(noise, block_edges(noise), m)
     else:

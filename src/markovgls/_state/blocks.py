@@ -47,7 +47,10 @@ class Block(NamedTuple):
     assumed: bool = False
 
     def scaled(self, factor: Number) -> Block:
-        return self._replace(Q=self.Q * factor, P=self.P * factor)
+        Q, P = self.Q.copy(), self.P.copy()
+        Q[Q != 0] *= factor
+        P[P != 0] *= factor
+        return self._replace(Q=Q, P=P)
 
 
 class Mode(NamedTuple):

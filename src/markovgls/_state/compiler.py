@@ -103,20 +103,22 @@ def compile_tree(
     for block, place, leaves in zip(blocks, places, owners, strict=True):
         loadings[0, place], loadings[1, place] = block.h[0], block.h[0] * (leaves <= signal)
         variance = variance + (block.h[0] * block.h[0]) @ np.diagonal(block.P)
-        for (i, a), (j, b) in itertools.product(enumerate(place), repeat=2):
-            if not is_zero(block.A[i, j]):
-                transition[a, b % size] = block.A[i, j]
+        for i, j in np.argwhere(block.A != 0).tolist():
+            transition[place[i], place[j] % size] = block.A[i, j]
         if is_even:
-            pairs = zip(place, block.P @ block.h[0], strict=True)
+            is_read = block.h[0] != 0
+            pairs = zip(place, block.P[:, is_read] @ block.h[0, is_read], strict=True)
             entries += [(row, 0, 0.0, entry, False) for row, entry in pairs]
         else:
             entries += _noise_entries(block, place, assumed)
     table = np.array(entries or [(0, 0, 0.0, 0.0, False)], dtype=object)
     outputs = transition, loadings, table[:, 2:4], np.array([white, variance], dtype=object)
-    assembly = writer.assemble([writer.value(x) for part in outputs for x in part.flat], inputs)
+    masks = [part != 0 for part in outputs]  # a zero is register 0 as it stands
+    numbers = [list(map(writer.value, x[mask])) for x, mask in zip(outputs, masks, strict=True)]
+    assembly = writer.assemble(itertools.chain(*numbers), inputs)
     varies = any(writer.value(x).varies for x in loadings[0])
-    for part in outputs:
-        part[...] = np.vectorize(lambda x: assembly.register[writer.value(x)], [object])(part)
+    for part, mask, values in zip(outputs, masks, numbers, strict=True):
+        part[mask] = [assembly.register[value] for value in values]
     program = kernels.StateProgram(
         assembly.code,
         assembly.literals,
