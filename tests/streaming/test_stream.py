@@ -173,7 +173,7 @@ def test_an_exact_checkpoint_resumes(tmp_path):
 @pytest.mark.parametrize(
     ("cov", "cause"),
     [
-        (mg.PowerLaw(0.49) + mg.White(0.3), "phi just below 1"),
+        (mg.PowerLaw(-0.8) + mg.White(0.3), "phi just below 1"),
         (mg.Gaussian(30.0), "White term"),
         (mg.Spherical(5.0) + mg.White(0.3), "hidden state"),
     ],
@@ -182,3 +182,13 @@ def test_an_exact_stream_names_the_cause_of_its_refusal(cov, cause):
     t = np.arange(70.0)
     with pytest.raises(ValueError, match=cause):
         mg.Stream(cov, m="exact").update(np.sin(t), t**0, t)
+
+
+@pytest.mark.parametrize("d", [-0.2, 0.3, 0.49])
+def test_an_exact_stream_takes_a_stationary_power_law(d):
+    t, cov = np.arange(300.0), mg.PowerLaw(d) + mg.White(0.3)
+    stream, expected = mg.Stream(cov, m="exact"), mg.fit(np.sin(t), t**0, cov.matrix(t))
+    for piece in np.split(t, [1, 120]):
+        stream.update(np.sin(piece), piece**0, piece)
+    assert stream.result().bse == pytest.approx(expected.bse, rel=1e-5)
+    assert stream.result().llf == pytest.approx(expected.llf, abs=1e-3)

@@ -21,6 +21,7 @@ from .program import Code, Number, Value
 _INTEGRATED = 0.9  # a d beyond this is 1 more than that of the mixture, which diverges at ±1
 _WHITE_RATE = 200.0
 _SPACING = 0.5  # of the trapezoidal rule in log b, which is then exact to rounding
+_WIDE = 1e14  # a ratio of the ends of z
 _STEP = 5e-5  # of differences in d, and in the log odds of φ
 # For more sets than this, the rule is interpolated in d. The error is measured all the same.
 _MANY_SETS = 4
@@ -41,6 +42,21 @@ def _nodes(low: float, high: float, count: int) -> tuple[Array, Array]:
     return b, 1 / (b[:, None] + shifts * (high * other / (2 * period)))
 
 
+def _spectrum(basis: Array, share: Array, rest: Array, *, is_wide: bool) -> tuple[Array, ...]:
+    """Return the eigenvalues of basisᵀ diag(share) basis, one less each, and the eigenvectors.
+
+    Over a wide range they come so near to 0 and 1 that each half needs singular values of its own.
+    """
+    if not is_wide:
+        values, vectors = np.linalg.eigh((basis.T * share) @ basis)
+        values = np.clip(values, 1e-300, 1 - 1e-16)
+        return values, 1 - values, vectors
+    _, small, of_small = np.linalg.svd(np.sqrt(share)[:, None] * basis, full_matrices=False)
+    _, large, of_large = np.linalg.svd(np.sqrt(rest)[:, None] * basis, full_matrices=False)
+    values, others = small[::-1] ** 2, large**2
+    return values, others, np.where(values < others, of_small[::-1].T, of_large.T)
+
+
 @functools.lru_cache(maxsize=64)
 def _partial_fractions(d: float, low: float, high: float, count: int) -> Array:
     """c, w and log b in a row, with z^-d ≈ c + Σ w / (z + b) from `low` to `high`, for |d| < 1."""
@@ -50,11 +66,10 @@ def _partial_fractions(d: float, low: float, high: float, count: int) -> Array:
     mass[-1] /= -math.expm1(-_SPACING * (1 + d))
     root, share = np.sqrt(mass), middle / (b + middle)
     basis = np.linalg.qr(root[:, None] * fractions)[0]
-    values, vectors = np.linalg.eigh((basis.T * share) @ basis)
-    values = np.clip(values, 1e-300, 1 - 1e-16)
+    values, rest, vectors = _spectrum(basis, share, b / (b + middle), is_wide=high / low > _WIDE)
     weights = math.sin(math.pi * d) / math.pi * ((root * share / middle) @ basis @ vectors) ** 2
     nodes = middle / values
-    poles = np.log(middle * (1 - values) / values)
+    poles = np.log(middle * rest / values)
     return np.concatenate([[middle**-d - weights @ nodes], weights * nodes**2, poles])
 
 
