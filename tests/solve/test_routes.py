@@ -84,3 +84,37 @@ def test_threads_that_first_read_a_large_result_are_not_told_that_it_changed():
             res = estimator.fit(y)
             first, *others = pool.map(lambda res: res.resid, [res] * 3)
             assert all(np.array_equal(first, other) for other in others)
+
+
+def exactly_drawn(K, rng):
+    """A draw, and its log-likelihood."""
+    lower, z = np.linalg.cholesky(K), rng.standard_normal(len(K))
+    return lower @ z, -z @ z / 2 - np.log(np.diag(lower)).sum() - len(K) / 2 * np.log(2 * np.pi)
+
+
+@pytest.mark.parametrize(
+    "cov",
+    [
+        mg.Periodic(0.8, 365.25) * mg.Gaussian(1000.0) + mg.White(0.3),
+        mg.Periodic(0.02, 91.3) + mg.White(0.3),
+        mg.Spherical(2500.0) + mg.White(0.3),
+        "stored",
+    ],
+)
+def test_the_likelihood_of_a_series_is_exact_whatever_route_the_fit_took(rng, cov):
+    t, is_stored = np.arange(2600.0), isinstance(cov, str)
+    K = (mg.Periodic(1.0, 127.0) + mg.White(0.3) if is_stored else cov).matrix(t)
+    y, expected = exactly_drawn(K, rng)
+    res = mg.fit(y, None, K if is_stored else cov, t)
+    assert res.llf == pytest.approx(expected, abs=0.01)
+    assert res.llf_error < 0.01
+    if not is_stored:
+        llf = mg.Likelihood(y, None, cov, t)
+        assert llf(llf.start) == pytest.approx(expected, abs=0.01)
+
+
+def test_a_series_whose_likelihood_cannot_be_exact_says_so(rng):
+    t, cov = np.arange(40_000.0), mg.Spherical(30_000.0) + mg.White(1.0)
+    for call in (mg.fit, mg.Likelihood):
+        with pytest.warns(mg.AccuracyWarning, match="likelihood of this series is approximate"):
+            call(rng.standard_normal(len(t)), t**0, cov, t)

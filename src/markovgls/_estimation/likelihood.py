@@ -16,7 +16,7 @@ from .._covariance.domains import Role
 from .._engines.base import INVALID
 from .._inputs.labels import read_only
 from .._inputs.problem import Problem, prepare
-from .._runtime.errors import TooLargeError, guarded
+from .._runtime.errors import TooLargeError, guarded, warn_of
 from .._runtime.types import Array, Columnar, Missing, Order, Ordering, TimesLike
 from .._solve.reduced import least_squares, log_likelihood
 from .._solve.route import Purpose, choose_route
@@ -105,7 +105,8 @@ class Likelihood:
         least_squares(problem)
 
     def _route(self, problem: Problem) -> Objective:
-        route = choose_route(problem.noise, self._m, Purpose.LIKELIHOOD)
+        route = choose_route(problem.noise, self._m, Purpose.LIKELIHOOD).for_likelihood()
+        warn_of([route.caution] if route.caution else [])
         return Objective(problem, route, self._reml)
 
     def __getstate__(self) -> dict[str, Any]:

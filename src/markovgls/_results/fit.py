@@ -20,6 +20,7 @@ from .._inputs.problem import Problem
 from .._linalg.tall import substitute
 from .._runtime.cached import cached_property
 from .._runtime.types import Array
+from .._solve.engines import keeps_tolerance
 from .._solve.fitted_data import FittedData
 from .._solve.gls import Outcome
 from .._solve.likelihood_error import markov_llf_error
@@ -156,12 +157,12 @@ class Fit:
 
     @cached_property
     def llf_error(self) -> Array | None:
-        error, method = self.outcome.error, self.outcome.method
-        if method == "markov":
+        if self.outcome.method == "markov":
             return None
+        reduced, error = self._for_likelihood
         if error is None:
             return markov_llf_error(self.data, self.residuals, self.estimate == "scale")
-        squares = self.nobs if self.estimate == "scale" else self.reduced.residual_norms**2
+        squares = self.nobs if self.estimate == "scale" else reduced.residual_norms**2
         return 0.5 * error * (self.nobs + squares) * np.ones(self.params.shape[1])
 
     @property
@@ -223,10 +224,19 @@ class Fit:
     def reduced(self) -> Reduced:
         return self.known_reduced or self.data.reduced()
 
+    @cached_property
+    def _for_likelihood(self) -> tuple[Reduced, float | None]:
+        """The pass that gives `llf`, and its error: the fit's own, unless that is too rough."""
+        outcome, kept = self.outcome, self.kept
+        is_final = outcome.method == "markov" or keeps_tolerance(outcome.error, self.nobs)
+        if not is_final and kept is not None and (exact := kept.exactly_reduced()):
+            return exact
+        return self.reduced, outcome.error
+
     @property
     def llf(self) -> Array:
         reml, profiled = self.estimate == "reml", self.estimate == "scale"
-        return self.reduced.loglikelihood(reml=reml, profiled=profiled)
+        return self._for_likelihood[0].loglikelihood(reml=reml, profiled=profiled)
 
     @property
     def data(self) -> FittedData:

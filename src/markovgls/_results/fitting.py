@@ -85,7 +85,13 @@ def fit_known(problem: Problem, options: Options, *, least_m: int = 0) -> Fit:
     route = route_for_fit(problem, options.m, options.cov_type, least_m=least_m)
     solution = solve_gls(problem, route, options.cov_type)
     params, reduced = solution.estimate(problem)
-    data = FittedData(problem, solution.outcome, solution.route, output=reduced.partial.flat)
+    finer = solution.route.for_likelihood()
+    if is_deferred := finer.engine is not solution.route.engine:
+        problem = problem.copy()  # the likelihood is found from these rows when it is asked for
+    elif finer.caution and finer.caution not in solution.cautions:
+        solution = solution._replace(cautions=[*solution.cautions, finer.caution])
+    kept = None if is_deferred else solution.route
+    data = FittedData(problem, solution.outcome, kept, output=reduced.partial.flat)
     return assemble_fit(problem, solution, options, params=params, reduced=reduced, data=data)
 
 

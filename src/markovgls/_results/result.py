@@ -284,7 +284,8 @@ class Result:
     def llf(self) -> Labelled:
         """The maximised log-likelihood, restricted under REML.
 
-        It is that of K itself on an exact route, and else that of a Markov model; see `llf_error`.
+        It is that of K itself for a series or a stored matrix, where the first call may take a
+        dense factor. In space and at an integer m it may be a Markov model's; see `llf_error`.
         """
         return self._fit.labels.by_response(self._fit.llf)
 
@@ -319,7 +320,7 @@ class Result:
 
     @property
     def wresid(self) -> Labelled:
-        """`resid` whitened: independent, with variance `scale`, if the model of `llf` is right."""
+        """`resid` whitened: independent, with variance `scale`, if the factor of the fit is right."""
         return self._by_row(self._fit.whitened)
 
     @property
@@ -421,7 +422,7 @@ class Result:
         Parameters
         ----------
         m : int, optional
-            How many of those rows to use. By default, as many as `llf` does: all on an exact route.
+            How many of those rows to use. By default as many as the fit: all, on an exact route.
 
         Returns
         -------

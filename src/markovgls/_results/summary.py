@@ -174,7 +174,8 @@ def summarize(fit: Fit, alpha: float) -> Summary:
     inexact = outcome.method != "markov" and (
         error is None or error.max() > max(0.01, 1e-7 * fit.nobs)
     )
-    whiteness, notes = _whiteness(fit, inexact)
+    is_rough = inexact or (outcome.method != "markov" and outcome.error is None)
+    whiteness, notes = _whiteness(fit, is_rough)
     llf = _number(fit.llf) + (" (restricted)" if fit.estimate == "reml" else "")
     if inexact:
         llf += ", approximate" + ("" if error is None else f": within about {error.max():.2g}")

@@ -33,8 +33,11 @@ _CHEAPEST_BAND = 4e-6  # seconds a row; a state that costs less needs no compari
 _REFIT_SECONDS = 0.005  # to fit exponentials to a new shape
 _EXPLORING = 0.004  # seconds a pass, of which a search from several starts takes hundreds
 _BEARABLE = 0.5  # seconds that an exact likelihood is always worth
-_BEARABLE_CYCLE = 10.0  # the same with a period or a season, which a short window cannot see
 _BEARABLE_A_ROW = 5e-5  # and for each row, which is about what conjugate gradients take at worst
+# The same for a likelihood that is asked for, and for any pass with a period or a season, which a
+# short window cannot see.
+_FOR_LIKELIHOOD, _FOR_LIKELIHOOD_A_ROW = 20.0, 5e-4
+_LONGEST_WAIT = 3600.0  # for the factor of a stored matrix, which in effect only memory limits
 _DENSEST = 12_000  # points in space whose dense matrix fits in memory
 _SUBSAMPLE, _DEAR_SUBSAMPLE = 2000, 400  # rows; the second for dense blocks or a wide state
 _NARROW_STATE, _WIDE_STATE = 4, 40
@@ -58,7 +61,36 @@ def tolerance_for(method: str, n: int) -> float:
 def bearable_seconds(noise: Noise, n: int) -> float:
     """Return how long an exact pass over n rows may take before an approximation is preferred."""
     has_cycle = noise.points.dim == 1 and noise.cov is not None and noise.cov._longest_cycle > 0
-    return max(_BEARABLE_CYCLE if has_cycle else _BEARABLE, _BEARABLE_A_ROW * n)
+    return _likelihood_seconds(n) if has_cycle else max(_BEARABLE, _BEARABLE_A_ROW * n)
+
+
+def _likelihood_seconds(n: int) -> float:
+    return max(_FOR_LIKELIHOOD, _FOR_LIKELIHOOD_A_ROW * n)
+
+
+def keeps_tolerance(error: float | None, n: int) -> bool:
+    """Whether an engine with that error gives the likelihood as closely as "auto" promises."""
+    return error is not None and error <= max(tolerance_for("auto", n), _ROUNDING)
+
+
+def likelihood_engine(noise: Noise) -> Engine | None:
+    """Return an engine that keeps the tolerance, for a series or a stored matrix whose fit did not.
+
+    It may take far longer than a fit would. In space there is none.
+    """
+    n = noise.points.n
+    if Kind.STORED in noise.original.kinds:
+        return band_engine(noise, _LONGEST_WAIT)
+    if noise.points.dim > 1:
+        return None
+    seconds, state = _likelihood_seconds(n), state_engine(noise, "auto")
+    if (
+        state is None
+        or not keeps_tolerance(state.error, n)
+        or _filter_seconds(noise, state) > seconds
+    ):
+        return band_engine(noise, seconds)
+    return band_engine(noise, _filter_seconds(noise, state)) or state
 
 
 def state_seconds(model: StateModel, n: int, columns: int = 5) -> float:

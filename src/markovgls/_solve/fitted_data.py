@@ -109,6 +109,21 @@ class FittedData:
         partial, _ = route.engine.reduce(route.noise, problem.X, problem.y, False)
         return solve_problem(partial, problem)
 
+    def exactly_reduced(self) -> tuple[Reduced, float | None] | None:
+        """Return a pass and its error on the route for the likelihood, if that is another."""
+        if self._kept.fingerprint is not None and self._kept.route is not None:
+            own = self._kept.route
+            if own.for_likelihood().engine is own.engine:  # so the caller's arrays need no check
+                return None
+        problem, own = self.problem, self.route
+        if (route := own.for_likelihood()).engine is own.engine:
+            return None
+        try:
+            partial, _ = route.engine.reduce(route.noise, problem.X, problem.y, False)
+        except NotPositiveDefiniteError:  # rounding has spoilt a factor finer than the fit's
+            return None
+        return solve_problem(partial, problem), route.error
+
     @cached_property
     def _for_prediction(self) -> tuple[Route, Cholesky]:
         route = self.route.for_prediction()

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 from .._covariance.noise import Noise
 from .._covariance.points import Points
 from .._covariance.state_model import StateModel, state_model
+from .._covariance.stored import Stored
 from .._engines.band import BandEngine, block_edges
 from .._engines.base import Engine
 from .._engines.neighbors import SharedEngine
@@ -32,6 +33,14 @@ _SMOOTHER_TOLERANCE = 1e-9  # of fitted exponentials
 _LIKELIHOOD_M = 32  # of a Likelihood without an exact route
 _SLOW_SEARCH = 30_000  # rows from which a search is long enough to be refused before it starts
 _SHORT_M = 8  # a window that can be sound where longer ones are lost to rounding
+
+_INEXACT_LIKELIHOOD = (
+    "the likelihood of this series is approximate, and may be far off: the covariance has no "
+    "accurate hidden state of an affordable size, and reaches over too many rows for a Cholesky "
+    "factor. The coefficients and their errors are not affected, but estimates of the noise are; "
+    "use fewer rows, more white noise or a shorter reach, or pass an integer m to accept a Markov "
+    "model"
+)
 
 _FORCED: ContextVar[str | None] = ContextVar("forced_route", default=None)
 
@@ -153,6 +162,25 @@ class Route(NamedTuple):
         if self.engine.error is not None:
             return self
         return choose_route(self.noise, "auto", Purpose.FACTOR)
+
+    def for_likelihood(self) -> Route:
+        """Return this route, or a dearer one if its likelihood would miss the tolerance.
+
+        Where none keeps it for a series of built-in covariances, the route comes with a caution.
+        """
+        noise = self.noise
+        if (
+            self.method == "markov"
+            or engines.keeps_tolerance(self.error, noise.points.n)
+            or _FORCED.get()
+        ):
+            return self
+        if (engine := engines.likelihood_engine(noise)) is not None:
+            return Route(noise, engine, self.method)
+        is_built_in = not any(x._foreign or isinstance(x, Stored) for x in noise.cov._leaves())
+        if noise.points.dim > 1 or not is_built_in:
+            return self
+        return self._replace(caution=_INEXACT_LIKELIHOOD)
 
     def for_prediction(self) -> Route:
         """Return a route for solves with K itself, whatever the fit took.
