@@ -15,6 +15,7 @@ from .base import Covariance, Leaf, Request, Sum
 from .points import Points
 
 MOST_STATES = 256  # beyond this a lane's covariance leaves the cache, and a row takes milliseconds
+_MOST_MODES = 512  # states of fitted exponentials, whose program is short however many they are
 MOST_EVEN_STATES = 800  # the even filter has no such covariance
 
 
@@ -195,7 +196,7 @@ def state_model(
         return np.ones(len(walk.values)) / np.maximum(floor, 1e-30 * walk.peak(cov, 0) + 1e-300)
 
     found = walk.visit(cov, 0, gain)
-    if found is None or found[1] > most_states(walk.request):
+    if found is None or found[1] > max(most_states(walk.request), _MOST_MODES * walk.is_approximate):
         return None
     if even_step and (walk.inputs or not (found[1] and found[3])):
         return None

@@ -16,6 +16,7 @@ _LANES = 8  # segments come in these numbers on any processor, so its bits depen
 MOST_GROWTH = 1e3  # of rounding at a seam; terms that cancel within a long range cause more
 _TILE = 16  # rows
 _LARGEST_CHECKPOINT = 128  # doubles, or 64 bytes a row
+_MOST_CHECKPOINTS = 2**28  # doubles, in the lanes of one task on its way back
 _SAFE_EXPONENT = 200  # of a whitened column, within which sums of its squares stay in range
 _TASK = 2**23  # operations in about half a millisecond, which is worth a thread
 _LONGEST_BATCH = 2**31  # operations between two looks for an interrupt
@@ -77,6 +78,7 @@ def plan(rows: Rows, compiled: Any, sets: int = 1, serial: bool = False) -> Plan
     serial = serial or stays_uncut(n, sets, compiled) or (sets > 1 and rows.responses is not None)
     if not serial and n >= _LANES * max(12, 2 * J):
         longest = min(max(2**16 // J, 32 * J), 2**14) * (1 if rows.sources is None else 2)
+        longest = min(longest, _TILE * _MOST_CHECKPOINTS // (_LANES * J * J))
         groups = math.ceil(n / (_LANES * longest))
         if groups > 1 or (sets == 1 and n * work > _TASK and n > 2 * _LANES * 8 * J):
             groups += groups % 2

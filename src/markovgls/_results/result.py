@@ -320,7 +320,7 @@ class Result:
 
     @property
     def wresid(self) -> Labelled:
-        """`resid` whitened: independent, with variance `scale`, if the factor of the fit is right."""
+        """`resid` whitened by the fit's factor: white, with variance `scale`, if that is exact."""
         return self._by_row(self._fit.whitened)
 
     @property
