@@ -196,7 +196,9 @@ def state_model(
         return np.ones(len(walk.values)) / np.maximum(floor, 1e-30 * walk.peak(cov, 0) + 1e-300)
 
     found = walk.visit(cov, 0, gain)
-    if found is None or found[1] > max(most_states(walk.request), _MOST_MODES * walk.is_approximate):
+    if found is None or found[1] > max(
+        most_states(walk.request), _MOST_MODES * walk.is_approximate
+    ):
         return None
     if even_step and (walk.inputs or not (found[1] and found[3])):
         return None

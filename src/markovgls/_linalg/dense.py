@@ -17,12 +17,12 @@ def cholesky(matrix: Array) -> tuple[Array, int]:
     """The lower factor, perhaps in place, and the first failing row or -1; earlier rows are good.
 
     A large one goes by panels, so that Ctrl-C is met between them. NumPy and SciPy each have their
-    own BLAS, whose threads get in each other's way, so a small one is left to NumPy if it can be.
+    own BLAS, whose threads get in each other's way, so any other is left to NumPy if it can be.
     """
     from scipy.linalg import lapack, solve_triangular
 
     with contextlib.suppress(np.linalg.LinAlgError):
-        if len(matrix) <= _PANEL and np.isfinite(np.trace(lower := np.linalg.cholesky(matrix))):
+        if len(matrix) <= _AT_ONCE and np.isfinite(np.trace(lower := np.linalg.cholesky(matrix))):
             return lower, -1
     width = len(matrix) + 1 if len(matrix) <= _AT_ONCE else _PANEL
     for start in range(0, len(matrix), width):
@@ -46,10 +46,18 @@ def invert_lower(lower: Array) -> Array:
     """Invert a lower triangular matrix in place."""
     from scipy.linalg import lapack
 
-    width = _PANEL if len(lower) > _PANEL else _UNTHREADED
-    for start in range(0, len(lower), width):
-        stop = start + width
-        block = lapack.dtrtri(lower[start:stop, start:stop], lower=True)[0]
-        lower[start:stop, :start] = -block @ (lower[start:stop, :start] @ lower[:start, :start])
-        lower[start:stop, start:stop] = block
+    if (size := len(lower)) <= _UNTHREADED:
+        lower[:] = lapack.dtrtri(lower, lower=True)[0] if size else 0
+        return lower
+    # By halves, with products that are short enough for Ctrl-C to be met between them.
+    half = size // 2
+    first, second = invert_lower(lower[:half, :half]), invert_lower(lower[half:, half:])
+    corner = lower[half:, :half]
+    for start in range(0, half, _PANEL):
+        corner[:, start : start + _PANEL] = (
+            -corner[:, start:] @ first[start:, start : start + _PANEL]
+        )
+    for stop in range(len(second), 0, -_PANEL):
+        rows = slice(max(stop - _PANEL, 0), stop)
+        corner[rows] = second[rows, :stop] @ corner[:stop]
     return lower
