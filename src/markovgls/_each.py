@@ -26,7 +26,7 @@ from ._convert.options import check_choice, check_m, checked_state
 from ._convert.times import is_duration
 from ._covariance.base import Covariance
 from ._estimation.columns import Columns
-from ._estimation.constraints import check_constraints
+from ._estimation.constraints import check_constraints, refuse_too_many
 from ._inputs.labels import read_only
 from ._inputs.problem import prepare
 from ._inputs.stages import warn_of_row_numbers
@@ -333,6 +333,8 @@ def fit_each(
         covariates=covariates,
         df_method=df_method,
     )
+    if job.options.constraints is not None:
+        refuse_too_many(job.problem, job.options.constraints)
     if t is None:
         warn_of_row_numbers(row_index(Y), None, cov)
     if library(lazy) == "dask":

@@ -27,7 +27,7 @@ REQUESTS = {
     "8,760 unknown starting values": lambda: mg.fit(Y, None, mg.ARIMA((0, 0, 0), (0, 1, 0, 8760))),
     "500 columns": lambda: mg.Random(list(range(500))),
     "2,000 levels": lambda: with_levels(2000),
-    "820 noise parameters": lambda: with_levels(40, estimate="ml"),
+    "2,080 noise parameters": lambda: with_levels(64, estimate="ml"),
     "301 noise parameters to estimate, which 240 rows": lambda: mg.fit(
         Y, ONES, mg.ARIMA((300, 0, 0)), estimate="ml"
     ),

@@ -88,6 +88,31 @@ def test_statuses():
     assert np.array_equal(partial, before)
 
 
+@pytest.mark.parametrize("value", [np.nan, np.inf, 0.0, -1.0, 1e300, 1e-320, 0.7])
+def test_no_function_raises_a_floating_point_flag(value):
+    native, libm, n = Native(), ctypes.CDLL(ctypes.util.find_library("m")), 9
+    bad, good, out = np.full(4 * n, value), np.linspace(1, 2, 4 * n), np.empty(4 * n)
+    work, terms = np.empty(native.api.exact_workspace_size(1, 1, 1), np.uint8), np.ones(3)
+    work = np.concatenate([work, native.workspace(1, 1, 1)])
+    partial = np.zeros(native.api.partial_size(1, 1))
+    calls = [
+        ("factor", n, 1, bad, 2, 0, out, out, work),
+        ("precision", n, 1, bad, 2, 0, out, 2, work),
+        ("whiten", n, 1, good, bad, 1, good, n, out, n),
+        ("whiten", n, 1, bad, good, 1, bad, n, out, n),
+        ("accumulate", n, 0, good, 1, 0, 0, 1, bad, n, 1, bad, n, partial, work),
+        ("merge", 1, 1, partial, bad, work),
+        ("solve", 1, 1, bad, out, out, out, out, work),
+        ("exact", n, good, 1, terms, value, bad, 1, good, n, 1, bad, n, partial, work),
+    ]
+    for name, *arguments in calls:
+        function, every_flag = getattr(native.api, name), 0x3F
+        plain = [x.ctypes.data if isinstance(x, np.ndarray) else x for x in arguments]
+        libm.feclearexcept(every_flag)
+        function(*plain, None)
+        assert not libm.fetestexcept(every_flag), name
+
+
 @pytest.mark.parametrize("n", [1, 40, 700])
 @pytest.mark.parametrize("white", [0, 0.3])
 @pytest.mark.parametrize("count", [1, 2, 4])

@@ -105,19 +105,20 @@ cdef int native_precision(int64_t n, int64_t m, const double* kb, int64_t ldkb, 
 cdef int native_whiten(int64_t n, int64_t m, const double* gamma, const double* alpha, int64_t k,
                        const double* z, int64_t ldz, double* white_out, int64_t ldwhite,
                        int64_t* where) noexcept nogil:
-    cdef idx i
+    cdef idx i, failure = NO_FAILURE
     if (n < 1 or not possible(m, 0, k) or min(ldz, ldwhite) < n or (m > 0 and gamma == NULL)
             or alpha == NULL or z == NULL or white_out == NULL):
         return report(MARKOVGLS_BAD_ARGUMENT, -1, where)
-    for i in range(n):
-        if not alpha[i] > 0:
-            return report_row(i, where)
     cdef fenv_t saved
     feholdexcept(&saved)
-    for i in range(k):
+    for i in range(n):
+        if not alpha[i] > 0:
+            failure = i
+            break
+    for i in range(k if failure == NO_FAILURE else 0):
         whiten_band(gamma, alpha, m, 0, n, z + i * ldz, 1, True, white_out + i * ldwhite)
     fesetenv(&saved)
-    return report_row(NO_FAILURE, where)
+    return report_row(failure, where)
 
 
 cdef int native_accumulate(int64_t n, int64_t m, const double* kb, int64_t ldkb, int lower,
@@ -150,13 +151,10 @@ cdef int native_merge(int64_t p, int64_t k, double* partial, const double* other
     return report_row(NO_FAILURE, where)
 
 
-cdef int native_solve(int64_t p, int64_t k, const double* partial, double* params_out,
-                      double* dispersion_out, double* rss_out, double* logdet_out, void* workspace,
-                      int64_t* where) noexcept nogil:
+cdef int solve_for_caller(idx p, idx k, const double* partial, double* params_out,
+                          double* dispersion_out, double* rss_out, void* workspace,
+                          int64_t* where) noexcept nogil:
     cdef idx i, j, c, status
-    if (not possible(0, p - 1, k - 1) or partial == NULL or params_out == NULL or rss_out == NULL
-            or dispersion_out == NULL or logdet_out == NULL or workspace == NULL):
-        return report(MARKOVGLS_BAD_ARGUMENT, -1, where)
     cdef Arena arena = Arena(<char*>workspace, 0)
     cdef double* root = <double*>take(&arena, 0)
     cdef double* params = root + p * p
@@ -174,5 +172,20 @@ cdef int native_solve(int64_t p, int64_t k, const double* partial, double* param
                 dispersion_out[i + j * p] += root[i * p + c] * root[j * p + c]
     for c in range(k):
         rss_out[c] = partial[2 + p * (p + k) + c] * partial[2 + p * (p + k) + c]
-    logdet_out[0] = partial[1]
     return report_row(NO_FAILURE, where)
+
+
+cdef int native_solve(int64_t p, int64_t k, const double* partial, double* params_out,
+                      double* dispersion_out, double* rss_out, double* logdet_out, void* workspace,
+                      int64_t* where) noexcept nogil:
+    if (not possible(0, p - 1, k - 1) or partial == NULL or params_out == NULL or rss_out == NULL
+            or dispersion_out == NULL or logdet_out == NULL or workspace == NULL):
+        return report(MARKOVGLS_BAD_ARGUMENT, -1, where)
+    cdef fenv_t saved
+    feholdexcept(&saved)
+    cdef int status = solve_for_caller(p, k, partial, params_out, dispersion_out, rss_out,
+                                       workspace, where)
+    fesetenv(&saved)
+    if status == MARKOVGLS_OK:
+        logdet_out[0] = partial[1]
+    return status

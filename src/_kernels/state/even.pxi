@@ -47,7 +47,8 @@ cdef inline void filter_even_rows(const StateModel* model, Filter* f, idx rows, 
     cdef vec* u = g + J
     cdef vec* moved = f.work
     cdef vec* h = f.h
-    cdef vec white = values[model.white * SLOT], seen, alpha, inverse, step, innovation, old
+    cdef vec white = values[model.white * SLOT], seen = splat(0.0)
+    cdef vec alpha, inverse, step, innovation, old
     cdef idx i, j, c, size = even_trail_size(J, columns)
     for j in range(f.stored):
         f.A[j] = values[f.registers[j] * SLOT]

@@ -286,7 +286,7 @@ class Autoregressive(Leaf):
             links = _links(self._orders, self._spacings, size)
             return lattice_recipe(self._state, values, links, self.step, request)
         is_recordable = self._orders.degrees[0] <= _LONGEST_RECORDED
-        if self._diffuse or round(request.even_step / self.step) != 1 or not is_recordable:
+        if self._diffuse or round(request.even_step / self._least_step) != 1 or not is_recordable:
             return None
         tape, options = self._tape, (size, tuple((_generic(self._orders)[1:] != 0).tolist()))
         return Recipe(

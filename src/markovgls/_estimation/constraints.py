@@ -13,7 +13,7 @@ from .._inputs.problem import Problem
 from .._runtime.errors import refuse_beyond
 from .amplitudes import redundant_variances
 
-_MOST_PARAMETERS = 500  # each takes a pass for the information
+_MOST_PARAMETERS = 2000  # each takes a pass for the information
 
 
 class Constraints(NamedTuple):
@@ -55,7 +55,9 @@ def _checked_bounds(problem: Problem, name: str, pair: Any) -> tuple[float, floa
     return low, high
 
 
-def _refuse_too_many(problem: Problem, count: int) -> None:
+def refuse_too_many(problem: Problem, constraints: Constraints) -> None:
+    """Refuse a search for more parameters than the rows determine, or than it can handle."""
+    count = len(problem.cov._parameters) - len(constraints.held)
     remedy = "choose a simpler covariance, or hold some of its parameters with `fixed`"
     (n, p), k = problem.X.shape, problem.y.shape[1]
     if count > k * (n - p) > 0:
@@ -75,7 +77,6 @@ def check_constraints(
     for name in (*held, *bounds):
         problem.cov._parameter(name)
     held |= redundant_variances(problem.cov, held)
-    _refuse_too_many(problem, len(problem.cov._parameters) - len(held))
     ranges = {
         name: _checked_bounds(problem, name, x) for name, x in bounds.items() if name not in held
     }

@@ -18,6 +18,7 @@ _TILE = 16  # rows
 _LARGEST_CHECKPOINT = 128  # doubles, or 64 bytes a row
 _MOST_CHECKPOINTS = 2**28  # doubles, in the lanes of one task on its way back
 _SAFE_EXPONENT = 200  # of a whitened column, within which sums of its squares stay in range
+_CACHED_STATES = 90  # up to which the covariances of all the lanes stay in the cache
 _TASK = 2**23  # operations in about half a millisecond, which is worth a thread
 _LONGEST_BATCH = 2**31  # operations between two looks for an interrupt
 
@@ -58,6 +59,17 @@ def row_work(compiled: Any, columns: int) -> int:
         return 50 + columns * (4 * J + 2 * links + 2 * columns) + 6 * J + 2 * links
     moving = J * (3 * J + 2 * links) + (J + columns) * (4 * J + links + 2 * columns)
     return 100 + 6 * compiled.instructions + moving
+
+
+def pass_work(compiled: Any, n: int, columns: int) -> int:
+    """The time of a pass for one set, in operations.
+
+    Rows that are too few to be cut leave lanes idle, and a wide state waits for memory.
+    """
+    work, J = n * row_work(compiled, columns), compiled.states
+    if compiled.is_even:
+        return work
+    return work * (_LANES if n < _LANES * 2 * J else 1) * (1 + (J // _CACHED_STATES) ** 2)
 
 
 def stays_uncut(n: int, sets: int, compiled: Any) -> bool:

@@ -10,7 +10,11 @@ import numpy as np
 from .._covariance.noise import Noise
 from .._covariance.state_model import peaks, state_model
 from .._engines.state import StateCholesky
+from .._linalg.kalman import pass_work
 from .._runtime.types import Array
+
+_FEW_PAIRS = 1e8  # which can be evaluated one by one, if a wide state would be slower
+_WORK_A_PAIR = 200  # operations of the filter that take as long as one of them
 
 
 class StateProduct:
@@ -24,6 +28,9 @@ class StateProduct:
         cov, points = noise.cov, noise.points
         model = cov and state_model(cov, points, noise.yerr, 1e-10, signal=cov._correlated)
         if not model or model.error[0] > 1e-7:
+            return None
+        pairs = points.n * points.longest_group
+        if pairs < _FEW_PAIRS and pass_work(model.compiled, points.n, 1) > _WORK_A_PAIR * pairs:
             return None
         loud = 2.0**50 * float(np.sqrt(peaks(cov, points, cov._vector)[0])) or 1.0
         drowned = Noise(noise.original, points, np.broadcast_to(loud, points.n), cov=cov)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._covariance.base import Covariance, like
-from .._estimation.constraints import Constraints
+from .._estimation.constraints import Constraints, refuse_too_many
 from .._estimation.estimate import Estimates, Progress, Status, Task, estimate_noise
 from .._estimation.findings import search_cautions, shape_cautions
 from .._estimation.objective import raise_cause
@@ -142,6 +142,7 @@ def fit_estimated(
     refuse_without_freedom(problem.points.n - problem.X.shape[1])
     if task is None:
         return replace(fit_known(problem, options), start=problem.given)
+    refuse_too_many(problem, task.constraints)
     if options.cov_type == "sandwich" and problem.X.shape[1]:
         refuse_before_search(problem.noise, options.m)
     problem = problem.copy()

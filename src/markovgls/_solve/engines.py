@@ -20,7 +20,7 @@ from .._engines.neighbors import NeighborEngine, SharedEngine
 from .._engines.seasons import LEAP, SeasonEngine, seasonal_leaf
 from .._engines.sliding import SlidingEngine
 from .._engines.state import StateEngine
-from .._linalg.kalman import row_work
+from .._linalg.kalman import pass_work
 from .._runtime.errors import MAX_OPERATIONS, refuse_if_large
 from .._runtime.types import Array
 
@@ -30,6 +30,7 @@ _EXACT_TOLERANCE = 1e-10  # keeps coefficients within 1e-8 standard errors of BL
 _ROUNDING = 3e-9  # what fitted exponentials can reach under a faint white term
 _WORST_ERROR = 1e-4  # beyond which conjugate gradients give better errors than exponentials do
 _CHEAPEST_BAND = 4e-6  # seconds a row; a state that costs less needs no comparison
+_BAND_SOLVES = 10  # factorisations, for which a band gives the errors of a prediction
 _REFIT_SECONDS = 0.005  # to fit exponentials to a new shape
 _EXPLORING = 0.004  # seconds a pass, of which a search from several starts takes hundreds
 _BEARABLE = 0.5  # seconds that an exact likelihood is always worth
@@ -94,7 +95,14 @@ def likelihood_engine(noise: Noise) -> Engine | None:
 
 
 def state_seconds(model: StateModel, n: int, columns: int = 5) -> float:
-    return 1e-10 * n * row_work(model.compiled, columns)
+    return 1e-10 * pass_work(model.compiled, n, columns)
+
+
+def is_smoother_bearable(noise: Noise, model: StateModel, n: int) -> bool:
+    """Whether a pass of a state over n old and new rows is worth its time beside a band's."""
+    seconds = state_seconds(model, n)
+    has_rival = seconds > _BEARABLE and band_engine(noise, seconds / _BAND_SOLVES) is not None
+    return seconds <= bearable_seconds(noise, n) and not has_rival
 
 
 def _filter_seconds(noise: Noise, engine: StateEngine) -> float:
@@ -226,6 +234,13 @@ def exact_engine(noise: Noise, method: str) -> Engine | None:
         return state
     band = band_engine(noise, min(seconds, bearable) if is_accurate else bearable)
     return band or (state if seconds <= bearable else None)
+
+
+def patient_engine(noise: Noise, method: str) -> Engine | None:
+    """Return the cheaper engine for K itself, for a caller who has asked for one."""
+    if (state := state_engine(noise, method)) is None:
+        return band_engine(noise, PATIENT_SECONDS)
+    return band_engine(noise, _filter_seconds(noise, state)) or state
 
 
 def exploring_engine(noise: Noise) -> Engine | None:

@@ -32,6 +32,7 @@ ERROR_TOLERANCE, PRODUCT_TOLERANCE = 1e-4, 1e-6
 _SMOOTHER_TOLERANCE = 1e-9  # of fitted exponentials
 _LIKELIHOOD_M = 32  # of a Likelihood without an exact route
 _SLOW_SEARCH = 30_000  # rows from which a search is long enough to be refused before it starts
+_NEAR_MISS = 10  # times its tolerance; a bound on the error is seldom so close to the error itself
 _SHORT_M = 8  # a window that can be sound where longer ones are lost to rounding
 
 _INEXACT_LIKELIHOOD = (
@@ -159,6 +160,9 @@ class Route(NamedTuple):
 
     def with_exact_factor(self) -> Route:
         """Return a route whose factor is that of K itself, or raise TooLargeError."""
+        if self.engine.name == SeasonEngine.name and _FORCED.get() is None:
+            state = engines.state_engine(self.noise, self.method)  # which scans in linear time
+            return self if state is None else Route(self.noise, state, self.method)
         if self.engine.error is not None:
             return self
         return choose_route(self.noise, "auto", Purpose.FACTOR)
@@ -178,7 +182,10 @@ class Route(NamedTuple):
         if (engine := engines.likelihood_engine(noise)) is not None:
             return Route(noise, engine, self.method)
         is_built_in = not any(x._foreign or isinstance(x, Stored) for x in noise.cov._leaves())
-        if noise.points.dim > 1 or not is_built_in:
+        is_close = self.error is not None and engines.keeps_tolerance(
+            self.error / _NEAR_MISS, noise.points.n
+        )
+        if noise.points.dim > 1 or not is_built_in or is_close:
             return self
         return self._replace(caution=_INEXACT_LIKELIHOOD)
 
@@ -235,8 +242,7 @@ class Route(NamedTuple):
         model = state_model(cov, points, yerr, _SMOOTHER_TOLERANCE, signal=leaves, quiet=quiet)
         if model is None or not model.error[0] < 1e3 * _SMOOTHER_TOLERANCE:
             return None
-        seconds = engines.state_seconds(model, points.n)
-        return model if seconds <= engines.bearable_seconds(self.noise, points.n) else None
+        return model if engines.is_smoother_bearable(self.noise, model, points.n) else None
 
 
 def _exact_engine(noise: Noise, method: str) -> Engine | None:
@@ -294,10 +300,7 @@ def _in_lanes(noise: Noise, m: int | str, purpose: Purpose) -> Route:
 
 
 def _insist_on_exact(noise: Noise, method: str) -> Route:
-    engine = engines.state_engine(noise, method) or engines.band_engine(
-        noise, engines.PATIENT_SECONDS
-    )
-    if engine is None:
+    if (engine := engines.patient_engine(noise, method)) is None:
         raise TooLargeError(
             "this covariance has no exact factor at this size, since it has neither a hidden state "
             "nor a short reach; pass an integer m"
