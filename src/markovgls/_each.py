@@ -12,9 +12,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._convert.arrays import as_floats, in_units, units_of
+from ._convert.arrays import as_floats
 from ._convert.containers import (
-    column_names,
+    errors_in_order_of,
     in_order,
     is_pandas,
     library,
@@ -23,7 +23,7 @@ from ._convert.containers import (
     shared_index,
 )
 from ._convert.options import check_choice, check_m, checked_state
-from ._convert.times import is_duration
+from ._convert.units import convert_columns, unit_of, units_of
 from ._covariance.base import Covariance
 from ._estimation.columns import Columns
 from ._estimation.constraints import check_constraints, refuse_too_many
@@ -130,7 +130,7 @@ class Fits:
             if several:
                 return pandas.DataFrame(values, names, columns, copy=True)
             return pandas.Series(values, columns, copy=True)
-        return read_only(values)
+        return read_only(values) if unit_of(values) is None else values
 
     @property
     def params(self) -> Labelled:
@@ -165,16 +165,18 @@ class Fits:
     @property
     def parameters(self) -> dict[str, Labelled]:
         """The covariance's parameters, as estimated or as given."""
-        maps, given = {}, self._job.problem.given.parameters
-        for (name, start), values in zip(given.items(), self._columns.parameters, strict=True):
-            if is_duration(start):
-                values = np.where(values < 9e21, np.rint(values / 1e3), np.nan).astype("m8[us]")
-            maps[name] = self._labelled(values)
-        return maps
+        problem = self._job.problem
+        maps = dict(zip(problem.given.parameters, self._columns.parameters, strict=True))
+        return {name: self._labelled(x) for name, x in problem.as_given(maps).items()}
 
 
 def _series_first(Y: Any, t: Any) -> Any:
     """With its rows on the first axis. It is our own, unless it is lazy."""
+    if library(Y) == "xarray" and hasattr(Y, "data_vars"):
+        raise TypeError(
+            f"Y is a Dataset; choose one of its variables {list(Y.data_vars)}, or stack them with "
+            "Y.to_dataarray()"
+        )
     if library(Y) == "xarray":
         dim = t.dims[0] if library(t) == "xarray" else "time" if "time" in Y.dims else Y.dims[0]
         Y = Y.transpose(dim, ...)
@@ -198,13 +200,16 @@ def _errors_like(yerr: Any, Y: Any, given: Any) -> Any:
             .broadcast_like(Y)
             .transpose(*Y.dims)
         )
-    yerr = in_order(yerr, column_names(Y), "yerr") if is_pandas(yerr, "DataFrame") else yerr
-    lazy = getattr(yerr, "data", yerr) if library(yerr) == "xarray" else yerr
-    errors = (
-        lazy
-        if library(lazy) == "dask"
-        else in_units(np.array(as_floats(yerr, "yerr")), yerr, units_of(given), "yerr", True)
-    )
+    elif is_pandas(yerr, "DataFrame") and is_pandas(Y, "DataFrame"):
+        yerr = in_order(yerr, list(Y.columns), "yerr")
+    else:
+        yerr = errors_in_order_of(yerr, given)
+    errors = getattr(yerr, "data", yerr) if library(yerr) == "xarray" else yerr
+    if library(errors) != "dask":
+        errors = np.array(as_floats(yerr, "yerr"))
+        errors = convert_columns(
+            errors, units_of(yerr), units_of(given), "yerr", is_difference=True
+        )
     if errors.shape not in ((), Y.shape[:1], Y.shape):
         raise ValueError(
             f"yerr must be one number, one for each row, or shaped like Y {Y.shape}, "

@@ -151,7 +151,7 @@ def fit(
     options = Options(order, estimate, cov_type, df_method, constraints)
     if constraints is None and FITTED not in problem.cov._needs:
         return _announced(fit_known(problem, options))
-    with _progress(problem.given, callback, show=progress and constraints is not None) as report:
+    with _progress(problem, callback, show=progress and constraints is not None) as report:
         if FITTED in problem.cov._needs:
             return _announced(_with_own_mean(problem, options, report))
         return _announced(fit_estimated(problem, options, progress=report))
@@ -159,7 +159,7 @@ def fit(
 
 @contextlib.contextmanager
 def _progress(
-    given: Covariance, callback: Callable[[Covariance, float], object] | None, *, show: bool
+    problem: Problem, callback: Callable[[Covariance, float], object] | None, *, show: bool
 ) -> Iterator[Progress | None]:
     """Yield what tells the caller's function, and a progress line, of each improvement."""
     if callback is None and not show:
@@ -178,7 +178,7 @@ def _progress(
         reported = transform.report(values[None])
         if callback is not None and transform.can_report(reported)[0]:
             with np.errstate(**float_errors):
-                callback(reported_covariance(given, transform, reported[0]), float(llf))
+                callback(reported_covariance(problem, transform, reported[0]), float(llf))
 
     line = optional_module("tqdm", "progress").tqdm(unit=" steps") if show else None
     with contextlib.nullcontext() if line is None else line as bar:
@@ -275,7 +275,7 @@ class Estimator:
         self._solution = solution._replace(cautions=[])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"version": 2, "data": self._problem.state(), "options": self._options}
+        return {"version": 3, "data": self._problem.state(), "options": self._options}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = checked_state(state)

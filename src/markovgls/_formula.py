@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._convert.arrays import as_floats, as_labels, in_units
-from ._convert.containers import unit_of
+from ._convert.arrays import as_floats, as_labels
+from ._convert.containers import errors_in_order_of
 from ._convert.times import as_times
+from ._convert.units import convert_columns, units_of
 from ._covariance.base import Covariance
 from ._covariance.covariates import read_covariates
 from ._fit import fit
@@ -20,6 +21,8 @@ from ._results.result import Result
 from ._runtime.errors import guarded, optional_module
 from ._runtime.types import Columnar, TimesLike
 
+_NO_ROWS = np.zeros(0, dtype=bool)
+
 
 def _absent(cov: Any, t: Any, yerr: Any, groups: Any, covariates: Any) -> Any:
     """The rows that lack something other than a variable of the formula."""
@@ -28,7 +31,7 @@ def _absent(cov: Any, t: Any, yerr: Any, groups: Any, covariates: Any) -> Any:
     found += [] if groups is None else [as_labels(groups, "groups")[0]]
     found += [] if yerr is None or (errors := as_floats(yerr, "yerr")).ndim != 1 else [errors]
     gaps: list[Any] = [np.isnan(x).reshape(len(x), -1).any(axis=1) for x in found]
-    return np.any(gaps, axis=0) if len({len(x) for x in gaps}) == 1 else False
+    return np.any(gaps, axis=0) if len({len(x) for x in gaps}) == 1 else _NO_ROWS
 
 
 @guarded
@@ -79,19 +82,21 @@ def from_formula(
         aligned(pick(columns, x, name), index, name) for name, x in given.items()
     )
     covariates, drop = options.pop("covariates", columns), options.get("missing") == "drop"
-    absent = _absent(cov, times, yerr, labels, covariates) if drop else False
+    absent = _absent(cov, times, yerr, labels, covariates) if drop else _NO_ROWS
     is_differenced = isinstance(cov, Covariance) and any(leaf._diffuse for leaf in cov._leaves())
     y, X, transform = build(
         formula, columns, index, context, absent=absent, drop=drop, is_differenced=is_differenced
     )
-    unit = unit_of(columns.get(getattr(y, "name", None)))
-    if unit is not None and yerr is not None:
-        yerr = in_units(as_floats(yerr, "yerr"), yerr, unit, "yerr", spread=True)
+    names = list(y.columns) if y.ndim > 1 else [y.name]
+    if yerr is not None and (units := units_of({x: columns.get(x) for x in names})) is not None:
+        yerr = errors_in_order_of(yerr, y)
+        unit, errors = units if y.ndim > 1 else units[0], as_floats(yerr, "yerr")
+        yerr = convert_columns(errors, units_of(yerr), unit, "yerr", is_difference=True)
     result = fit(y, X, cov, times, yerr=yerr, groups=labels, covariates=covariates, **options)
-    names: dict[str, Any] = {
+    named: dict[str, Any] = {
         name: value
         if isinstance(value, str) or isinstance(pick(columns, value, name), dict)
         else None
         for name, value in (("t", t), ("groups", groups))
     }
-    return Result(replace(result._fit, transform=transform._replace(**names)))
+    return Result(replace(result._fit, transform=transform._replace(**named)))

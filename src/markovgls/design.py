@@ -12,9 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._convert import arrays as _arrays
-from ._convert import containers as _containers
+from ._convert import calendars as _calendars
+from ._convert import clock as _clock
 from ._convert import options as _options
+from ._convert import spans as _spans
 from ._convert import times as _times
+from ._convert import units as _units
 from ._runtime import errors as _errors
 from ._runtime.errors import guarded as _guarded
 from ._runtime.types import Array as _Array
@@ -32,40 +35,23 @@ def _refuse_many_columns(rows: int, count: int) -> None:
     _errors.refuse_if_large(f"{count:,} columns of {rows:,} rows", remedy, doubles=3 * rows * count)
 
 
-def _since(t: Any, origin: Any, name: str) -> tuple[_Array, str]:
+def _since(t: Any, origin: Any, name: str) -> tuple[_Array, _clock.Clock]:
     """(n, origins) of t - origin; None is zero, or 1970 for dates."""
-    times = _times.as_times(t, "t")
+    times, clock = _clock.Clock.choose(t, "t", _clock.ELAPSED)
     if times.high.ndim != 1:
         raise ValueError(f"t must have one time a row, not shape {times.high.shape}")
-    unit = _containers.unit_of(t)
-    start = (
-        _times.Times(np.zeros(1), None, times.dated)
-        if origin is None
-        else _times.as_times(origin, name, times.clock)
-    )
-    if not start.dated:
-        start = start._replace(high=_containers.in_unit(start.high, origin, unit, name))
-    if (start.dated, start.clock) != (times.dated, times.clock) and origin is not None:
-        raise TypeError(f"{name} must be of the same kind as t: both numbers, or both dates")
+    start = _times.Times(np.zeros(1), None, "") if origin is None else clock.read(origin, name)[0]
     _refuse_many_columns(len(times.high), len(start.high))
     low, start_low = (np.zeros(len(x.high)) if x.low is None else x.low for x in (times, start))
-    return (times.high[:, None] - start.high) + (low[:, None] - start_low), times.dated
+    return (times.high[:, None] - start.high) + (low[:, None] - start_low), clock
 
 
 def _in_units(t: Any, origin: Any, unit: Any, names: tuple[str, str]) -> _Array:
-    elapsed, dated = _since(t, origin, names[0])
+    elapsed, clock = _since(t, origin, names[0])
     if elapsed.shape[1] != 1:
         raise ValueError(f"{names[0]} must be one time, not {elapsed.shape[1]}")
-    if dated:
-        unit = _times.as_duration(unit, names[1])
-    elif _containers.unit_of(unit) is not None:
-        size = _arrays.as_floats(unit, names[1])
-        unit = float(_containers.in_unit(size, unit, _containers.unit_of(t), names[1], spread=True))
-    if _times.is_duration(unit) != bool(dated):
-        raise TypeError(f"{names[1]} must be a timedelta if t is dated, and a number if it is not")
-    if dated:
-        unit = _times.nanoseconds(_times.to_numpy_scalar(unit), names[1])
-    return elapsed / _options.check_positive(unit, names[1])
+    size = clock.span(_spans.as_span(unit, names[1]), names[1], owner="")
+    return elapsed / _options.check_positive(size, names[1])
 
 
 @_guarded
@@ -141,12 +127,21 @@ def steps(t: TimesLike, at: TimesLike) -> _Array:
     ----------
     t : (n,) times
     at : one time, or (count,) times
+        A date without a zone is in UTC, unless only the wall clock of t has a row at it.
 
     Returns
     -------
     (n, count) array
     """
-    return np.heaviside(_since(t, at, "at")[0], 1.0)
+    elapsed, clock = _since(t, at, "at")
+    if clock.zone is not None and _times.as_times(at, "at").zone is None:
+        times = _times.as_times(t, "t")
+        for column in np.flatnonzero((elapsed != 0).all(axis=0)):
+            near = np.flatnonzero(np.abs(elapsed[:, column]) < _spans.DAY)
+            offsets = _calendars.offsets_in(clock.zone, times.high[near])
+            if (is_row := elapsed[near, column] + offsets == 0).any():
+                elapsed[:, column] += offsets[is_row][0]
+    return np.heaviside(elapsed, 1.0)
 
 
 @_guarded
@@ -167,7 +162,7 @@ def lonlat(lon: ArrayLike, lat: ArrayLike, radius: float = 1.0) -> _Array:
     (n, 3) array
     """
     lon, lat = (
-        np.atleast_1d(_containers.in_unit(_arrays.as_floats(v, n), v, "deg", n))
+        np.atleast_1d(_units.convert(_arrays.as_floats(v, n), _units.unit_of(v), "deg", n))
         for v, n in ((lon, "lon"), (lat, "lat"))
     )
     if lon.shape != lat.shape or lon.ndim != 1:

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._runtime.threads import interruptible, run
 from .._runtime.types import Array
-from .containers import in_unit, is_pandas, table_names, unit_of, unwrap
+from .containers import is_pandas, table_names, unwrap
 
 _FLOAT = np.dtype(np.float64)
 
@@ -78,33 +78,6 @@ def as_floats(value: Any, name: str) -> Array:
     if not (array.dtype == _FLOAT and array.flags.aligned):
         array = array.astype(_FLOAT)
     return array if mask is None else np.where(mask, np.nan, array)
-
-
-def units_of(value: Any) -> Any:
-    """One unit, or a list of them for a table; None if there is none."""
-    names = (
-        None if type(value) is np.ndarray or is_pandas(value, "DataFrame") else table_names(value)
-    )
-    if names is None:
-        return unit_of(value)
-    units = [unit_of(value[name]) for name in names]
-    return units if any(unit is not None for unit in units) else None
-
-
-def in_units(numbers: Array, value: Any, units: Any, name: str, spread: bool = False) -> Array:
-    """`in_unit` for the columns of a table too."""
-    own = units_of(value)
-    if own is None or own == units:
-        return numbers
-    if not isinstance(own, list) and not isinstance(units, list):
-        return in_unit(numbers, value, units, name, spread)
-    columns = numbers.reshape(len(numbers), -1).T
-    parts = [value[key] for key in table_names(value) or ()] or [value] * len(columns)
-    wanted = units if isinstance(units, list) else [units] * len(columns)
-    if len(wanted) != len(columns):
-        return numbers  # whoever checks the shape has the better message
-    triples = zip(columns, parts, wanted, strict=True)
-    return np.column_stack([in_unit(*x, name, spread) for x in triples]).reshape(numbers.shape)
 
 
 def label_key(label: Any) -> Any:

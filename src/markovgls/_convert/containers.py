@@ -1,4 +1,4 @@
-"""What other libraries' containers hold beside their numbers: masks, units, labels and columns.
+"""What other libraries' containers hold beside their numbers: masks, labels and columns.
 
 No such library is imported. A container is known by the module of its type.
 """
@@ -37,8 +37,10 @@ def is_pandas(value: Any, *classes: str) -> bool:
     return pandas is not None and isinstance(value, tuple([getattr(pandas, c) for c in classes]))
 
 
-def _is_plain(value: Any) -> bool:
-    return value is None or type(value) in _PLAIN
+def is_plain(value: Any) -> bool:
+    """Whether it can have no mask, unit or label."""
+    kind = type(value)
+    return value is None or (kind in _PLAIN and not (kind is np.ndarray and value.dtype.names))
 
 
 def _as_list(names: Any) -> list[Any]:
@@ -49,15 +51,22 @@ def table_names(value: Any) -> list[Any] | None:
     """The columns of a table of any kind, a dict included; None for anything else."""
     if isinstance(value, np.ndarray):
         return list(value.dtype.names) if value.dtype.names else None
-    if _is_plain(value):
+    if is_plain(value):
         return None
     source = library(value)
     if source == "xarray":
-        return [*value.data_vars, *value.coords] if hasattr(value, "data_vars") else None
+        return [*(value.data_vars or value.coords)] if hasattr(value, "data_vars") else None
     if isinstance(value, Mapping):
         return list(value)
     attribute = {"astropy": "colnames", "pyarrow": "column_names"}.get(source, "columns")
     return None if not hasattr(type(value), attribute) else _as_list(getattr(value, attribute))
+
+
+def row_labels(table: Any) -> dict[Any, Any]:
+    """Return what labels a table's rows, by name: the levels of an index, or coordinates."""
+    if is_pandas(table, "DataFrame"):
+        return {x: table.index.get_level_values(x) for x in table.index.names if x is not None}
+    return dict(table.coords) if library(table) == "xarray" else {}
 
 
 def column_of(table: Any, name: Any, what: str) -> Any:
@@ -66,14 +75,14 @@ def column_of(table: Any, name: Any, what: str) -> Any:
         raise TypeError(f"{what} must be a table or a dict of columns, not {type(table).__name__}")
     if name in names:
         return table[name]
-    if is_pandas(table, "DataFrame") and name in table.index.names:
-        return table.index.get_level_values(name)
+    if name in (labels := row_labels(table)):
+        return labels[name]
     raise ValueError(f"{what}={name!r} is not a column; choose from {names}")
 
 
 def column_names(value: Any) -> list[Any] | None:
     """The labels of a table's columns, or a named column's own name."""
-    if _is_plain(value):
+    if is_plain(value):
         return None
     if (names := table_names(value)) is not None:
         return names
@@ -86,7 +95,7 @@ def column_names(value: Any) -> list[Any] | None:
 
 def in_order(value: Any, wanted: list[Any] | None, name: str) -> Any:
     """Labelled columns are matched by name. So are the entries of one labelled row."""
-    if wanted is None or _is_plain(value):
+    if wanted is None or is_plain(value):
         return value
     if (
         is_pandas(value, "Series")
@@ -108,14 +117,22 @@ def in_order(value: Any, wanted: list[Any] | None, name: str) -> Any:
     return {column: value[column] for column in wanted}
 
 
+def errors_in_order_of(yerr: Any, y: Any) -> Any:
+    """Errors whose columns are named after those of y are matched by name; others by position."""
+    names, own = column_names(y) or (), column_names(yerr) or ()
+    return in_order(yerr, list(names), "yerr") if len(own) > 1 and set(own) & set(names) else yerr
+
+
 def row_index(value: Any) -> Any:
     """The labels along the rows of a pandas or xarray object, if it has any."""
-    if _is_plain(value):
+    if is_plain(value):
         return None
     if is_pandas(value, "Series", "DataFrame"):
         return value.index
     if library(value) == "xarray" and getattr(value, "ndim", 0) > 0:
         return value.indexes.get(value.dims[0])
+    if library(value) == "xarray" and hasattr(value, "data_vars") and len(value.sizes) == 1:
+        return value.indexes.get(*value.sizes)
     return None
 
 
@@ -133,7 +150,7 @@ def shared_index(**values: Any) -> Any:
     """The pandas index among the values. All that have row labels must have the same."""
     found = []
     for name, value in values.items():
-        if not _is_plain(value):
+        if not is_plain(value):
             parts = value.items() if isinstance(value, dict) else [("", value)]
             found += [
                 (f"{name}[{key!r}]" if key != "" else name, index, library(part) == "pandas")
@@ -155,48 +172,28 @@ def rows_first(value: Any, along: Any) -> Any:
     return value
 
 
-def _carrier(value: Any) -> Any:
-    return value.data if library(value) == "xarray" and hasattr(value, "ndim") else value
+def levels_of(column: Any) -> tuple[list[Any], bool] | None:
+    """Return the levels that a categorical column declares, and whether they are ordered."""
+    dtype: Any = getattr(column, "dtype", None)
+    source = library(column)
+    if source == "pandas" and hasattr(dtype, "categories"):
+        return dtype.categories.to_list(), bool(dtype.ordered)
+    if source == "polars" and str(dtype).startswith("Enum"):
+        return dtype.categories.to_list(), True
+    if source == "pyarrow" and str(column.type).startswith("dictionary"):
+        whole = column.combine_chunks() if hasattr(column, "combine_chunks") else column
+        return whole.dictionary.drop_null().unique().to_pylist(), column.type.ordered
+    return None
 
 
-def unit_of(value: Any) -> str | None:
-    """The unit of an astropy or pint quantity, in words that its library reads back."""
-    if _is_plain(value):
-        return None
-    value = _carrier(value)
-    attribute = {"astropy": "unit", "pint": "units"}.get(library(value))
-    unit = getattr(value, attribute, None) if attribute and table_names(value) is None else None
-    return None if unit is None else str(unit)
+def _is_quantity(value: Any) -> bool:
+    source = library(value)
+    return source == "pint" or (source == "astropy" and getattr(value, "unit", None) is not None)
 
 
-def _converted(numbers: Array, value: Any, unit: str) -> Array:
-    value = _carrier(value)
-    if library(value) == "pint":
-        return type(value)(numbers, value.units).m_as(unit)
-    return value.unit.to(unit, numbers)
-
-
-def in_unit(numbers: Array, value: Any, unit: str | None, name: str, spread: bool = False) -> Array:
-    """The numbers of a `value` in another unit. Bare numbers are in it already.
-
-    A `spread` is a difference, which no offset between the units moves.
-    """
-    own = unit_of(value)
-    if own is None or own == unit or (unit is None and own in ("", "dimensionless")):
-        return numbers
-    if unit is None:
-        raise TypeError(
-            f"{name} is in {own}, but what it is to match has no unit; give that its unit too, or "
-            f"pass {name} as plain numbers in the same unit"
-        )
-    try:
-        if spread:
-            return numbers * np.diff(_converted(np.array([0.0, 1.0]), value, unit))[0]
-        return _converted(numbers, value, unit)
-    except (ValueError, TypeError, AttributeError) as error:
-        raise ValueError(
-            f"{name} is in {own}, which cannot be turned into {unit}; convert it"
-        ) from error
+def _with_mask(bare: Any, mask: Any, name: str) -> tuple[Array, Array | None]:
+    array = unwrap(np.asarray(bare), name)[0]
+    return array, np.broadcast_to(np.asarray(mask, bool), array.shape) if np.any(mask) else None
 
 
 def unwrap(value: Any, name: str) -> tuple[Array, Array | None]:
@@ -209,10 +206,14 @@ def unwrap(value: Any, name: str) -> tuple[Array, Array | None]:
     if source in ("dask", "pint"):
         return unwrap(value.compute() if source == "dask" else value.magnitude, name)
     if isinstance(value, np.ma.MaskedArray):
-        mask = np.ma.getmaskarray(value)
-        return np.asarray(np.ma.getdata(value)), mask if mask.any() else None
-    if hasattr(value, "unmasked") and source == "astropy":
-        return np.asarray(value.unmasked), np.asarray(value.mask) if np.any(value.mask) else None
+        return _with_mask(np.ma.getdata(value), np.ma.getmaskarray(value), name)
+    if source == "astropy" and getattr(value, "mask", None) is not None:
+        bare = value.unmasked if hasattr(value, "unmasked") else value.data
+        return _with_mask(bare, value.mask, name)
+    if source == "astropy" and hasattr(value, "uncertainty"):  # an NDData
+        return unwrap(value.data, name)
+    if source == "pyarrow" and str(getattr(value, "type", "")).startswith("dictionary"):
+        return unwrap(value.cast(value.type.value_type), name)
     if source == "scipy":
         raise TypeError(f"{name} is sparse; pass {name}.toarray()")
     if (
@@ -222,8 +223,8 @@ def unwrap(value: Any, name: str) -> tuple[Array, Array | None]:
         # They would round integers with nulls to floats.
         mask = np.asarray(value.is_null())
         return np.asarray(value.fill_null(0)), mask if mask.any() else None
-    if isinstance(value, (list, tuple)) and not all(map(_is_plain, value)):
-        if any(unit_of(item) is not None for item in value):
+    if isinstance(value, (list, tuple)) and not all(map(is_plain, value)):
+        if any(map(_is_quantity, value)):
             raise TypeError(f"{name} is a list of quantities; make one quantity of it first")
         if any(np.ma.isMaskedArray(item) or hasattr(item, "unmasked") for item in value):
             parts = [unwrap(item, name) for item in value]
@@ -232,6 +233,7 @@ def unwrap(value: Any, name: str) -> tuple[Array, Array | None]:
             )
     try:
         is_native = source == "pandas" and isinstance(getattr(value, "dtype", None), np.dtype)
-        return value.to_numpy() if is_native else np.asarray(value), None
+        array = value.to_numpy() if is_native else np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is ragged; give every row the same length") from error
+    return array.astype(object) if array.dtype.kind == "T" else array, None

@@ -12,6 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
 from .._convert.arrays import as_finite
+from .._convert.clock import Clock
 from .._convert.options import check_count
 from .._runtime.cached import cached_property
 from .._runtime.errors import TooLargeError, refuse_beyond
@@ -404,10 +405,10 @@ class ARIMA(Autoregressive):
         for field in ("ar", "seasonal_ar"):
             self._refuse_unless_stationary(field, "a unit root belongs among the differences")
 
-    def _in_numbers(self, dated: str, dim: int) -> Leaf:
+    def _in_numbers(self, clock: Clock, dim: int) -> Leaf:
         if dim > 1 and self._diffuse:
             raise ValueError("an ARIMA with differences needs times, not positions; use another")
-        return super()._in_numbers(dated, dim)
+        return super()._in_numbers(clock, dim)
 
     @property
     def _orders(self) -> Orders:

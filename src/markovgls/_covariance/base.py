@@ -13,18 +13,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from .._convert.arrays import as_finite, check_symmetric
+from .._convert.arrays import as_finite, as_floats, check_symmetric
+from .._convert.clock import ELAPSED, MONTHS, OPEN, PLAIN, Clock
 from .._convert.options import check_positive
-from .._convert.times import (
-    DAY,
-    as_duration,
-    as_times,
-    duration_from,
-    in_months,
-    is_duration,
-    nanoseconds,
-    to_numpy_scalar,
-)
+from .._convert.spans import DAY, as_span, in_months, is_duration, magnitude
+from .._convert.times import Times
+from .._convert.units import unit_of
 from .._runtime.cached import cached_property
 from .._runtime.errors import guarded
 from .._runtime.types import Array, Columnar, TimesLike
@@ -118,10 +112,10 @@ class Covariance:
         -------
         (n, n) array, or (n d, n d) for a vector field
         """
-        times = as_times(t, "t", self._clock)
+        times, clock = self._read_times(t, "t")
         if not len(as_finite(times.high, "t")):
             raise ValueError("t has no rows; pass at least one")
-        points = Points(len(times.high), times.high, times.low, times.dated)
+        points = Points(len(times.high), times.high, times.low, clock)
         columns = read_covariates(self._needs, covariates)
         for name, (values, _) in columns.items():
             if len(as_finite(values, f"the column {name[0]!r}")) != points.n:
@@ -139,11 +133,11 @@ class Covariance:
             if labels is not None
         }
         cov = self._rebuilt(leaf._with_levels(levels) for leaf in self._leaves())
-        return cov, attach(cov._bound(points.dated, points.dim)._needs, points, columns)
+        return cov, attach(cov._bound(points.clock, points.dim)._needs, points, columns)
 
     def _at(self, points: Points, yerr: Array | None, total: int) -> tuple[Covariance, Noise]:
         """Bound to points, which are some of `total` rows, and checked against them."""
-        bound = self._bound(points.dated, points.dim)
+        bound = self._bound(points.clock, points.dim)
         expansion = bound._expansion
         if Kind.SAME_SITE in expansion.kinds and points.site is None:
             points = replace(points, site=np.arange(points.n))
@@ -199,15 +193,17 @@ class Covariance:
         return frozenset(i for i, leaf in enumerate(self._leaves()) if not leaf._white)
 
     @cached_property
-    def _clock(self) -> str:
-        """How `as_times` should count dates for it."""
+    def _for_clock(self) -> tuple[str, list[Any]]:
+        """How its steps ask for dates to be counted, and the times at which its terms start."""
         steps: list[Any] = [getattr(leaf, "step", None) for leaf in self._leaves()]
+        starts = [x for leaf in self._leaves() if (x := getattr(leaf, "start", None)) is not None]
         if any(map(in_months, steps)):
-            return "months"
-        if any(is_duration(step) and nanoseconds(step, "step") % DAY == 0 for step in steps):
-            return "days"
-        spans = [getattr(leaf, field) for leaf in self._leaves() for field in leaf._spans]
-        return "durations" if any(map(is_duration, steps + spans)) else ""
+            return MONTHS, starts
+        has_days = any(is_duration(step) and magnitude(step) % DAY == 0 for step in steps)
+        return OPEN if has_days else ELAPSED, starts
+
+    def _read_times(self, t: Any, name: str) -> tuple[Times, Clock]:
+        return Clock.choose(t, name, *self._for_clock)
 
     @cached_property
     def _longest_cycle(self) -> float:
@@ -253,14 +249,14 @@ class Covariance:
 
     @cached_property
     def _for_plain_series(self) -> Covariance | None:
-        twin = self._rebuilt(leaf._in_numbers("", 1) for leaf in self._leaves())
+        twin = self._rebuilt(leaf._in_numbers(PLAIN, 1) for leaf in self._leaves())
         return None if twin == self else twin
 
-    def _bound(self, dated: str, dim: int) -> Covariance:
-        """Checked against the kind of times, with durations as numbers of nanoseconds."""
-        if not dated and dim == 1:
+    def _bound(self, clock: Clock, dim: int) -> Covariance:
+        """Checked against the times, with its spans and starts in the numbers of their clock."""
+        if not clock.kind and clock.unit is None and dim == 1:
             return self._for_plain_series or self
-        return self._rebuilt(leaf._in_numbers(dated, dim) for leaf in self._leaves())
+        return self._rebuilt(leaf._in_numbers(clock, dim) for leaf in self._leaves())
 
     @property
     def _components(self) -> int | None:
@@ -292,6 +288,8 @@ class Covariance:
 
 
 def _literal(value: Any) -> str:
+    if unit_of(value) is not None:
+        return str(value)
     if isinstance(value, np.ndarray):
         return repr(value.tolist())
     if isinstance(value, tuple):
@@ -338,7 +336,7 @@ class Leaf(Covariance):
         for field, domain in self._domains.items():
             value = getattr(self, field)
             if isinstance(value, tuple):
-                entries = ((i, v) for i, v in enumerate(value) if math.isfinite(v))
+                entries = ((i, v) for i, v in enumerate(value) if _is_used(v))
                 found.update({f"{field}[{i}]": (v, domain) for i, v in entries})
             else:
                 found[field] = (value, domain)
@@ -356,31 +354,22 @@ class Leaf(Covariance):
             values[field] = value
         return self._replaced(**values)
 
-    def _in_numbers(self, dated: str, dim: int) -> Leaf:
+    def _in_numbers(self, clock: Clock, dim: int) -> Leaf:
         name = type(self).__name__
-        numbers = {}
+        numbers: dict[str, Any] = {}
         for field in self._spans:
             value = getattr(self, field)
-            if dated and not is_duration(value):
-                raise TypeError(
-                    f"{field}={value} of {name} is ambiguous with dated times: days, or seconds? "
-                    "Give a timedelta, such as numpy.timedelta64(3, 'D'), "
-                    + "or numpy.timedelta64(1, 'M') for calendar months, " * (field == "step")
-                    + "or pass t as numbers"
-                )
-            if is_duration(value):
-                if not dated:
-                    raise TypeError(
-                        f"{field} of {name} is a timedelta, but t holds plain numbers; pass dated "
-                        "times, or give a number in the units of t"
-                    )
-                numbers[field] = nanoseconds(value, field)
             if isinstance(value, tuple) and len(value) != dim:
                 raise ValueError(
                     f"{field} of {name} has {len(value)} entries, but t has {dim} columns; give "
                     "one number, or one for each column"
                 )
-            axes = sum(map(math.isfinite, value)) if isinstance(value, tuple) else dim
+            if isinstance(value, tuple):
+                spans = (clock.span(x, field, owner=name, axis=i) for i, x in enumerate(value))
+                numbers[field] = tuple(spans)
+            elif (number := clock.span(value, field, owner=name)) is not value:
+                numbers[field] = number
+            axes = sum(map(_is_used, value)) if isinstance(value, tuple) else dim
             if axes > self._most_axes:
                 raise ValueError(
                     f"{name} is not a valid covariance in {axes} dimensions; use another, or give "
@@ -463,6 +452,10 @@ class Leaf(Covariance):
     def _check_rows(self, points: Points, total: int) -> None:
         """Refuse rows at which it is not defined."""
 
+    def _why_singular(self, points: Points, row: int, past: Array) -> str | None:
+        """Return a cause and a remedy of its own for a row that the `past` rows determine."""
+        return None
+
     def _recipe(self, values: Array, request: Request) -> Recipe | None:
         """Its hidden state at unit variance, if it has one, for sets of the other parameters."""
         return None
@@ -511,30 +504,29 @@ def split_key(key: str) -> tuple[str, tuple[int, ...]]:
     return field, tuple(int(i) for i in index.split(",") if i.isdecimal())
 
 
+def _is_used(span: Any) -> bool:
+    """Whether the span of an axis is not the infinity that ignores it."""
+    return not isinstance(span, float) or math.isfinite(span)
+
+
 def check_span(value: Any, name: str) -> Any:
-    """A positive number, a timedelta, or a number for each axis (infinity ignores an axis)."""
-    value = as_duration(value, name)
-    if is_duration(value):
-        duration = to_numpy_scalar(value)
-        if not nanoseconds(duration, name) > 0:
+    """A positive number, duration or quantity, or one for each axis (infinity ignores an axis)."""
+    value = as_span(value, name)
+    if is_duration(value) or (unit_of(value) is not None and not np.ndim(value)):
+        if not 0 < magnitude(value, name) < math.inf:
             raise ValueError(f"{name} must be positive, not {value}")
-        return duration
-    if isinstance(value, str) or np.ndim(value) == 0:
+        return value
+    if isinstance(value, str) or not (isinstance(value, (tuple, list)) or np.ndim(value)):
         number = check_positive(value, name)
         if number < 1e-300:
             raise ValueError(f"{name}={value} is too small to invert; rescale t")
         return number
-    spans = tuple(math.inf if v == math.inf else check_span(v, name) for v in value)
-    if not all(isinstance(v, float) for v in spans) or not any(map(math.isfinite, spans)):
+    is_ignored = [not is_duration(x) and np.all(as_floats(x, name) == math.inf) for x in value]
+    pairs = zip(value, is_ignored, strict=True)
+    spans = tuple(math.inf if ignored else check_span(x, name) for x, ignored in pairs)
+    if any(isinstance(x, tuple) for x in spans) or all(is_ignored):
         raise ValueError(f"{name} for each axis must be numbers, at least one of them finite")
     return spans
-
-
-def like(template: Any, number: float) -> Any:
-    """A number from a bound covariance, in the type of the user's own value."""
-    if not is_duration(template):
-        return number
-    return duration_from(number) if math.isfinite(number) else np.timedelta64("NaT", "ns")
 
 
 def scales_of(span: Any) -> tuple[float, ...]:

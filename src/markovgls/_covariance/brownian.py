@@ -4,17 +4,11 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
-from .._convert.containers import unit_of
-from .._convert.options import check_number, check_positive
-from .._convert.times import (
-    as_duration,
-    as_times,
-    in_months,
-    is_date,
-    is_duration,
-    nanoseconds,
-    to_numpy_scalar,
-)
+from .._convert.clock import Clock
+from .._convert.options import check_number
+from .._convert.spans import as_span, is_duration, is_time_span
+from .._convert.times import as_datetime64, is_date
+from .._convert.units import unit_of
 from .._runtime.types import Array, Instant, Span
 from .._state import blocks
 from .._state.blocks import Recipe
@@ -26,26 +20,29 @@ from .terms import Atom, Kind, Terms, single
 
 
 def check_start(start: Any) -> Any:
-    start = as_duration(start, "start") if unit_of(start) is not None else start
-    if hasattr(start, "calendar"):  # a date of cftime, which only its own calendar can count
+    """A date with a zone, a calendar or a time scale is kept as it is, for the clock to read."""
+    if unit_of(start) is not None or is_duration(start) or hasattr(start, "sec"):
+        return as_span(start, "start")
+    if hasattr(start, "jd1"):
+        return start.copy()
+    if hasattr(start, "calendar") or getattr(start, "tzinfo", None) is not None:
         return start
-    dated = is_date(start) or is_duration(start) or hasattr(start, "jd1")
-    return to_numpy_scalar(start) if dated else check_number(start, "start")
+    return as_datetime64(start) if is_date(start) else check_number(start, "start")
 
 
-def bound_start(leaf: Any, dated: str, dim: int) -> tuple[float, float, float]:
+def bound_start(leaf: Any, clock: Clock, dim: int) -> tuple[float, float, float]:
     """Its start, what that loses when it is rounded, and its step, as numbers."""
     name = type(leaf).__name__
     if dim > 1:
         raise ValueError(f"{name} is not a valid covariance in {dim} dimensions; use another")
-    start = as_times([leaf.start], "start", "months" if in_months(leaf.step) else "")
-    if start.dated != dated or is_duration(leaf.step) != bool(dated):
+    if clock.kind and (isinstance(leaf.start, float) or not is_time_span(leaf.step)):
         raise TypeError(
             f"start and step of {name} are ambiguous for these times; give a start of the same "
-            "kind as t, and a timedelta for step if and only if t is dated"
+            "kind as t, and a timedelta for step"
         )
-    step = nanoseconds(leaf.step, "step") if dated else leaf.step
-    return float(start.high[0]), 0.0 if start.low is None else float(start.low[0]), step
+    return *clock.instant(leaf.start, f"the start of {name}"), clock.span(
+        leaf.step, "step", owner=name
+    )
 
 
 class Brownian(Leaf):
@@ -70,17 +67,16 @@ class Brownian(Leaf):
     _start_low = 0.0  # what a dated start loses when it is rounded to a double
 
     def __init__(self, variance: float = 1.0, start: Instant = 0.0, step: Span = 1.0) -> None:
-        step = as_duration(step, "step")
+        if isinstance(step := check_span(step, "step"), tuple):
+            raise TypeError(f"step must be a real number, not {step!r}")
         self._set(
             variance=check_variance(variance),
             start=check_start(start),
-            step=check_span(step, "step") if is_duration(step) else check_positive(step, "step"),
+            step=step,
         )
 
-    def _in_numbers(self, dated: str, dim: int) -> Leaf:
-        start, low, step = bound_start(self, dated, dim)
-        if not dated:
-            return self
+    def _in_numbers(self, clock: Clock, dim: int) -> Leaf:
+        start, low, step = bound_start(self, clock, dim)
         return self._replaced(start=start, step=step, _start_low=low)
 
     def _shape(self) -> Terms:

@@ -17,7 +17,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._convert.arrays import as_floats, as_labels, label_key
-from .._convert.containers import column_of, table_names
+from .._convert.containers import column_of, levels_of, library, table_names
 from .._runtime.types import Array
 from .points import Points
 
@@ -45,11 +45,11 @@ def _sorted_labels(column: Any, name: str) -> tuple[Array, list[Any]]:
     """In the order of a categorical's own levels, or else sorted."""
     codes, found = as_labels(column, name)
     labels = [label_key(label) for label in found]
-    dtype = getattr(column, "dtype", None)
-    own = getattr(dtype, "categories", None) if "Categorical()" not in repr(dtype) else None
+    own = levels_of(column)
     try:
-        if own is not None and hasattr(own, "to_list"):
-            rank = {label_key(label): i for i, label in enumerate(own.to_list())}
+        # Arrow also keeps a dictionary only to save memory.
+        if own is not None and (own[1] or library(column) != "pyarrow"):
+            rank = {label_key(label): i for i, label in enumerate(own[0])}
             order = sorted(range(len(labels)), key=lambda i: rank[labels[i]])
         else:
             order = sorted(range(len(labels)), key=labels.__getitem__)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._convert.arrays import as_floats
+from .._convert.clock import PLAIN, Clock
 from .._convert.options import check_count
 from .._convert.times import to_dated
 from .._runtime.types import Array
@@ -22,16 +23,16 @@ class _UserFunction(Leaf):
     _fields: tuple[str, ...] = ("f", "variance")
     _domains: ClassVar = {"variance": VARIANCE}
     f: Callable[..., Any]
-    _carried = ("_dated",)
-    _dated = ""
+    _carried = ("_clock",)
+    _clock = PLAIN
 
     def __init__(self, f: Callable[..., Any], variance: float = 1.0) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function, not {type(f).__name__}")
         self._set(f=f, variance=check_variance(variance))
 
-    def _in_numbers(self, dated: str, dim: int) -> Leaf:
-        return self._replaced(_dated=dated)
+    def _in_numbers(self, clock: Clock, dim: int) -> Leaf:
+        return self._replaced(_clock=clock)
 
     def _call(self, shape: tuple[int, ...], *arguments: Array) -> Array:
         name = f"the function of {type(self).__name__}"
@@ -65,7 +66,7 @@ class Stationary(_UserFunction):
 
     def _of_distance(self, distances: Array) -> Array:
         flat = distances.ravel()
-        argument = to_dated(flat, 0, "m") if self._dated else flat
+        argument = to_dated(flat, 0, "m") if self._clock.kind else flat
         return self._call(flat.shape, argument).reshape(distances.shape)
 
     def _shape(self) -> Terms:
@@ -75,8 +76,9 @@ class Stationary(_UserFunction):
 class Function(_UserFunction):
     """``variance * f(s, t)`` for a vectorised, symmetric function of two times.
 
-    `f` gets two arrays of one shape: (N,), or (N, k) for positions; datetime64 in UTC if the times
-    are dates. It may be called from several threads at once.
+    `f` gets two arrays of one shape: (N,), or (N, k) for positions; datetime64 if the times are
+    dates, in UTC unless the step of another term has them counted by the wall clock. It may be
+    called from several threads at once.
 
     Parameters
     ----------
@@ -87,10 +89,8 @@ class Function(_UserFunction):
     _foreign = True
 
     def _times(self, points: Points, index: Array) -> Array:
-        if not self._dated:
-            return points.times[index]
         low = 0 if points.low is None else points.low[index]
-        return to_dated(points.times[index], low, self._dated)
+        return self._clock.numpy_times(points.times[index], low)
 
     def _of_pairs(self, points: Points, i: Array, j: Array) -> Array:
         return self._call(i.shape, self._times(points, i), self._times(points, j))

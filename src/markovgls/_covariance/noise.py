@@ -208,6 +208,11 @@ class Noise:
         others = [r for r in dict.fromkeys(points.row_numbers[past].tolist()) if r != number]
         tied = points.row_numbers[past[self.distances(np.array([row]), past) == 0]]
         tied = tied[tied != number]
+        for leaf in self.cov._leaves() if self.cov else ():
+            if (slip := leaf._why_singular(points, row, past)) is not None:
+                return NotPositiveDefiniteError(
+                    f"the covariance is not positive definite at row {number}: {slip}", number
+                )
         if len(tied):
             cause = f"rows {tied[-1]} and {number} have the same t"
         elif not others:

@@ -280,6 +280,16 @@ class Unstructured(_Effects):
         matrix = sample_covariance(table)
         return [] if matrix is None else [self._suggested(matrix)]
 
+    def _why_singular(self, points: Points, row: int, past: Array) -> str | None:
+        codes = read(points, self._own_needs()[0])
+        if self.levels is None or not len(same := past[codes[past] == codes[row]]):
+            return None
+        return (
+            f"rows {points.caller_row(same[-1])} and {points.caller_row(row)} share a group, and "
+            f"both have the level {self.levels[int(codes[row])]!r} in the column {self.column!r}; "
+            "correct the level or the groups, or add a White term if they are replicates"
+        )
+
     def _between(self, G: Array, points: Points, i: Array, j: Array) -> Array:
         codes = read(points, self._own_needs()[0])
         return G[codes[i].astype(int), codes[j].astype(int)]

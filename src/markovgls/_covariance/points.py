@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from .._convert.clock import PLAIN, Clock
 from .._runtime.cached import cached_property
 from .._runtime.dispatch import kernels
 from .._runtime.threads import run, split
@@ -47,7 +48,7 @@ class Points:
     n: int
     t: Array | None = None  # (n,) or (n, dim); None is the row number
     low: Array | None = None  # the exact time is t + low
-    dated: str = ""  # "M" for dates and "m" for timedeltas, both in nanoseconds
+    clock: Clock = PLAIN  # which has made numbers of the times
     group: Array | None = None
     component: Array | None = None  # of a vector field
     site: Array | None = None  # equal for rows that share their white noise
@@ -55,7 +56,6 @@ class Points:
     ordering: str = "maxmin"  # of positions in space
     threads: int | None = None
     covariates: dict[Any, Array] | None = None  # the other columns that the covariance reads
-    clock: str = ""  # "local" if dates are wall-clock time, "months" if all months count as equal
 
     @property
     def dim(self) -> int:

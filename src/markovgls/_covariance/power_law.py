@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._convert.clock import Clock
 from .._convert.options import check_number
 from .._runtime.dispatch import scalar
 from .._runtime.errors import TooLargeError
@@ -141,11 +142,11 @@ class PowerLaw(Leaf):
         spread = 0.0, min(self._values()["d"][1].high, 1.2)
         return [Coordinates(["d"], spread=spread, centre=0.25)] if "d" in free else []
 
-    def _in_numbers(self, dated: str, dim: int) -> Leaf:
+    def _in_numbers(self, clock: Clock, dim: int) -> Leaf:
         if self.start is None:
-            return super()._in_numbers(dated, dim)
-        start, _, step = bound_start(self, dated, dim)
-        return self._replaced(start=start, step=step) if dated else self
+            return super()._in_numbers(clock, dim)
+        start, _, step = bound_start(self, clock, dim)
+        return self._replaced(start=start, step=step)
 
     def _steps(self, times: Array) -> Array:
         return np.rint((times - self.start) / self.step).astype(np.int64)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, ClassVar
 
+from .._convert.clock import Clock
 from .._convert.options import check_number
 from .base import Covariance, Leaf, Product
 from .coordinates import (
@@ -27,7 +28,7 @@ class _Rotated(Leaf):
     def __init__(self, angle: float) -> None:
         self._set(angle=check_number(angle, "angle"))
 
-    def _in_numbers(self, dated: str, dim: int) -> Leaf:
+    def _in_numbers(self, clock: Clock, dim: int) -> Leaf:
         if dim < 2:
             raise ValueError(
                 "Rotated needs positions with two or more columns; drop it in a series"

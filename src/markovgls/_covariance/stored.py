@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._convert.arrays import as_floats, first_row
+from .._convert.clock import Clock
 from .._linalg.markov import factor_of_band
 from .._runtime.cached import cached_property
 from .._runtime.errors import NotPositiveDefiniteError, refuse_if_large
@@ -57,7 +58,7 @@ class Stored(Leaf):
     def _shape(self) -> Terms:
         return single(1.0, Atom(Kind.STORED, function=self))
 
-    def _in_numbers(self, dated: str, dim: int) -> Leaf:
+    def _in_numbers(self, clock: Clock, dim: int) -> Leaf:
         return self
 
 

@@ -7,8 +7,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from .._convert.options import check_number
-from .._convert.times import is_duration, nanoseconds, to_numpy_scalar
-from .._covariance.base import Covariance
+from .._convert.spans import as_span, is_duration
+from .._convert.units import unit_of
+from .._covariance.base import Covariance, split_key
 from .._inputs.problem import Problem
 from .._runtime.errors import refuse_beyond
 from .amplitudes import redundant_variances
@@ -31,22 +32,27 @@ def refuse_without_parameters(problem: Problem) -> None:
         )
 
 
-def _bound(value: Any, name: str, *, start: Any, default: float) -> float:
+def _bound(problem: Problem, value: Any, name: str, *, default: float) -> float:
     if value is None or (isinstance(value, float) and math.isinf(value)):
         return default
-    if is_duration(value) != is_duration(start):
-        raise TypeError(f"the bounds of {name} must be timedeltas if, and only if, it is one")
-    if is_duration(value):
-        return nanoseconds(to_numpy_scalar(value), name)
-    return check_number(value, f"a bound of {name}")
+    value, start = as_span(value, name), problem.given._parameters[name]
+    is_plain = not is_duration(value) and unit_of(value) is None
+    if is_plain != isinstance(start.value, float):
+        raise TypeError(
+            f"the bounds of {name} must be timedeltas or quantities if, and only if, it is one"
+        )
+    if is_plain:
+        return check_number(value, f"a bound of {name}")
+    axis = next(iter(split_key(start.key)[1]), None)
+    return problem.points.clock.span(value, "a bound", owner=name, axis=axis)
 
 
 def _checked_bounds(problem: Problem, name: str, pair: Any) -> tuple[float, float]:
     if not isinstance(pair, (tuple, list)) or len(pair) != 2:
         raise ValueError(f"the bounds of {name} must be a pair (low, high); None is no bound")
     start = problem.given.parameters[name]
-    low = _bound(pair[0], name, start=start, default=-math.inf)
-    high = _bound(pair[1], name, start=start, default=math.inf)
+    low = _bound(problem, pair[0], name, default=-math.inf)
+    high = _bound(problem, pair[1], name, default=math.inf)
     if not (low < high and low <= problem.cov._parameters[name].value <= high):
         raise ValueError(
             f"{name} starts at {start}, which is outside its bounds; start it further in, or "

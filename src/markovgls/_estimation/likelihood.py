@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from .._convert.arrays import as_floats
 from .._convert.options import check_choice, check_m, checked_state
-from .._convert.times import is_duration
-from .._covariance.base import Covariance, like
+from .._convert.spans import is_time_span
+from .._covariance.base import Covariance
 from .._covariance.domains import Role
 from .._engines.base import INVALID
 from .._inputs.labels import read_only
@@ -98,8 +98,9 @@ class Likelihood:
         self._is_plain = all(leaf._is_plain for leaf in problem.cov._leaves())
         self._lowest = [-5e-324 if p.domain.role is Role.VARIANCE else 1e-300 for p in parameters]
         self._all = np.ones(len(parameters), dtype=bool)
+        given, scales = problem.given.parameters.items(), problem.scales
         self._units = np.array(
-            [1e9 if is_duration(v) else 1.0 for v in problem.given.parameters.values()]
+            [scales.get(name, 1) * (1e9 if is_time_span(x) else 1.0) for name, x in given]
         )
         # Faults of the data are raised here, and so are never mistaken for an invalid point.
         least_squares(problem)
@@ -111,7 +112,7 @@ class Likelihood:
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            "version": 2,
+            "version": 3,
             "data": self._problem.state(),
             "m": self._m,
             "reml": self._reml,
@@ -129,7 +130,7 @@ class Likelihood:
 
     @property
     def start(self) -> Array:
-        """Their values in `cov`. Timedeltas are in seconds."""
+        """Their values in `cov`. Spans of time are in seconds; other quantities, as given."""
         return read_only(np.array(list(self._problem.cov.parameters.values())) / self._units)
 
     def _numbers(self, theta: Any) -> Array:
@@ -152,10 +153,8 @@ class Likelihood:
         -------
         Covariance
         """
-        given = self._problem.given
-        old = given.parameters
-        pairs = zip(self.names, self._numbers(theta).tolist(), strict=True)
-        return given.with_parameters({k: like(old[k], v) for k, v in pairs})
+        numbers = dict(zip(self.names, self._numbers(theta).tolist(), strict=True))
+        return self._problem.given.with_parameters(self._problem.as_given(numbers))
 
     def _compute(self, objective: Objective, values: Array, gradient: bool) -> tuple[float, Array]:
         """Return NaN where the pass fails."""

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._convert.arrays import as_floats, check_symmetric, in_units, units_of
-from .._convert.containers import unit_of
-from .._convert.times import Times, as_times
+from .._convert.arrays import as_floats, check_symmetric
+from .._convert.units import convert_columns, unit_of, units_of
 from .._covariance.base import Covariance
 from .._covariance.continuous import White
 from .._covariance.covariates import Columns, Need, read_covariates
@@ -110,23 +109,6 @@ def errors_in_order(columns: dict[str, Array], points: Points) -> Array | None:
     return yerr[points.rows] if yerr.ndim == 1 else yerr[points.rows, points.component]
 
 
-def read_times(t: Any, name: str, clock: str, units: dict[Any, Any], later: bool) -> Times:
-    """`later` times take the unit and the clock of the first; those record their unit."""
-    times = as_times(t, name, clock)
-    if type(t) is np.ndarray:
-        return times
-    if not times.dated and not later and (found := units_of(t)) is not None:
-        units["t"] = found
-    if not times.dated:
-        times = times._replace(high=in_units(times.high, t, units.get("t"), name))
-    return times
-
-
-def later_clock(points: Points) -> str:
-    """The clock with which to read times that join these."""
-    return points.clock or {"": "", "m": "durations", "M": "UTC"}[points.dated]
-
-
 def converted_covariates(
     needs: list[Need], named: dict[Any, Any], units: dict[Any, Any], later: bool
 ) -> Columns:
@@ -135,6 +117,7 @@ def converted_covariates(
         if not labelled:
             if not later and (found := units_of(named[name])) is not None:
                 units[f"covariate {name}"] = found
-            values = in_units(values, named[name], units.get(f"covariate {name}"), repr(name))
+            known = units.get(f"covariate {name}")
+            values = convert_columns(values, units_of(named[name]), known, repr(name))
             columns[name, labelled] = values, None
     return columns

@@ -1,32 +1,80 @@
-"""A design from a formula, and the same design for new rows."""
+"""A design from a formula, and the same design for new rows.
+
+Formulaic alone says what a formula means. We only watch which names it reads.
+"""
 
 from __future__ import annotations
 
 import functools
 import importlib
 import pickle
-import re
 import types
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from .._convert.containers import column_of, is_pandas, library, row_index, unit_of
-from .._runtime.errors import optional_module
+from .._convert.containers import column_of, is_pandas, library, row_index
+from .._convert.units import for_pickle, unit_of
+from .._runtime.errors import NoRowsError, optional_module
 from .._runtime.types import Array
 from .tables import aligned, plain_column
+from .variables import Recorded, evaluate, materializer
+
+_DROP_REMEDY = "remove that row, or pass missing='drop'"
+
+
+def _pandas() -> Any:
+    return optional_module("pandas", "formula")
+
+
+def _series(values: Any) -> Any:
+    """Return the value of a factor, or a column, without formulaic's wrapper."""
+    values = getattr(values, "__wrapped__", values)
+    is_text = getattr(values, "dtype", None) == np.dtype(object)
+    return _pandas().Series(values, dtype=object if is_text else None, copy=False)
+
+
+def _longest(columns: Mapping[Any, Any]) -> int:
+    sized = (x for x in columns.values() if hasattr(x, "__len__") and getattr(x, "ndim", 1) > 0)
+    return max((len(x) for x in sized if type(x) is not str), default=1)
+
+
+def _of_length(values: Any, n: int, name: Any) -> Any:
+    """Return a plain column as a Series. One value stands for all the rows."""
+    values = values if np.ndim(values) else np.full(n, values)
+    if len(values) != n:
+        raise ValueError(f"the column {name!r} has {len(values)} rows, not {n}; they must match")
+    return _series(values).rename(name)
+
+
+def _refuse_missing(evaluator: Any, row: int, remedy: str) -> NoReturn:
+    """Name the first column that has a gap in the row, or else the term."""
+    find_nulls = optional_module("formulaic.utils.null_handling", "formula").find_nulls
+    factors = {name: x for name, x in evaluator.factor_cache.items() if row in find_nulls(x.values)}
+    columns = [name for name, x in evaluator.data.read.items() if _pandas().isna(x.iloc[row])]
+    title = f"the column {columns[0]!r}" if columns else f"the term {min(factors, default='')}"
+    raise ValueError(f"{title} has a missing value (NaN) in row {row}; {remedy}")
+
+
+def _refuse_unseen(values: Any, known: Any, title: str) -> None:
+    if len(unseen := values[~values.isin(known)].dropna()):
+        raise ValueError(
+            f"{title} has a level that the fit has not seen, {unseen.tolist()[0]!r}; "
+            "leave out those rows"
+        )
 
 
 class Transform(NamedTuple):
     spec: Any  # formulaic's
     context: dict[str, Any]  # the caller's variables and functions that the right-hand side used
-    units: dict[Any, str | None]  # of the columns that it used
-    categorical: list[Any]
+    units: dict[Any, Any]  # of the columns that it used
+    categorical: list[Any]  # those that held labels
     lost: list[str]  # names that a new table must have as columns
     t: Any = None  # the names of those columns, if they were named
     groups: Any = None
     skipped: int = 0  # leading columns: an intercept that the differences of an ARIMA remove
+    levels: dict[Any, tuple[list[Any], bool]] | None = None  # of categoricals, and if ordered
 
     def state(self) -> dict[str, Any]:
         """For pickles. What cannot be pickled is left behind, and missed only by `predict`."""
@@ -40,7 +88,8 @@ class Transform(NamedTuple):
                 kept[name] = value
             except (pickle.PicklingError, AttributeError, TypeError):
                 lost.append(name)
-        return self._replace(context=kept, lost=lost)._asdict() | {"modules": modules}
+        units = {name: for_pickle(unit) for name, unit in self.units.items()}
+        return self._replace(context=kept, lost=lost, units=units)._asdict() | {"modules": modules}
 
     @staticmethod
     def from_state(state: Any) -> Transform:
@@ -57,74 +106,156 @@ class Transform(NamedTuple):
         kept = ((term, [i - self.skipped for i in own if i >= self.skipped]) for term, own in found)
         return {"Intercept" if str(term) == "1" else str(term): own for term, own in kept if own}
 
-    def design(self, columns: dict[Any, Any], index: Any) -> Any:
-        pandas = optional_module("pandas", "formula")
-        if missing := [name for name in self.lost if name not in columns]:
+    def _column(self, columns: dict[Any, Any], n: int, name: Any) -> Any:
+        """Return a column of new rows in the unit, and with the levels, that the fit's had."""
+        if name in self.lost and name not in columns:
             raise ValueError(
-                f"the formula uses {missing[0]!r}, which held a value for each fitted row, or was "
+                f"the formula uses {name!r}, which held a value for each fitted row, or was "
                 "lost when the result was pickled; add it to the table, or pass X_new as an array"
             )
-        wanted = [*self.units, *self.lost] if self.units else _used(str(self.spec.formula), columns)
-        plain = {}
-        for name in wanted:
-            column = column_of(columns, name, "the formula's variable")
-            plain[name] = plain_column(column, name, self.units.get(name, unit_of(column)))
-        frame = _frame(plain, columns)
-        refuse_missing(frame, "remove that row")
-        for name in self.categorical:
-            frame[name] = pandas.Categorical(frame[name].astype(object))
-        self._refuse_unseen_levels(frame)
-        X = pandas.DataFrame(self.spec.get_model_matrix(frame, context=self.context))
-        X = X.iloc[:, self.skipped :]
-        return X if index is None else X.set_axis(index)
+        column = column_of(columns, name, "the formula's variable")
+        values = plain_column(column, name, self.units.get(name, unit_of(column)))
+        values = _of_length(values, n, name)
+        if (levels := (self.levels or {}).get(name)) is not None:
+            _refuse_unseen(values, levels[0], f"the column {name!r}")
+            return _series(_pandas().Categorical(values.astype(object), *levels))
+        if name in self.categorical:
+            return values.astype(object)
+        is_number = name in self.units and values.dtype.name == "category"
+        return _series(np.asarray(values)) if is_number else values
 
-    def _refuse_unseen_levels(self, frame: Any) -> None:
+    def design(self, columns: dict[Any, Any], index: Any) -> Any:
+        wanted = dict.fromkeys([*self.units, *self.lost] if self.units else [*columns, *self.lost])
+        n = _longest({name: columns[name] for name in wanted if name in columns} or columns)
+        recorded = Recorded(wanted, functools.partial(self._column, columns, n))
+        evaluator, dropped = materializer(recorded, self.context, lambda: n), set[int]()
+        self._refuse_unseen_levels(evaluator)
+        X = evaluate(evaluator, self.spec, dropped)
+        if dropped:
+            _refuse_missing(evaluator, min(dropped), "remove that row")
+        return _frame(X, np.zeros(n, dtype=bool), index).iloc[:, self.skipped :]
+
+    def _refuse_unseen_levels(self, evaluator: Any) -> None:
         """formulaic would only warn of them, and code them as the first level."""
-        transforms = optional_module("formulaic.transforms", "formula").TRANSFORMS
-        evaluate = optional_module("formulaic.utils.stateful_transforms", "formula").stateful_eval
-        names = transforms | self.context | dict(frame.items())
-        for factor, (_, state) in self.spec.encoder_state.items():
-            if "categories" not in state:
-                continue
-            title = f"the column {factor!r}" if factor in frame else f"the term {factor}"
-            values = frame.get(factor)
-            if values is None:
-                values = evaluate(factor, names, {}, dict(self.spec.transform_state), self.spec)
-            levels = optional_module("pandas", "formula").Series(
-                getattr(values, "__wrapped__", values)
-            )
-            if len(unseen := levels[~levels.isin(state["categories"])].dropna()):
-                raise ValueError(
-                    f"{title} has a level that the fit has not seen, {unseen.tolist()[0]!r}; "
-                    "leave out those rows"
+        compute = optional_module("formulaic.utils.stateful_transforms", "formula").stateful_eval
+        names, spec = evaluator.layered_context, self.spec
+        for factor, (_, state) in spec.encoder_state.items():
+            if "categories" in state and factor in names:
+                _refuse_unseen(
+                    _series(names[factor]), state["categories"], f"the column {factor!r}"
                 )
+            elif "categories" in state:
+                values = compute(factor, names, {}, dict(spec.transform_state), spec)
+                _refuse_unseen(_series(values), state["categories"], f"the term {factor}")
 
 
-def _used(text: str, names: Any) -> list[Any]:
-    return [x for x in names if re.search(rf"(?<![\w.]){re.escape(str(x))}(?!\w)", text)]
-
-
-def _frame(plain: dict[Any, Any], columns: dict[Any, Any]) -> Any:
-    lengths = [len(x) for x in (plain or columns).values() if np.ndim(x)]
-    frame = optional_module("pandas", "formula").DataFrame(
-        plain, index=range(max(lengths, default=1))
-    )
-    texts = [name for name, x in plain.items() if getattr(x, "dtype", None) == np.dtype(object)]
-    return frame.astype(dict.fromkeys(texts, object)) if texts else frame
+def _frame(matrix: Any, is_dropped: Array, index: Any) -> Any:
+    """Return formulaic's matrix on all the rows, with NaN in those that it has dropped."""
+    names = list(matrix.model_spec.column_names)
+    values = np.asarray(matrix.__wrapped__)
+    if is_dropped.any() or not names:
+        values, kept = np.full((len(is_dropped), len(names)), np.nan), values
+        values[~is_dropped] = kept if names else 0
+    return _pandas().DataFrame(values, index, names, copy=False)
 
 
 @functools.lru_cache(maxsize=64)
-def _parsed(formula: str) -> Any:
-    return optional_module("formulaic", "formula").Formula(formula)
-
-
-def refuse_missing(frame: Any, remedy: str) -> None:
-    gaps = frame.isna().to_numpy()
-    if gaps.any():
-        row, column = np.argwhere(gaps)[0]
+def _sides(formula: str, names: tuple[Any, ...]) -> tuple[Any, Any]:
+    """Return the terms of y and of X. A dot stands for the other `names`."""
+    formulaic = optional_module("formulaic", "formula")
+    sides = formulaic.Formula.from_spec(
+        formula, context={"__formulaic_variables_available__": names}
+    )
+    parts = [getattr(sides, side, None) for side in ("lhs", "rhs")]
+    if not all(isinstance(part, formulaic.SimpleFormula) for part in parts):
         raise ValueError(
-            f"the column {frame.columns[column]!r} has a missing value (NaN) in row {row}; {remedy}"
+            f"the formula {formula!r} must have a response and one set of terms; write it as "
+            "'y ~ x', and give random effects in the covariance"
         )
+    return parts[0], parts[1]
+
+
+class _Reader:
+    """Evaluates the sides of a formula on a table, or on some `rows` of it."""
+
+    def __init__(self, columns: dict[Any, Any], index: Any, context: Mapping[str, Any]) -> None:
+        self.columns, self.index, self.context = columns, index, context
+        self.rows: Array | None = None
+        self._total = 0
+
+    @property
+    def total(self) -> int:
+        """The length of the first column that was read. Those that are not read may have any."""
+        self._total = self._total or _longest(self.columns)
+        return self._total
+
+    def is_per_row(self, name: str) -> bool:
+        value = self.context[name]
+        has_length = hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
+        return has_length and not isinstance(value, (type, str, dict)) and len(value) == self.total
+
+    def _on_rows(self, values: Any) -> Any:
+        if self.rows is None:
+            return values
+        if is_pandas(values, "Series", "DataFrame"):
+            return values.iloc[self.rows].reset_index(drop=True)
+        return np.asarray(values)[self.rows]
+
+    def _column(self, name: Any) -> Any:
+        values = plain_column(self.columns[name], name, unit_of(self.columns[name]))
+        self._total = self._total or (len(values) if np.ndim(values) else 0)
+        return self._on_rows(_of_length(values, self.total, name))
+
+    def _variable(self, name: str) -> Any:
+        value = self.context[name]
+        if not self.is_per_row(name):
+            return value
+        if (
+            row_index(value) is not None
+            or np.ma.isMaskedArray(value)
+            or library(value) == "astropy"
+        ):
+            index = _pandas().RangeIndex(self.total) if self.index is None else self.index
+            value = aligned(value, index, repr(name))
+            if is_pandas(value, "DataFrame"):
+                return self._on_rows(value.reset_index(drop=True))
+            value = _series(plain_column(value, name, unit_of(value)))
+        return self._on_rows(value)
+
+    def side(self, terms: Any, dropped: set[int]) -> tuple[Any, Any]:
+        """Return a matrix and its evaluator, and add the rows that it lacks to `dropped`."""
+        evaluator = materializer(
+            Recorded(self.columns, self._column),
+            Recorded(self.context, self._variable),
+            lambda: self.total if self.rows is None else len(self.rows),
+        )
+        spec = optional_module("formulaic", "formula").ModelSpec(formula=terms)
+        return evaluate(evaluator, spec, dropped), evaluator
+
+
+def _evaluated(reader: _Reader, sides: tuple[Any, Any], absent: Array, drop: bool) -> list[Any]:
+    """Return for y and for X the matrix, the rows that it lacks, and its evaluator."""
+    found, dropped = [], set(np.flatnonzero(absent).tolist())
+    for terms in sides:
+        reader.rows, before = None, set(dropped)
+        matrix, evaluator = reader.side(terms, dropped)
+        is_dropped = np.zeros(reader.total, dtype=bool)
+        if len(dropped) >= reader.total and evaluator.data.read:
+            # A transform such as center spreads one NaN to every row, so it gets complete rows.
+            is_dropped = np.any([x.isna() for x in evaluator.data.read.values()], axis=0)
+            if is_dropped.any() and not drop:
+                _refuse_missing(evaluator, int(is_dropped.argmax()), _DROP_REMEDY)
+            is_dropped[list(before)] = True
+            if is_dropped.all():
+                raise NoRowsError
+            reader.rows, more = np.flatnonzero(~is_dropped), set[int]()
+            matrix, evaluator = reader.side(terms, more)
+            dropped = {*np.flatnonzero(is_dropped).tolist(), *reader.rows[list(more)].tolist()}
+        if dropped and not drop:
+            _refuse_missing(evaluator, min(dropped), _DROP_REMEDY)
+        is_dropped[list(dropped)] = True
+        found.append((matrix, is_dropped, evaluator))
+    return found
 
 
 def build(
@@ -133,70 +264,31 @@ def build(
     index: Any,
     context: Mapping[str, Any],
     *,
-    absent: Any,
+    absent: Array,
     drop: bool,
     is_differenced: bool,
 ) -> tuple[Any, Any, Transform]:
-    """y and X on all the rows, with NaN where they are missing, so that t keeps its gaps.
+    """Return y and X on all the rows, with NaN where they are missing, so that t keeps its gaps.
 
     Rows that are `absent` for want of something else lend the design no level.
     """
-    formulaic, pandas = (optional_module(name, "formula") for name in ("formulaic", "pandas"))
-    everything = re.search(r"[~+]\s*\.(?!\w)", formula)
-    used = list(columns) if everything else _used(formula, columns)
-    frame = _frame({x: plain_column(columns[x], x, unit_of(columns[x])) for x in used}, columns)
-    names = {
-        name: context[name]
-        for name in re.findall(r"(?<![\w.])[^\W\d]\w*", formula)
-        if name not in columns and name in context
-    }
-    per_row = [
-        name
-        for name, x in names.items()
-        if not isinstance(x, (type, str, dict)) and hasattr(x, "__len__") and len(x) == len(frame)
-    ]
-    for name in per_row:
-        if (
-            row_index(names[name]) is not None
-            or np.ma.isMaskedArray(names[name])
-            or library(names[name]) == "astropy"
-        ):
-            value = aligned(names[name], index if index is not None else frame.index, repr(name))
-            names[name] = (
-                value.reset_index(drop=True)
-                if is_pandas(value, "DataFrame")
-                else pandas.Series(plain_column(value, name, unit_of(value)))
-            )
-    incomplete = frame.isna().to_numpy(bool).any(axis=1)
-    if incomplete.any() and not drop:
-        refuse_missing(frame, "remove that row, or pass missing='drop'")
-    gone: Array = incomplete | (absent if np.size(absent) == len(frame) else False)
-    categorical = [x for x in used if frame[x].dtype.name in ("object", "category")]
-    for name in used if gone.any() and not gone.all() else ():
-        if name in categorical or re.search(rf"C\(\s*{re.escape(str(name))}\b", formula):
-            frame[name] = frame[name].where(~gone, frame[name].iloc[gone.argmin()])
-    for name in (name for name in categorical if frame[name].dtype == "category"):
-        frame[name] = frame[name].cat.remove_unused_categories()
-    terms = formula if everything else _parsed(formula)  # a dot depends on the table
-    y, X = formulaic.model_matrix(terms, frame, context=names)
-    if not len(y):  # a transform such as center spreads one NaN to every row
-        y, X = formulaic.model_matrix(terms, frame[~incomplete], context=names)
+    reader, sides = _Reader(columns, index, context), _sides(formula, tuple(columns))
+    (y, y_lacks, _), (X, X_lacks, evaluator) = _evaluated(reader, sides, absent, drop)
     if any(kind.value == "categorical" for kind, _ in y.model_spec.encoder_state.values()):
-        raise TypeError(
-            f"the response {formula.partition('~')[0].strip()!r} holds labels; give numbers"
-        )
-    spec, right = X.model_spec.update(na_action="raise"), str(X.model_spec.formula)
-    y, X = y.__wrapped__, X.__wrapped__
-    if len(y) < len(frame):
-        y, X = y.reindex(frame.index), X.reindex(frame.index)
-    if incomplete.any():
-        y.loc[incomplete] = np.nan
-    if index is not None:
-        y, X = y.set_axis(index), X.set_axis(index)
-    kept = {name: names[name] for name in _used(right, names) if name not in per_row}
-    units = {name: unit_of(columns[name]) for name in _used(right, used)}
-    transform = Transform(spec, kept, units, _used(right, categorical), _used(right, per_row))
-    if is_differenced and spec.terms and str(spec.terms[0]) == "1":
+        raise TypeError(f"the response {str(sides[0])!r} holds labels; give numbers")
+    read, variables = evaluator.data.read, evaluator.context.read
+    lost = [name for name in variables if reader.is_per_row(name)]
+    levels = {name: x.dtype for name, x in read.items() if x.dtype.name == "category"}
+    transform = Transform(
+        X.model_spec,
+        {name: value for name, value in variables.items() if name not in lost},
+        {name: unit_of(columns[name]) for name in read},
+        [name for name, x in read.items() if x.dtype == object or name in levels],
+        lost,
+        levels={name: (list(x.categories), bool(x.ordered)) for name, x in levels.items()},
+    )
+    y, X = _frame(y, y_lacks, index), _frame(X, X_lacks, index)
+    if is_differenced and transform.spec.terms and str(transform.spec.terms[0]) == "1":
         X, transform = X.iloc[:, 1:], transform._replace(skipped=1)
     return y.iloc[:, 0] if y.shape[1] == 1 else y, X if X.shape[1] else None, transform
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._convert.units import for_pickle
 from .._covariance.points import Points
 from .._runtime.types import Array
 
@@ -36,13 +37,15 @@ class Labels(NamedTuple):
     groups: Array | None = None  # the label of each group code
     diffuse: int = 0  # leading columns of the internal design that stand for a diffuse start
     t_names: list[Any] | None = None
-    units: dict[Any, Any] | None = None  # of y, X, t and covariates, where they came with any
+    units: dict[Any, Any] | None = None  # of y, X and covariates, where they came with any
     seen: dict[Any, list[Any]] | None = None  # the label of each code, for labelled covariates
     coordinate: Any = None  # along the rows of a design that is an xarray
 
     def state(self) -> dict[str, Any]:
         """Return plain values to store, under names that later releases must keep reading."""
-        return {"hidden" if name == "diffuse" else name: x for name, x in self._asdict().items()}
+        units = self.units and {key: for_pickle(unit) for key, unit in self.units.items()}
+        fields = self._replace(units=units)._asdict()
+        return {"hidden" if name == "diffuse" else name: x for name, x in fields.items()}
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> Labels:

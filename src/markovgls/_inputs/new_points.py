@@ -15,18 +15,13 @@ from .._covariance.covariates import FITTED, attach
 from .._covariance.points import Points
 from .._runtime.types import Array
 from . import rows
-from .arguments import (
-    design_rows,
-    later_clock,
-)
+from .arguments import design_rows
 from .diffuse import start_columns
 from .formulas import Transform, pick
 from .labels import Labels
 from .problem import Problem
 from .stages import Arguments, Earlier, Table, line_up, read_rows
 from .tables import as_table
-
-_KINDS = {"": "plain numbers", "M": "dates", "m": "timedeltas"}
 
 
 class NewRows(NamedTuple):
@@ -57,19 +52,6 @@ def _group_codes(table: Table, known: Array | None) -> Array | None:
             f"groups holds labels like {labels[0]!r}, but the fit had {known[0]!r}; use one kind"
         )
     return np.array([number.setdefault(x, len(number)) for x in labels], float)[codes.astype(int)]
-
-
-def check_same_kind(points: Points, other: Any, name: str) -> None:
-    if other.dated != points.dated:
-        raise TypeError(
-            f"{name} holds {_KINDS[other.dated]}, but the earlier times are "
-            f"{_KINDS[points.dated]}; use one kind"
-        )
-    if other.clock != points.clock:
-        raise TypeError(
-            f"{name} counts dates in {other.clock or 'UTC'}, but the earlier times in "
-            f"{points.clock or 'UTC'}; use one kind"
-        )
 
 
 def _from_table(transform: Transform, labels: Labels, given: Arguments) -> Arguments:
@@ -113,12 +95,11 @@ def _read_new_rows(problem: Problem, given: Arguments) -> tuple[Table, Times]:
     if old.dim > 1 and all(isinstance(name, str) for name in names):
         t = in_order(t, labels.t_names, "t_new")
     given = given._replace(X=in_order(X, labels.x_names, "X_new"), t=t)
-    table = read_rows(given, problem.cov, Earlier(labels, later_clock(old), "_new"))
+    table = read_rows(given, problem.cov, Earlier(labels, old.clock, "_new"))
     times, design = table.times, table.columns.get("X_new")
     if times is None:
         last = np.repeat(old.times[-1:], len(table.columns["X_new"]), axis=0)
-        times = Times(last, None, old.dated, old.clock)
-    check_same_kind(old, times, "t_new")
+        times = Times(last, None, old.clock.kind)
     if old.dim > 1 and times.high.shape == (old.dim,):
         times = times._replace(high=times.high[None].astype(float))
     table.columns.update(X_new=_new_design(problem, design, len(times.high)), t_new=times.high)

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .._convert.arrays import units_of
+from .._convert.clock import Clock
 from .._convert.containers import (
     check_same_index,
     column_names,
@@ -15,7 +15,8 @@ from .._convert.containers import (
     row_index,
 )
 from .._convert.options import check_choice, check_threads
-from .._convert.times import Times
+from .._convert.spans import like, magnitude
+from .._convert.units import has_equal_steps, units_of
 from .._covariance.base import Covariance
 from .._covariance.covariates import FITTED
 from .._covariance.noise import Noise
@@ -79,8 +80,24 @@ class Problem:
         raise ValueError("the whitened data overflow; rescale y, X or the covariance")
 
     def with_cov(self, given: Covariance) -> Problem:
-        bound = given._bound(self.points.dated, self.points.dim)
+        bound = given._bound(self.points.clock, self.points.dim)
         return replace(self.with_bound(bound), given=given)
+
+    @property
+    def scales(self) -> dict[str, float]:
+        """Of each parameter that was given with a unit: its number here, over its `magnitude`."""
+        if self.points.clock.unit is None or not isinstance(self.given, Covariance):
+            return {}
+        bound = self.given._bound(self.points.clock, self.points.dim).parameters
+        given = self.given.parameters.items()
+        return {name: bound[name] / magnitude(x) for name, x in given if not isinstance(x, float)}
+
+    def as_given(self, numbers: dict[str, Any]) -> dict[str, Any]:
+        """Return numbers for parameters, or arrays of them, in the types that the user gave."""
+        given, scales = self.given._parameters, self.scales
+        return {
+            name: like(given[name].value, x / scales.get(name, 1)) for name, x in numbers.items()
+        }
 
     def with_values(self, values: Array, cov: Covariance | None = None) -> Problem:
         """Return it at other values of a bound covariance, by default its own; `given` stays."""
@@ -141,8 +158,11 @@ class Problem:
         labels, array = self.labels, as_response(y, self.labels.components)
         rows.common_length({"X": np.empty((labels.total, 0)), "y": array}, None)
         index, units = labels.index, (labels.units or {}).get("y")
-        if units is not None and units_of(y) not in (None, units):
+        if units is not None and not has_equal_steps(units_of(y), units):
             raise ValueError(f"y is in {units_of(y)}, but yerr was in {units}; convert one of them")
+        names, of_errors = column_names(y) or [], labels.y_names or []
+        if labels.components and names != of_errors and set(names) & set(of_errors):
+            raise ValueError(f"y has the columns {names}, but yerr had {of_errors}; reorder them")
         own = row_index(y)
         for theirs in (index, labels.coordinate):
             numbered = [is_pandas(x, "RangeIndex") for x in (own, theirs)]
@@ -184,6 +204,7 @@ class Problem:
     def state(self) -> dict[str, Any]:
         """For pickles: plain arrays under names that later releases must keep reading."""
         points = {field.name: getattr(self.points, field.name) for field in fields(Points)}
+        points["clock"] = self.points.clock.state()
         return {
             "cov": self.given,
             "X": self.X,
@@ -195,17 +216,18 @@ class Problem:
 
     @staticmethod
     def from_state(state: dict[str, Any]) -> Problem:
-        points = Points(**state["points"])
+        stored, labels = dict(state["points"]), Labels.from_state(state["labels"])
+        unit = (labels.units or {}).get("t")
+        clock = Clock.from_state(stored.pop("clock", ""), stored.pop("dated", ""), unit)
+        points = Points(**stored, clock=clock)
         given, cov, _ = as_covariance(state["cov"])
-        bound = cov._bound(points.dated, points.dim)
+        bound = cov._bound(points.clock, points.dim)
         noise = Noise(bound._expansion, points, state["yerr"], cov=bound)
-        return Problem(
-            given, bound, noise, state["X"], state["y"], Labels.from_state(state["labels"]), True
-        )
+        return Problem(given, bound, noise, state["X"], state["y"], labels, True)
 
 
 def _labels(table: Table, cov: Covariance, *, n: int, index: Any) -> Labels:
-    (y, X, t, *_), columns, components = table.arguments, table.columns, cov._components
+    (y, X, t, yerr, *_), columns, components = table.arguments, table.columns, cov._components
     seen = {name: found for (name, _), (_, found) in table.covariates.items() if found is not None}
     return Labels(
         n,
@@ -215,9 +237,9 @@ def _labels(table: Table, cov: Covariance, *, n: int, index: Any) -> Labels:
         pandas=index is not None and any(is_pandas(v, "Series", "DataFrame") for v in (y, X)),
         index=index,
         x_names=column_names(X),
-        y_names=column_names(y),
+        y_names=column_names(yerr if y is ABSENT and components else y),
         groups=table.group_labels,
-        t_names=None if isinstance(t, Times) else column_names(t),
+        t_names=column_names(t),
         units=table.units or None,
         coordinate=row_index(X) if y is ABSENT and index is None else None,
         seen=seen or None,
@@ -230,11 +252,10 @@ def _points(table: Table, n: int, *, ordering: str, threads: int | None) -> Poin
         n,
         table.columns.get("t"),
         times.low if times else None,
-        times.dated if times else "",
+        table.clock,
         table.columns.get("groups"),
         ordering=check_choice(ordering, "ordering", "maxmin", "given"),
         threads=check_threads(threads),
-        clock=times.clock if times else "",
     )
 
 

@@ -13,23 +13,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._convert.arrays import as_labels, in_units, units_of
-from .._convert.containers import column_names, in_order, rows_first, shared_index
+from .._convert.arrays import as_labels
+from .._convert.clock import PLAIN, Clock
+from .._convert.containers import errors_in_order_of, rows_first, shared_index
 from .._convert.times import Times, is_unevenly_dated
+from .._convert.units import convert_columns, units_of
 from .._covariance.base import Covariance
 from .._covariance.covariates import Columns, named_columns
 from .._covariance.points import Points
 from .._runtime.errors import warn
 from .._runtime.types import Array
 from . import rows
-from .arguments import as_design, as_errors, as_response, converted_covariates, read_times
+from .arguments import as_design, as_errors, as_response, converted_covariates
 from .labels import Labels
 
 ABSENT: Any = object()  # an argument that this entry point does not have
 
 
 class Arguments(NamedTuple):
-    """What the caller gave for each row. `t` may be ready-made Times."""
+    """What the caller gave for each row."""
 
     y: Any
     X: Any
@@ -43,7 +45,7 @@ class Earlier(NamedTuple):
     """What rows that continue or follow others take from them."""
 
     labels: Labels
-    clock: str
+    clock: Clock
     suffix: str = ""  # of the arguments' names
 
 
@@ -53,6 +55,7 @@ class Table(NamedTuple):
     arguments: Arguments  # with their rows on the first axis, and only the covariates in use
     columns: dict[str, Array]  # by the names that messages use
     times: Times | None
+    clock: Clock
     covariates: Columns
     group_labels: Array | None
     units: dict[Any, Any]
@@ -62,16 +65,14 @@ def _in_units(numbers: Array, value: Any, name: str, *, key: str, units: dict[An
     """Convert to the unit that is known for `key`, or else record the value's own as that."""
     if type(value) is np.ndarray:
         return numbers
-    if key not in units and (own := units_of(value)) is not None:
+    if (own := units_of(value)) is not None and key not in units:
         units[key] = own
-    return in_units(numbers, value, units.get(key), name, name == "yerr")
+    return convert_columns(numbers, own, units.get(key), name, is_difference=name == "yerr")
 
 
 def _read_errors(yerr: Any, y: Any, components: int | None, units: dict[Any, Any]) -> Array:
     """They take the unit of y. Only where there is no y do they set it."""
-    names = column_names(y)
-    if components and names and set(column_names(yerr) or ()) == set(names):
-        yerr = in_order(yerr, names, "yerr")
+    yerr = errors_in_order_of(yerr, y) if components else yerr
     known = units if y is ABSENT else {"y": units.get("y")}
     return _in_units(as_errors(yerr, components), yerr, "yerr", key="y", units=known)
 
@@ -83,16 +84,15 @@ def read_rows(arguments: Arguments, cov: Covariance, earlier: Earlier | None = N
         X, t, yerr = (rows_first(value, y) for value in (X, t, yerr))
     components, suffix = cov._components, earlier.suffix if earlier else ""
     units = dict(earlier.labels.units or {}) if earlier else {}
-    columns, times, group_labels, named, extra = {}, t, None, None, Columns()
+    columns, times, group_labels, named, extra = {}, None, None, None, Columns()
+    clock = PLAIN
     if y is not ABSENT:
         columns["y"] = _in_units(as_response(y, components), y, "y", key="y", units=units)
     if X is not ABSENT and X is not None:
         name = f"X{suffix}"
         columns[name] = _in_units(as_design(X, name, components), X, name, key="X", units=units)
-    if t is not None and not isinstance(t, Times):
-        clock = earlier.clock if earlier else cov._clock
-        times = read_times(t, f"t{suffix}", clock, units, bool(earlier))
-    if times is not None:
+    if t is not None:
+        times, clock = (earlier.clock.read if earlier else cov._read_times)(t, f"t{suffix}")
         columns[f"t{suffix}"] = times.high
     if groups is not None:
         columns["groups"], group_labels = as_labels(groups, "groups")
@@ -103,7 +103,7 @@ def read_rows(arguments: Arguments, cov: Covariance, earlier: Earlier | None = N
         extra = converted_covariates(cov._needs, named, units, bool(earlier))
         columns |= {f"the column {name!r}": values for (name, _), (values, _) in extra.items()}
     used = Arguments(y, X, t, yerr, groups, named or None)
-    return Table(used, columns, times, extra, group_labels, units)
+    return Table(used, columns, times, clock, extra, group_labels, units)
 
 
 def line_up(table: Table, *, stored: Any = None, size: int | None = None) -> tuple[int, Any]:

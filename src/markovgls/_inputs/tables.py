@@ -10,43 +10,33 @@ import numpy as np
 from .._convert.arrays import as_floats, is_missing
 from .._convert.containers import (
     check_same_index,
-    in_unit,
     is_pandas,
+    levels_of,
     library,
     row_index,
+    row_labels,
     table_names,
     unwrap,
 )
+from .._convert.units import convert, unit_of
 from .._runtime.errors import optional_module
 
 
-def _categorical(column: Any) -> tuple[list[Any], list[Any] | None] | None:
-    """The values and the levels of a categorical column of polars or Arrow."""
-    kind = str(getattr(column, "dtype", None) or getattr(column, "type", ""))
-    if library(column) == "polars" and kind.startswith(("Enum", "Categorical")):
-        return column.to_list(), column.dtype.categories.to_list() if kind.startswith(
-            "Enum"
-        ) else None
-    if library(column) == "pyarrow" and kind.startswith("dictionary"):
-        whole = column.combine_chunks() if hasattr(column, "combine_chunks") else column
-        return column.to_pylist(), whole.dictionary.to_pylist()
-    return None
-
-
-def plain_column(column: Any, name: Any, unit: str | None = None) -> Any:
+def plain_column(column: Any, name: Any, unit: Any = None) -> Any:
     """Numbers become native arrays, with NaN where they are missing or masked; text, objects."""
     pandas, title = optional_module("pandas", "formula"), f"the column {name!r}"
     dtype: Any = getattr(column, "dtype", None)
     if isinstance(dtype, pandas.CategoricalDtype):
         return pandas.Categorical(column)
-    if found := _categorical(column):
-        return pandas.Categorical(*found)
+    if (levels := levels_of(column)) is not None:
+        labels, mask = unwrap(column, title)
+        return pandas.Categorical(labels if mask is None else np.where(mask, None, labels), *levels)
     if is_pandas(column, "Series", "Index") and (
         dtype.kind in "mM" or isinstance(dtype, pandas.PeriodDtype)
     ):
         return column.array
     if hasattr(column, "jd1"):
-        return column.datetime64
+        column = column.datetime64
     if is_pandas(column, "Series", "Index") and not isinstance(dtype, np.dtype):
         if isinstance(dtype, pandas.StringDtype) and column.notna().any():
             return column.to_numpy(object, na_value=None)
@@ -75,7 +65,7 @@ def plain_column(column: Any, name: Any, unit: str | None = None) -> Any:
         array = np.where(
             mask, np.array("NaT", array.dtype) if array.dtype.kind in "mM" else np.nan, array
         )
-    return in_unit(array, column, unit, title)
+    return convert(array, unit_of(column), unit, title)
 
 
 def aligned(column: Any, index: Any, name: str) -> Any:
@@ -95,9 +85,9 @@ def as_table(data: Any) -> tuple[dict[Any, Any], Any]:
     if names is None:
         raise TypeError(f"the data must be a table or a dict of columns, not {type(data).__name__}")
     columns = {name: data[name] for name in names}
+    columns |= {name: x for name, x in row_labels(data).items() if name not in columns}
     if is_pandas(data, "DataFrame"):
-        levels = [name for name in data.index.names if name is not None and name not in columns]
-        return columns | {name: data.index.get_level_values(name) for name in levels}, data.index
+        return columns, data.index
     index = next((x for x in map(row_index, columns.values()) if x is not None), None)
     if library(data) != "xarray":
         columns = {name: aligned(x, index, f"the column {name!r}") for name, x in columns.items()}

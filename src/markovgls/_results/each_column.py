@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._convert.arrays import as_floats
-from .._covariance.base import like
 from .._engines.base import INVALID
 from .._engines.even import is_unbroken
 from .._estimation.columns import Columns, fit_columns
@@ -111,7 +111,7 @@ class ColumnJob:
     def __call__(self, Y: Any, yerr: Any, bar: Any = None) -> Array:
         """Return, for a block (n, ...), the stacked `Columns` in place of its first axis."""
         block = as_floats(Y, "Y")
-        y = block.reshape(len(block), -1)
+        y = block.reshape(len(block), math.prod(block.shape[1:]))
         if yerr is not None:
             yerr = np.broadcast_to(as_floats(yerr, "yerr"), block.shape).reshape(y.shape)
             refuse_negative(yerr, "yerr")
@@ -133,17 +133,15 @@ class ColumnJob:
                 bar.update(stop - start)
 
         run(fit_block, blocks, threads if shares_blocks else 1)
-        return out.reshape(-1, *block.shape[1:])
+        return out.reshape(self.height, *block.shape[1:])
 
     def rebuilt(self, problem: Problem, found: Columns) -> Fit:
         """Return the whole fit of a column at the noise parameters that were `found` for it."""
         given, task = problem.given, self.options.task(problem)
         if task is not None:
-            pairs = zip(given.parameters.items(), found.parameters.tolist(), strict=True)
-            free = {
-                name: like(old, x) for (name, old), x in pairs if name not in task.constraints.held
-            }
-            problem = problem.with_cov(given.with_parameters(free))
+            pairs = zip(given.parameters, found.parameters.tolist(), strict=True)
+            free = {name: x for name, x in pairs if name not in task.constraints.held}
+            problem = problem.with_cov(given.with_parameters(problem.as_given(free)))
         fit = replace(fit_known(problem, self.options, least_m=int(found.m[0])), start=given)
         if not (np.abs(fit.coefficients[:, 0] - found.params) <= _AGREEMENT * found.bse).all():
             raise ValueError(

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from .._convert.options import checked_state
-from .._covariance.base import like
 from .._estimation.constraints import Constraints
 from .._estimation.curvature import Sensitivity
 from .._estimation.estimate import Estimates, Status, Task, estimate_noise
@@ -131,10 +130,10 @@ class Fit:
     def covariance_bse(self) -> dict[str, Any]:
         if self.estimates is None:
             return {}
-        curvature, given = self.estimates.curvature, self.covariance.parameters
+        curvature = self.estimates.curvature
         errors = np.where(edges(curvature)[0], np.nan, curvature.errors()).tolist()
         pairs = zip(self.estimates.transform.names, errors, strict=True)
-        return {name: like(given[name], error) for name, error in pairs}
+        return self.data.problem.as_given(dict(pairs))
 
     @property
     def estimated(self) -> int:
@@ -204,11 +203,12 @@ class Fit:
         if self.estimates is None:
             return {}
         transform, errors = self.estimates.transform, self.estimates.curvature.errors_at_limits()
-        ranges = {}
+        ranges, scales = {}, self.data.problem.scales
         for name, error in zip(transform.names, errors.tolist(), strict=True):
             domain = transform.reported._parameters[name].domain
             low, high = transform.constraints.bounds.get(name, (-math.inf, math.inf))
-            ranges[name] = max(low, domain.low), min(high, domain.high), error
+            scale = scales.get(name, 1)
+            ranges[name] = max(low, domain.low) / scale, min(high, domain.high) / scale, error
         return ranges
 
     @property

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._covariance.base import Covariance, like
+from .._covariance.base import Covariance
 from .._estimation.constraints import Constraints, refuse_too_many
 from .._estimation.estimate import Estimates, Progress, Status, Task, estimate_noise
 from .._estimation.findings import search_cautions, shape_cautions
@@ -96,11 +96,12 @@ def fit_known(problem: Problem, options: Options, *, least_m: int = 0) -> Fit:
 
 
 def reported_covariance(
-    given: Covariance, transform: ParameterTransform, values: Array
+    problem: Problem, transform: ParameterTransform, values: Array
 ) -> Covariance:
     """Return the user's covariance with its free parameters at reported values."""
-    pairs = zip(given.parameters.items(), values.tolist(), transform.free, strict=True)
-    return given.with_parameters({name: like(old, x) for (name, old), x, free in pairs if free})
+    triples = zip(problem.given._parameters, values.tolist(), transform.free, strict=True)
+    numbers = {name: x for name, x, is_free in triples if is_free}
+    return problem.given.with_parameters(problem.as_given(numbers))
 
 
 def _raise_failure(estimates: Estimates) -> None:
@@ -155,7 +156,7 @@ def fit_estimated(
             "the variance that goes with the estimated scale is beyond the range of floating "
             "point, since the scale's column is far from zero; subtract its mean from that column"
         )
-    given = reported_covariance(problem.given, estimates.transform, reported[0])
+    given = reported_covariance(problem, estimates.transform, reported[0])
     at_peak = replace(problem.with_values(estimates.values[0], estimates.cov), given=given)
     fit = fit_known(at_peak, options, least_m=estimates.curvature.surface.objective.route.engine.m)
     return replace(

@@ -7,21 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._convert.times import is_duration, nanoseconds
-from .._covariance.base import like
+from .._convert.spans import like, magnitude
 from .._covariance.domains import Role
 from .fit import Fit
 from .hypothesis import critical_value
-
-
-def _number(value: Any) -> float:
-    return (
-        float(value)
-        if not is_duration(value)
-        else math.nan
-        if np.isnat(value)
-        else nanoseconds(value, "")
-    )
 
 
 def _limits(value: float, half: float, low: float, high: float) -> tuple[float, float]:
@@ -46,12 +35,12 @@ def noise_intervals(fit: Fit, alpha: float) -> dict[str, tuple[Any, Any]]:
     z, found = float(critical_value(alpha, math.inf)), {}
     for name, error in fit.covariance_bse.items():
         _, _, given, domain = fit.covariance._parameters[name]
-        value, valid = _number(given), (domain.low, domain.high)
+        value, valid = magnitude(given), (domain.low, domain.high)
         low, high, at_zero = fit.noise_ranges.get(name, (*valid, math.inf))
         ends = (
             (0.0, z * at_zero)
             if domain.role is Role.VARIANCE and value == 0
-            else _limits(value, z * _number(error), *valid)
+            else _limits(value, z * magnitude(error), *valid)
         )
         found[name] = like(given, max(ends[0], low)), like(given, min(ends[1], high))
     return found

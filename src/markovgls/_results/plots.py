@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._convert.calendars import month_places
 from .._convert.options import check_count
-from .._convert.times import DAY, MONTH, to_dated
+from .._convert.times import as_times
 from .._covariance.noise import Noise
 from .._covariance.points import Points
 from .._runtime.errors import optional_module
@@ -36,12 +37,18 @@ def literal(text: Any) -> str:
 
 
 def dates_of(points: Points, rows: Any) -> Array:
-    """Times as the caller had them; calendar months by their first day."""
-    times = points.times[rows]
-    if points.clock == "months":
-        return np.rint(times / MONTH).astype(np.int64).view("M8[M]").astype("M8[D]")
-    low = 0 if points.low is None else points.low[rows]
-    return to_dated(times, low, points.dated) if points.dated else times
+    """Return times as the caller had them."""
+    return points.clock.dates(points.times[rows], 0 if points.low is None else points.low[rows])
+
+
+def drawable(times: Array, name: str) -> tuple[Array, str]:
+    """Return times that matplotlib can put on an axis, and the name of that axis."""
+    if times.dtype.kind == "m":
+        return times / np.timedelta64(1, "s"), "seconds"
+    if times.dtype.kind != "O":
+        return times, "" if times.dtype.kind == "M" else name
+    dates = as_times(times, name)
+    return 1970 + month_places(dates.high, dates.calendar) / 12, f"year ({dates.calendar})"
 
 
 def _binned(x: Array, *values: Array) -> list[Array]:
@@ -104,7 +111,7 @@ def _spectrum(noise: Noise, rows: Array, residuals: Array) -> list[Array] | None
 
 def _against_model(ax: Any, fit: Fit, rows: Array, residuals: Array, scale: float) -> None:
     noise = fit.data.problem.noise
-    unit, days = (DAY, " in days") if noise.points.dated else (1, "")
+    unit, days = noise.points.clock.cycle, " in days" if noise.points.clock.kind else ""
     if found := _spectrum(noise, rows, residuals):
         x = found[0] * unit
         ax.set(title="Spectrum", xlabel="cycles a day" if days else "frequency", yscale="log")
@@ -121,13 +128,9 @@ def _against_model(ax: Any, fit: Fit, rows: Array, residuals: Array, scale: floa
 
 
 def _series(top: Any, points: Points, shown: Array, y: Array, mean: Array, name: str) -> None:
-    x, x_name = (
-        (dates_of(points, shown), "t" * (not points.dated))
-        if points.dim == 1
-        else (points.row_numbers[shown], "row")
-    )
-    if points.dated == "m":
-        x, x_name = points.times[shown] / 1e9, "seconds"
+    x, x_name = points.row_numbers[shown], "row"
+    if points.dim == 1:
+        x, x_name = drawable(dates_of(points, shown), "t")
     line = "-" if points.dim == 1 and points.group is None else "."
     strip = top.inset_axes((0, -0.6, 1, 0.55), sharex=top)
     top.plot(x, y, ".", color="0.6", markersize=2, label="data")

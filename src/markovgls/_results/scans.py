@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._convert.arrays import as_finite
-from .._convert.containers import in_unit, unit_of
-from .._convert.times import DAY
+from .._convert.units import unit_of
 from .._engines.scanning import step_increments, wave_products
 from .._inputs.labels import read_only
 from .._linalg.tall import gram, substitute
@@ -21,7 +20,7 @@ from .._runtime.errors import guarded, refuse_beyond
 from .._runtime.types import Array, Labelled
 from .._solve.reduced import solve_problem
 from .fit import Fit
-from .plots import Axes, dates_of, literal, pyplot
+from .plots import Axes, dates_of, drawable, literal, pyplot
 
 _EXCEEDANCES = 40  # simulated peaks above the observed one, after which its p-value is known to 15%
 _MOST_DRAWS = 2000
@@ -85,8 +84,9 @@ class Scan:
         matplotlib axes
         """
         ax = ax or pyplot().subplots(layout="constrained")[1]
-        ax.plot(self._at, self._statistic, linewidth=0.8)
-        ax.set(xlabel=literal(self._name), ylabel="fall in χ²", ylim=(0, None))
+        at, name = drawable(self._at, self._name)
+        ax.plot(at, self._statistic, linewidth=0.8)
+        ax.set(xlabel=literal(name or self._name), ylabel="fall in χ²", ylim=(0, None))
         return ax
 
 
@@ -228,15 +228,12 @@ def _frequencies(scanner: _Scanner, given: Any, span: float) -> Array:
         steps = points.steps[(points.steps > 0) & np.isfinite(points.steps)]
         if not len(steps):
             raise ValueError("all rows have one time, so there is no period to find; check t")
-        count = 2.5 * span / (float(np.median(steps)) / (DAY if points.dated else 1))
+        count = 2.5 * span / (float(np.median(steps)) / points.clock.cycle)
         _refuse_many(count, points.n, _MOST_DEFAULT_WORK, "pass the frequencies that you want")
         return np.arange(1, max(round(count), 2) + 1) / (5 * span)
     count = len(given) if np.ndim(given) else 1
     _refuse_many(count, points.n, _MOST_WORK, "scan fewer at a time")
-    values = np.atleast_1d(as_finite(given, name))
-    if unit_of(given) is not None:
-        unit = "d" if points.dated else (scanner.fit.labels.units or {}).get("t")
-        values = in_unit(values, given, unit and f"1/({unit})", name)
+    values = points.clock.frequencies(np.atleast_1d(as_finite(given, name)), unit_of(given))
     if values.ndim != 1 or not len(values) or (values < 0).any():
         raise ValueError("frequencies must be a sequence of numbers that are at least 0")
     return np.array(values)
@@ -245,7 +242,7 @@ def _frequencies(scanner: _Scanner, given: Any, span: float) -> Array:
 def periodogram(fit: Fit, given: Any) -> Scan:
     scanner = _Scanner(fit, "periodogram")
     points, root, marks, k = scanner.points, scanner.factor, scanner.marks, scanner.k
-    times = points.lags(slice(None), int(points.times.argmin())) / (DAY if points.dated else 1)
+    times = points.lags(slice(None), int(points.times.argmin())) / points.clock.cycle
     frequencies = _frequencies(scanner, given, float(times.max()))
     grams, found = wave_products(root, frequencies, times, marks, scanner.whitened)
     falls = _eliminate(grams, found[:, :, k:], 1e-16 * np.einsum("faa->f", grams))
@@ -253,5 +250,5 @@ def periodogram(fit: Fit, given: Any) -> Scan:
     def simulated(noise: Array) -> Array:
         return falls(wave_products(root, frequencies, times, marks, noise)[1])
 
-    name = "cycles a day" if points.dated else "frequency"
+    name = "cycles a day" if points.clock.kind else "frequency"
     return scanner.scan(frequencies, name, falls(found[:, :, :k]), 2 * marks.shape[1], simulated)

@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .._convert.times import in_months
+from .._convert.arrays import as_floats
+from .._convert.spans import DAY, in_months, magnitude
+from .._convert.units import unit_of
 from .._covariance.base import Covariance
 from .._covariance.domains import Role
 from .._covariance.stored import Stored
@@ -92,11 +94,9 @@ def _number(value: Any, digits: int = 7) -> str:
     if isinstance(value, np.timedelta64):
         if in_months(value):
             return str(value)
-        return (
-            "nan"
-            if np.isnat(value)
-            else f"{value / np.timedelta64(1, 'D'):.{min(digits, 6)}g} days"
-        )
+        return "nan" if np.isnat(value) else f"{magnitude(value) / DAY:.{min(digits, 6)}g} days"
+    if (unit := unit_of(value)) is not None:
+        return f"{_number(as_floats(value, ''), digits)} {unit}"
     return ", ".join(f"{v:.{digits}g}" for v in np.atleast_1d(value))
 
 

@@ -14,12 +14,14 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._convert.clock import Clock
 from .._convert.options import check_choice, check_count
 from .._covariance.base import Covariance
 from .._covariance.covariates import named_columns
 from .._covariance.survey import MOST_ROWS, survey
 from .._covariance.terms import Kind
 from .._inputs.problem import prepare
+from .._inputs.stages import Earlier
 from .._linalg.tall import gram, substitute
 from .._products import Product
 from .._results.result import Result
@@ -172,12 +174,21 @@ def _extent(stream: Stream | _Failure) -> _Extent:
     return _Extent(state.seen, stream.nobs, state.head[0, TIME], state.tail[-1, TIME])
 
 
-def _clean_rows(cov: Covariance, offset: int, missing: str, piece: dict[str, Any]) -> Array:
-    """Return the raw rows that are kept."""
+def _clean_rows(
+    cov: Covariance, whole: Earlier, offset: int, missing: str, piece: dict[str, Any]
+) -> Array:
+    """Return the raw rows that are kept, on the clock of the `whole`."""
     t = piece.get("t", np.arange(len(piece["y"])) + offset)
     yerr, covariates = piece.get("yerr"), piece.get("covariates")
     problem = prepare(
-        piece["y"], piece["X"], cov, t, yerr=yerr, covariates=covariates, missing=missing
+        piece["y"],
+        piece["X"],
+        cov,
+        t,
+        yerr=yerr,
+        covariates=covariates,
+        missing=missing,
+        earlier=whole,
     )
     return pack(problem, slice(None))
 
@@ -190,7 +201,7 @@ def _share_of_sandwich(
     cov: Covariance,
     m: int,
     r: Array,
-    dated: str,
+    clock: Clock,
     reach: float,
     own: int,
     ends: tuple[bool, bool],
@@ -208,16 +219,16 @@ def _share_of_sandwich(
             "the covariance does not decay within the overlap, so true standard errors are out of "
             "reach; pass m='exact', raise `overlap`, or pass cov_type='markov'"
         )
-    noise, X, _ = unpack(rows, cov, p=len(r), dated=dated)
+    noise, X, _ = unpack(rows, cov, p=len(r), clock=clock)
     r = r.copy()  # a worker may have received it at an address that kernels cannot use
     basis = substitute(X, r, None, None, 1)[0]
     V = choose_route(noise, m, Purpose.LIKELIHOOD).factor().solve(basis)
     return np.array([gram(V[core], other[core], 1) for other in (basis, Product(noise).dot(V))])
 
 
-def _reach(cov: Covariance, dated: str, span: float, rows: int) -> float:
+def _reach(cov: Covariance, clock: Clock, span: float, rows: int) -> float:
     reach = 0.0
-    for term in cov._bound(dated, 1)._expansion.terms:
+    for term in cov._bound(clock, 1)._expansion.terms:
         users = [atom.function for atom in term.atoms if atom.kind == Kind.LAG_FUNCTION]
         surveyed = [survey(function, span, max(rows, MOST_ROWS + 1)).reach for function in users]
         reach = max(reach, min([term.reach, *surveyed]))
@@ -294,11 +305,12 @@ def fit_dask(
     if cov_type == "markov" or isinstance(m, str) or X is None:
         return Result(fit)
     m = int(m)
-    dated, span = whole._state.dated, _extent(whole).last - _extent(whole).first
-    shared = cov, m, fit.reduced.r, dated, _reach(cov, dated, span or 1.0, fit.nobs)
+    clock, span = whole._state.clock, _extent(whole).last - _extent(whole).first
+    shared = cov, m, fit.reduced.r, clock, _reach(cov, clock, span or 1.0, fit.nobs)
+    earlier = Earlier(whole._state.labels, clock)
     graph, shares, rows = source, [], f"rows-{token}"
     for own in (i for i, extent in enumerate(extents) if extent.kept):
-        graph[rows, own] = (partial(_clean_rows, cov, offsets[own], missing), pieces[own])
+        graph[rows, own] = (partial(_clean_rows, cov, earlier, offsets[own], missing), pieces[own])
         before, at_start = _around(extents, own, -1, overlap + m + 1)
         after, at_end = _around(extents, own, 1, overlap + m + 1)
         parts = []

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._convert.clock import Clock
 from .._covariance.base import Covariance
 from .._covariance.noise import Noise
 from .._covariance.points import Points
@@ -26,7 +27,7 @@ def pack(problem: Problem, rows: slice) -> Array:
     return np.column_stack([*leading, problem.X[rows], problem.y[rows], *covariates])
 
 
-def unpack(rows: Array, cov: Covariance, *, p: int, dated: str) -> tuple[Noise, Array, Array]:
+def unpack(rows: Array, cov: Covariance, *, p: int, clock: Clock) -> tuple[Noise, Array, Array]:
     """Return the noise on the rows, X and y."""
     X, y, covariates = np.split(
         rows, [FIRST_OF_X, FIRST_OF_X + p, rows.shape[1] - len(cov._needs)], axis=1
@@ -35,7 +36,7 @@ def unpack(rows: Array, cov: Covariance, *, p: int, dated: str) -> tuple[Noise, 
         len(rows),
         rows[:, TIME],
         rows[:, LOW] if rows[:, LOW].any() else None,
-        dated,
+        clock,
         rows=rows[:, NUMBER].astype(np.int64),
         threads=1,
         covariates=dict(zip(cov._needs, covariates.T, strict=True)),

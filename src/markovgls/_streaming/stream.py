@@ -10,15 +10,14 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._convert.clock import PLAIN, Clock
 from .._convert.containers import in_order, is_pandas
 from .._convert.options import check_choice, check_count, check_threads, checked_state
+from .._convert.units import as_text
 from .._covariance.base import Covariance
 from .._covariance.noise import Noise
-from .._covariance.points import Points
 from .._covariance.stored import Stored
-from .._inputs.arguments import later_clock
 from .._inputs.labels import Labels
-from .._inputs.new_points import check_same_kind
 from .._inputs.problem import Problem, prepare
 from .._inputs.stages import Earlier
 from .._linalg.partial import Partial
@@ -43,10 +42,9 @@ class _State(NamedTuple):
     partial: Array  # of all the rows after the head
     seen: int  # rows, dropped ones included
     p: int
-    dated: str
     numbered: bool  # t is the row number
     labels: Labels
-    clock: str = ""
+    clock: Clock
     needs: int = 0  # covariates, which end a raw row
 
     @property
@@ -57,6 +55,25 @@ class _State(NamedTuple):
         shift = np.zeros(self.head.shape[1])
         shift[[NUMBER, TIME] if self.numbered else NUMBER] = offset
         return self._replace(head=self.head + shift, tail=self.tail + shift)
+
+    def later_by(self, nanoseconds: float) -> _State:
+        """Return it with its times on a clock that counts so much more."""
+        head, tail = self.head.copy(), self.tail.copy()
+        for rows in (head, tail):
+            moved = rows[:, TIME] + nanoseconds
+            rows[:, LOW] += (rows[:, TIME] - moved) + nanoseconds
+            rows[:, TIME] = moved
+        return self._replace(head=head, tail=tail)
+
+    def stored(self) -> dict[str, Any]:
+        return self._asdict() | {"labels": self.labels.state(), "clock": self.clock.state()}
+
+    @staticmethod
+    def from_stored(stored: dict[str, Any]) -> _State:
+        fields, labels = dict(stored), Labels.from_state(stored["labels"])
+        unit = (labels.units or {}).get("t")
+        clock = Clock.from_state(fields.pop("clock", ""), fields.pop("dated", ""), unit)
+        return _State(**fields | {"labels": labels, "clock": clock})
 
 
 @guarded
@@ -126,10 +143,9 @@ class Stream:
         return len(state.head) + int(Partial.leading(state.partial, state.p, state.k).nobs)
 
     def _unpacked(self, state: _State, rows: Array) -> tuple[Noise, Array, Array]:
-        return unpack(rows, self._cov, p=state.p, dated=state.dated)
+        return unpack(rows, self._cov, p=state.p, clock=state.clock)
 
     def _check_adjacent(self, first: _State, second: _State) -> None:
-        check_same_kind(Points(0, dated=first.dated, clock=first.clock), second, "t")
         ours, theirs = first.labels, second.labels
         for name, a, b in (
             ("X", ours.x_names, theirs.x_names),
@@ -143,7 +159,7 @@ class Stream:
         if (
             ours.units
             and theirs.units
-            and any(theirs.units.get(k, x) != x for k, x in ours.units.items())
+            and any(as_text(theirs.units.get(k, x)) != as_text(x) for k, x in ours.units.items())
         ):
             raise ValueError(
                 f"these rows are in {theirs.units}, but earlier ones in {ours.units}; convert them"
@@ -170,6 +186,8 @@ class Stream:
         if first is None:
             pieces.reduce(*self._unpacked(second, second.head), 0)
             return second._replace(seen=offset + second.seen)
+        clock, shift = first.clock.joined(second.clock, "t")
+        first, second = first._replace(clock=clock), second.later_by(shift) if shift else second
         self._check_adjacent(first, second)
         head = np.vstack([first.head, second.head])[:kept]
         if len(head) > len(first.head):
@@ -228,8 +246,7 @@ class Stream:
         if state is not None:
             X = in_order(X, state.labels.x_names, "X")
             y = in_order(y, state.labels.y_names if state.k > 1 else None, "y")
-            clock = later_clock(Points(0, dated=state.dated, clock=state.clock))
-            earlier = Earlier(state.labels, clock)
+            earlier = Earlier(state.labels, state.clock)
         if not hasattr(y, "__len__") or getattr(y, "ndim", 1) == 0:
             y = y.reshape(1) if hasattr(y, "reshape") else [y]
             if is_pandas(X, "Series"):
@@ -240,7 +257,7 @@ class Stream:
         numbered = t is None
         if numbered and not all(
             leaf._is_timeless or leaf._expansion.stationary
-            for leaf in self._cov._bound("", 1)._leaves()
+            for leaf in self._cov._bound(PLAIN, 1)._leaves()
         ):
             raise ValueError("this covariance depends on the time itself; pass t to the stream")
         try:
@@ -275,7 +292,6 @@ class Stream:
                 partial,
                 seen,
                 p,
-                problem.points.dated,
                 numbered,
                 labels,
                 problem.points.clock,
@@ -360,9 +376,9 @@ class Stream:
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:
             state, dropped, pieces = self._state, self._dropped, self._pieces
-        rows = state and {**state._asdict(), "labels": state.labels.state()}
+        rows = state and state.stored()
         return {
-            "version": 2,
+            "version": 3,
             "pieces": pieces.state(),
             "cov": self._cov,
             "m": self._m,
@@ -381,7 +397,7 @@ class Stream:
         if state.get("pieces"):
             self._pieces = StatePieces(**state["pieces"])
         if rows := state["rows"]:
-            self._state = _State(**{**rows, "labels": Labels.from_state(rows["labels"])})
+            self._state = _State.from_stored(rows)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint atomically. The file is versioned and holds no pickle.
