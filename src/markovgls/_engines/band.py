@@ -1,12 +1,13 @@
 """K itself by a Cholesky factorisation in blocks, where each block meets only its neighbours.
 
 That is O(n b²) for a reach of b rows or groups of that size. One block is dense algebra, and
-serves m = n - 1 too.
+serves m = n - 1 too. Constants and undamped cycles are kept apart from the band; see `waves`.
 """
 
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,7 @@ from .._runtime.errors import TooLargeError
 from .._runtime.threads import interruptible
 from .._runtime.types import Array
 from .base import Engine
+from .waves import WaveCholesky, rank_apart, separated, without_waves
 
 SMALLEST_BLOCK = 64  # rows; below that the calls cost more than the arithmetic
 _SLOW_BLOCK = 2000  # rows from which a block takes long enough to need a way to interrupt it
@@ -33,7 +35,8 @@ def block_edges(noise: Noise) -> Array:
     if n <= 2 * SMALLEST_BLOCK:
         return np.array([0, n])
     if points.dim == 1:
-        reach = max((term.reach for term in noise.expansion.terms), default=0.0)
+        banded = without_waves(noise)[0] if rank_apart(noise) else noise
+        reach = max((term.reach for term in banded.expansion.terms), default=0.0)
         ends = points.within(reach, np.arange(n), np.arange(1, n + 1))[1]
     else:
         ends = np.full(n, n)
@@ -129,11 +132,17 @@ class BandEngine(Engine):
         self._expansion, self._edges = noise.original, edges
         self._most_entries = max(_MOST_GROWTH * (np.diff(edges) ** 2).sum(), 2**22)
 
-    def factor(self, noise: Noise) -> BandCholesky:
+    def factor(self, noise: Noise) -> BandCholesky | WaveCholesky:
         edges = self._edges if noise.original is self._expansion else block_edges(noise)
         if (np.diff(edges) ** 2).sum() > self._most_entries:
             raise TooLargeError("the covariance reaches too far for its band; pass an integer m")
-        return interruptible(lambda: self._factor(noise, edges), np.diff(edges).max() > _SLOW_BLOCK)
+        banded, waves = without_waves(noise) if rank_apart(noise) else (noise, [])
+        band = interruptible(
+            lambda: self._factor(banded, edges), np.diff(edges).max() > _SLOW_BLOCK
+        )
+        if not waves:
+            return band
+        return WaveCholesky(band, separated(self.points, waves)[1], self.points.threads)
 
     def _factor(self, noise: Noise, edges: Array) -> BandCholesky:
         slices = [slice(0, 0), *itertools.starmap(slice, itertools.pairwise(edges.tolist()))]
@@ -157,11 +166,20 @@ class BandEngine(Engine):
         self, noise: Noise, derivatives: list[Noise], values: Array, *, weight: float, factor: Any
     ) -> Array:
         total, solved = np.zeros(len(derivatives)), factor.solve(values)
-        is_slow = max(len(block[2]) for block in factor.blocks) > _SLOW_BLOCK
-        for rows, before, own, left in interruptible(factor.inverse_blocks, is_slow):
-            own = weight * own - solved[rows] @ solved[rows].T
-            left = 2 * (weight * left - solved[rows] @ solved[before].T)
+        band, correction = factor, np.empty((len(values), 0))
+        if isinstance(factor, WaveCholesky):
+            parts = [without_waves(derivative) for derivative in derivatives]
+            total += [factor.slope(self.points, waves, solved, weight) for _, waves in parts]
+            band, correction, derivatives = factor.band, factor.correction, [x for x, _ in parts]
+        outer = np.hstack([solved, math.sqrt(weight) * correction])
+        is_slow = max(len(block[2]) for block in band.blocks) > _SLOW_BLOCK
+        for rows, before, own, left in interruptible(band.inverse_blocks, is_slow):
+            own = weight * own - outer[rows] @ outer[rows].T
+            left = 2 * (weight * left - outer[rows] @ outer[before].T)
             for i, derivative in enumerate(derivatives):
+                if not derivative.expansion.terms:
+                    total[i] += derivative.expansion.white * np.trace(own)
+                    continue
                 total[i] += np.vdot(own, derivative.matrix(np.arange(rows.start, rows.stop)))
                 total[i] += np.vdot(left, _beside(derivative, rows, before))
         return total

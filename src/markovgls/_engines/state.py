@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._covariance.base import Covariance
 from .._covariance.noise import Noise
 from .._covariance.state_model import StateModel, degenerate_parameters, state_model
 from .._inputs.problem import Problem
@@ -271,6 +272,16 @@ class StateEngine(Engine):
         if kept and kept.pool:
             return PooledPass(rows, kept.pool, compiled, model.constants)
         return Pass(rows._replace(responses=responses), compiled, model.constants)
+
+
+class StandInEngine(StateEngine):
+    """The state of another covariance with the same parameters, whose peaks are only proposals."""
+
+    name = "stand-in"
+
+    def __init__(self, noise: Noise, cov: Covariance, model: StateModel, tolerance: float) -> None:
+        super().__init__(noise, model, tolerance, 0)
+        self.cov, self.error = cov, None  # type: ignore[assignment]
 
 
 class _StateTrial(NamedTuple):

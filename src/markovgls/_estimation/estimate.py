@@ -28,7 +28,7 @@ from .findings import Doubts, limit_kinds
 from .objective import Objective
 from .repeats import repeated_rows
 from .residuals import Residuals
-from .restarts import restart
+from .restarts import restart, restart_at_kinks
 from .rivals import find_rivals
 from .search import best_of, explore
 from .starts import Starts
@@ -274,12 +274,15 @@ class _Driver:
         else:
             peaks = self.explore(surface, starts)
         # Restarts go on the cheapest likelihood that is all but exact.
-        restarts_first = surface.objective.route.is_exact
+        first_route = surface.objective.route
+        restarts_first = first_route.is_exact or first_route.is_stand_in
         if restarts_first and not is_near:
             peaks = restart(surface, starts, peaks, has_guessed=self.is_start_judged)
         surface, peaks, has_settled = self.refine(surface, peaks)
         if not restarts_first and not is_near:
             peaks = restart(surface, starts, peaks, has_guessed=self.is_start_judged)
+        if first_route.is_stand_in and not is_near:
+            peaks = restart_at_kinks(surface, starts, peaks)
         if not self.is_start_judged:
             peaks = self.judge_start(surface, peaks)
         surface.report = None

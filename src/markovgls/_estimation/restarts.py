@@ -7,7 +7,7 @@ subsample.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -125,6 +125,12 @@ class _Lines:
         points[:, 0, i] = low[chosen]
         return Line(self.best.owners[chosen], points)
 
+    def at_kinks(self) -> Iterator[Line]:
+        """Yield the ripples of lengths, which a smooth stand-in does not have."""
+        for coordinates, _, own in self.transform.blocks:
+            if coordinates.ripple and coordinates.is_length:
+                yield self._along_ripples(own.start, coordinates.ripple)
+
     def __iter__(self) -> Iterator[Line]:
         transform = self.transform
         for coordinates, leaf, own in transform.blocks:
@@ -174,9 +180,22 @@ def restart(surface: Surface, starts: Starts, peaks: Peaks, *, has_guessed: bool
 
     If the search `has_guessed` on this likelihood, the leaves' guesses are not tried again.
     """
+    return _follow_lines(surface, peaks, lambda best: _Lines(surface, starts, best, has_guessed))
+
+
+def restart_at_kinks(surface: Surface, starts: Starts, peaks: Peaks) -> Peaks:
+    """Return the same for the few lines that a stand-in could not show."""
+    return _follow_lines(
+        surface, peaks, lambda best: _Lines(surface, starts, best, True).at_kinks()
+    )
+
+
+def _follow_lines(
+    surface: Surface, peaks: Peaks, lines_through: Callable[[Peaks], Iterable[Line]]
+) -> Peaks:
     best = peaks.take(peaks.leads & np.isfinite(peaks.llf))
     for _ in range(_ROUNDS):
-        lines = [line for line in _Lines(surface, starts, best, has_guessed) if len(line.owners)]
+        lines = [line for line in lines_through(best) if len(line.owners)]
         if not lines:
             break
         x, owners = _candidates(surface, lines, best)

@@ -30,7 +30,9 @@ def plain_column(column: Any, name: Any, unit: Any = None) -> Any:
         return pandas.Categorical(column)
     if (levels := levels_of(column)) is not None:
         labels, mask = unwrap(column, title)
-        return pandas.Categorical(labels if mask is None else np.where(mask, None, labels), *levels)
+        return pandas.Categorical(
+            labels if mask is None else np.where(mask, np.array(None), labels), *levels
+        )
     if is_pandas(column, "Series", "Index") and (
         dtype.kind in "mM" or isinstance(dtype, pandas.PeriodDtype)
     ):

@@ -11,15 +11,17 @@ import math
 import numpy as np
 
 from .._covariance.noise import Noise
+from .._covariance.stand_ins import stand_in
 from .._covariance.state_model import StateModel, state_model
 from .._covariance.terms import Kind
-from .._engines.band import BandEngine, block_edges
+from .._engines.band import SMALLEST_BLOCK, BandEngine, block_edges
 from .._engines.base import Engine
 from .._engines.even import EvenEngine, has_only_outer_gaps
 from .._engines.neighbors import NeighborEngine, SharedEngine
 from .._engines.seasons import LEAP, SeasonEngine, seasonal_leaf
 from .._engines.sliding import SlidingEngine
-from .._engines.state import StateEngine
+from .._engines.state import StandInEngine, StateEngine
+from .._engines.waves import rank_apart
 from .._linalg.kalman import pass_work
 from .._runtime.errors import MAX_OPERATIONS, refuse_if_large
 from .._runtime.types import Array
@@ -44,6 +46,7 @@ _SUBSAMPLE, _DEAR_SUBSAMPLE = 2000, 400  # rows; the second for dense blocks or 
 _NARROW_STATE, _WIDE_STATE = 4, 40
 _EVEN_ROWS = 2000  # for each state, up to which the even filter beats a general one in segments
 _LONG_SEASON, _LONGEST_SEASON = 48, 3000  # states, between which leaps serve an ARIMA
+_STAND_IN_ROWS = 120  # up to which peaks are many and close, and a dense factor is cheap
 _CYCLES = 6  # that a subsample must span
 _SLIDING_ROWS = 100  # up to which a sliding window of all the rows beats dense algebra
 
@@ -116,6 +119,9 @@ def _band_seconds(noise: Noise, edges: Array) -> float:
     entries = (2 if len(sizes) > 1 else 0.6) * float(sizes @ sizes)
     an_entry = 1e-8 if noise.expansion.compiled else 5e-8
     seconds = 2e-4 * len(sizes) + entries * (an_entry + 5e-11 * sizes.max())
+    if rank := rank_apart(noise):
+        seconds += noise.points.n * (5e-6 + 5e-9 * rank**2)
+        entries += noise.points.n * (4 * rank + SMALLEST_BLOCK)
     return seconds if entries < 2**27 else math.inf
 
 
@@ -243,11 +249,25 @@ def patient_engine(noise: Noise, method: str) -> Engine | None:
     return band_engine(noise, _filter_seconds(noise, state)) or state
 
 
+def _stand_in_engine(noise: Noise) -> StandInEngine | None:
+    """Return it for a series with a cycle, on which a short window is of no use to explore."""
+    points = noise.points
+    if not noise.cov._longest_cycle or points.longest_group <= _STAND_IN_ROWS:
+        return None
+    cov, tolerance = stand_in(noise.cov), tolerance_for("search", points.n)
+    model = None if cov is None else state_model(cov, points, noise.yerr, tolerance)
+    if cov is None or model is None or model.compiled.states > _LONG_SEASON:
+        return None
+    return StandInEngine(noise, cov, model, tolerance) if model.error[0] < _WORST_ERROR else None
+
+
 def exploring_engine(noise: Noise) -> Engine | None:
-    """Return an engine for K itself that is quick enough to explore the likelihood, or None.
+    """Return an engine for K itself, or a stand-in, that is quick enough to explore, or None.
 
     A short window cannot see a period or a season, so with one any bearable engine is taken.
     """
+    if (rough := _stand_in_engine(noise)) and exact_engine(noise, "auto"):
+        return rough
     even = even_engine(noise, "search")
     if even is not None and not even.may_decline:
         return even

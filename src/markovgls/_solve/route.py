@@ -21,7 +21,7 @@ from .._engines.base import Engine
 from .._engines.neighbors import SharedEngine
 from .._engines.seasons import SeasonEngine
 from .._engines.sliding import SlidingEngine
-from .._engines.state import StateEngine
+from .._engines.state import StandInEngine, StateEngine
 from .._products import Product
 from .._runtime.errors import TooLargeError
 from . import engines
@@ -103,6 +103,11 @@ class Route(NamedTuple):
         if self.engine.name == SeasonEngine.name:
             return True
         return self.method == "markov" and isinstance(self.engine, SlidingEngine)
+
+    @property
+    def is_stand_in(self) -> bool:
+        """Whether its likelihood is that of a similar covariance, which sees the same cycles."""
+        return self.engine.name == StandInEngine.name
 
     @property
     def has_long_season(self) -> bool:

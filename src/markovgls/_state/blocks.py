@@ -196,18 +196,18 @@ def independent(source: Source) -> list[Part]:
     return [Independent(1.0)]
 
 
-def exponential(source: Source) -> list[Part]:
-    return [Mode(source.writer.step, 1.0 / source(0), 0.0, 1.0)]
+def exponential(source: Source, stretch: float = 1.0) -> list[Part]:
+    return [Mode(source.writer.step, (1.0 / stretch) / source(0), 0.0, 1.0)]
 
 
 def cosine(source: Source) -> list[Part]:
     return [Mode(source.writer.step, 0.0, 1.0 / source(0), 1.0)]
 
 
-def cascade(source: Source, size: int) -> list[Part]:
+def cascade(source: Source, size: int, stretch: float = 1.0) -> list[Part]:
     """Matérn's ν = size - ½: white noise through that many equal first-order filters."""
     writer = source.writer
-    r = writer.apply(Code.CAPPED, writer.step * (math.sqrt(2 * size - 1) / source(0)))
+    r = writer.apply(Code.CAPPED, writer.step * (math.sqrt(2 * size - 1) / stretch / source(0)))
     faded = [writer.apply(Code.FADE, r)]
     for power in range(1, size):
         faded.append(faded[-1] * r / power)

@@ -137,25 +137,32 @@ def _harmonics(source: Source, count: int) -> list[Part]:
     return [Mode(step, 0.0, base * float(i), source(i)) for i in range(count)]
 
 
-def periodic_recipe(values: Array, rows: int, tolerance: Array, scale: Array) -> Recipe | None:
+def first_harmonics(values: Array, count: int) -> Recipe:
     """exp(z (cos θ - 1)) has Bessel functions for harmonics. `values` are length and period."""
+    from scipy import special
+
+    z = values[:, :1] ** -2
+    bessel = special.ive(np.arange(-1, count + 1), z) * 2
+    halved = np.where(np.arange(count), 1, 0.5)
+
+    def jacobian(wanted: Array) -> Array:
+        out = np.zeros((len(values), 2, count + 1))
+        slopes = (bessel[:, :-2] + bessel[:, 2:]) / 2 - bessel[:, 1:-1]
+        out[:, 0, :-1], out[:, 1, -1] = slopes * halved * (-2 * z / values[:, :1]), 1
+        return out
+
+    constants = np.hstack([bessel[:, 1:-1] * halved, values[:, 1:]])
+    return Recipe(_harmonics, (count,), constants, jacobian, states=2 * count - 1)
+
+
+def periodic_recipe(values: Array, rows: int, tolerance: Array, scale: Array) -> Recipe | None:
+    """Return as many of the `first_harmonics` as the tolerance needs."""
     from scipy import special
 
     z = values[:, :1] ** -2
     if not z.max() < 1e3:
         return None
-    orders = np.arange(-1, int(9 * math.sqrt(z.max())) + 16)
-    bessel = special.ive(orders, z) * 2
-    tails = np.cumsum(bessel[:, :0:-1], axis=1)[:, ::-1] * rows
-    count = min(int((tails > tolerance[:, None]).any(axis=0).sum()) + 1, len(orders) - 2)
-    halved = np.where(orders[1 : count + 1], 1, 0.5)
-
-    def jacobian(wanted: Array) -> Array:
-        out = np.zeros((len(values), 2, count + 1))
-        slopes = (bessel[:, :count] + bessel[:, 2 : count + 2]) / 2 - bessel[:, 1 : count + 1]
-        out[:, 0, :-1], out[:, 1, -1] = slopes * halved * (-2 * z / values[:, :1]), 1
-        return out
-
-    constants = np.hstack([bessel[:, 1 : count + 1] * halved, values[:, 1:]])
-    errors = tails[:, count] * scale
-    return Recipe(_harmonics, (count,), constants, jacobian, error=errors, states=2 * count - 1)
+    orders = np.arange(int(9 * math.sqrt(z.max())) + 16)
+    tails = np.cumsum(2 * special.ive(orders[::-1], z), axis=1)[:, ::-1] * rows
+    count = min(int((tails > tolerance[:, None]).any(axis=0).sum()) + 1, len(orders) - 1)
+    return first_harmonics(values, count)._replace(error=tails[:, count] * scale)
