@@ -25,6 +25,7 @@ from ._covariance.rotated import Rotated
 from ._covariance.scales import ScaleBy, ScaleExp, ScalePower
 from ._covariance.stored import Banded
 from ._covariance.vector import VAR, Coupling
+from ._curve_fit import curve_fit
 from ._each import Fits, fit_each
 from ._estimation.likelihood import Likelihood
 from ._factor import Factor, factor, precision_banded
@@ -90,6 +91,7 @@ __all__ = [
     "__version__",
     "accuracy",
     "compare",
+    "curve_fit",
     "design",
     "factor",
     "fit",

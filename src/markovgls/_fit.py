@@ -33,9 +33,23 @@ _MOST_MEANS = 50  # fits, where the variance follows the fitted mean
 _STILL = 1e-4  # standard errors by which that mean may still move
 
 
-def _announced(fit: Fit) -> Result:
+def announced(fit: Fit) -> Result:
     warn_of(fit.cautions)
     return Result(fit)
+
+
+def checked_options(
+    problem: Problem, given: Options, *, fixed: Any, bounds: Any, callback: Any
+) -> Options:
+    m = check_m(given.m)
+    check_choice(given.estimate, "estimate", None, "scale", "ml", "reml")
+    check_choice(given.cov_type, "cov_type", "sandwich", "markov")
+    check_choice(given.df_method, "df_method", "satterthwaite", "residual")
+    if given.estimate in ("ml", "reml"):
+        return Options(m, *given[1:4], check_constraints(problem, fixed, bounds))
+    if fixed or bounds or callback:
+        raise ValueError("fixed, bounds and callback need estimate='ml' or 'reml'")
+    return Options(m, *given[1:4])
 
 
 @guarded
@@ -128,10 +142,6 @@ def fit(
     >>> np.allclose(res.cov_params(), np.linalg.inv(X.T @ np.linalg.solve(cov.matrix(t), X)))
     True
     """
-    order = check_m(m)
-    check_choice(estimate, "estimate", None, "scale", "ml", "reml")
-    check_choice(cov_type, "cov_type", "sandwich", "markov")
-    check_choice(df_method, "df_method", "satterthwaite", "residual")
     problem = prepare(
         y,
         X,
@@ -145,20 +155,19 @@ def fit(
         ordering=ordering,
         iterating=True,
     )
-    if estimate not in ("ml", "reml") and (fixed or bounds or callback):
-        raise ValueError("fixed, bounds and callback need estimate='ml' or 'reml'")
-    constraints = check_constraints(problem, fixed, bounds) if estimate in ("ml", "reml") else None
-    options = Options(order, estimate, cov_type, df_method, constraints)
+    given = Options(m, estimate, cov_type, df_method)
+    options = checked_options(problem, given, fixed=fixed, bounds=bounds, callback=callback)
+    constraints = options.constraints
     if constraints is None and FITTED not in problem.cov._needs:
-        return _announced(fit_known(problem, options))
-    with _progress(problem, callback, show=progress and constraints is not None) as report:
+        return announced(fit_known(problem, options))
+    with reporting(problem, callback, show=progress and constraints is not None) as report:
         if FITTED in problem.cov._needs:
-            return _announced(_with_own_mean(problem, options, report))
-        return _announced(fit_estimated(problem, options, progress=report))
+            return announced(_with_own_mean(problem, options, report))
+        return announced(fit_estimated(problem, options, progress=report))
 
 
 @contextlib.contextmanager
-def _progress(
+def reporting(
     problem: Problem, callback: Callable[[Covariance, float], object] | None, *, show: bool
 ) -> Iterator[Progress | None]:
     """Yield what tells the caller's function, and a progress line, of each improvement."""
@@ -192,14 +201,14 @@ def _with_own_mean(problem: Problem, options: Options, progress: Progress | None
             "ScalePower without a column needs one response and a design; name a column"
         )
     problem, start = problem.copy(), problem.given
-    params = least_squares(problem).params
+    params, diffuse = least_squares(problem).params, problem.labels.diffuse
     for number in range(_MOST_MEANS):
-        held = problem.with_fitted(params)
+        held = problem.with_mean(problem.X[:, diffuse:] @ params[diffuse:])
         if options.constraints is None:
             fit = fit_known(held, options)
         else:
             fit = fit_estimated(held, options, progress=progress, is_near=number > 0)
-        moved = np.abs((fit.params - params)[problem.labels.diffuse :] / fit.errors).max()
+        moved = np.abs((fit.params - params)[diffuse:] / fit.errors).max()
         if moved < _STILL:
             return replace(fit, start=start)
         problem, params = problem.with_cov(fit.covariance), fit.params
@@ -304,9 +313,7 @@ class Estimator:
         if not np.isfinite(params).all():
             if self._options["missing"] == "drop" and not np.isinf(problem.y).any():
                 warn_of_shared_gaps(problem.y)
-                return _announced(
-                    fit_known(problem.take(~np.isnan(problem.y).any(axis=1)), options)
-                )
+                return announced(fit_known(problem.take(~np.isnan(problem.y).any(axis=1)), options))
             problem.refuse_bad_data()
         reduced = None
         if options.estimate == "scale":
@@ -315,6 +322,6 @@ class Estimator:
         data = FittedData(
             problem, solution.outcome, solution.route, output=params, repeat=self._coefficients
         )
-        return _announced(
+        return announced(
             assemble_fit(problem, solution, options, params=params, reduced=reduced, data=data)
         )

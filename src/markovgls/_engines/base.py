@@ -45,10 +45,13 @@ class Trial(Protocol):
     @property
     def partial(self) -> Partial: ...
 
-    def gradient(self, mixing: Array, weight: float, wanted: Array) -> Array:
+    def gradient(
+        self, mixing: Array, weight: float, wanted: Array, solved_out: Array | None = None
+    ) -> Array:
         """Return that of -½ (weight log det K + trace(Zᵀ K⁻¹ Z)), in the `wanted` parameters.
 
-        Z is [X, y] mixing, for a mixing (sets, p + k, columns).
+        Z is [X, y] mixing, for a mixing (sets, p + k, columns). `solved_out` (sets, n, columns)
+        gets K⁻¹ Z.
         """
 
 
@@ -63,6 +66,11 @@ class Engine:
     def __init__(self, points: Points, m: int) -> None:
         self.points = points
         self.m = m
+
+    @property
+    def has_lanes(self) -> bool:
+        """Whether `trials` can give each set a response of its own."""
+        return False
 
     def is_stale(self, noise: Noise) -> bool:
         """Whether a new engine would condition differently under this covariance."""
@@ -137,7 +145,9 @@ class _FactorTrial:
         (flat, p, k), self._factor = engine.reduce(problem.noise, problem.X, problem.y, False)
         self.partial = Partial(flat[None], p, k)
 
-    def gradient(self, mixing: Array, weight: float, wanted: Array) -> Array:
+    def gradient(
+        self, mixing: Array, weight: float, wanted: Array, solved_out: Array | None = None
+    ) -> Array:
         problem, noise = self._problem, self._problem.noise
         derivatives = [
             Noise(
@@ -148,6 +158,8 @@ class _FactorTrial:
             for parameter in itertools.compress(noise.cov._parameters.values(), wanted)
         ]
         columns = mix(problem.X, problem.y, mixing[0], noise.points.threads)
+        if solved_out is not None:
+            solved_out[0] = (self._factor or self._engine.factor(noise)).solve(columns)
         out = np.zeros((1, len(wanted)))
         out[0, wanted] = -0.5 * self._engine.gradient(
             noise, derivatives, columns, weight=weight, factor=self._factor

@@ -166,9 +166,13 @@ class _SeasonTrial:
         flat, p, k = self._factor.reduce(problem.X, problem.y)
         self.partial = Partial(flat[None], p, k)
 
-    def gradient(self, mixing: Array, weight: float, wanted: Array) -> Array:
+    def gradient(
+        self, mixing: Array, weight: float, wanted: Array, solved_out: Array | None = None
+    ) -> Array:
         problem, leaf = self._problem, self._leaf
         columns = mix(problem.X, problem.y, mixing[0], problem.points.threads)
+        if solved_out is not None:
+            solved_out[0] = self._factor.solve(columns)
         slopes, white = self._factor.slopes(columns, weight)
         out, (own, variance) = np.full(len(wanted), white), problem.cov._columns[self._number]
         unit = self._sequences.model(leaf, 1.0)

@@ -153,6 +153,10 @@ class StateEngine(Engine):
         assert noise.cov is self.cov
         return StateCholesky(noise, self.model)
 
+    @property
+    def has_lanes(self) -> bool:
+        return True
+
     def _model_at(self, problem: Problem, values: Array) -> StateModel | None:
         if not self.model.derived:
             return StateModel(self.model.compiled, values, *self.model[2:])
@@ -295,8 +299,16 @@ class _StateTrial(NamedTuple):
     def partial(self) -> Partial:
         return self.done.partial
 
-    def gradient(self, mixing: Array, weight: float, wanted: Array) -> Array:
-        out = self.model.pull_back(self.done.replay(mixing, weight), wanted)
+    def gradient(
+        self, mixing: Array, weight: float, wanted: Array, solved_out: Array | None = None
+    ) -> Array:
+        done, outputs = self.done, {}
+        if solved_out is not None:
+            outputs["solved"] = solved_out.reshape(-1, mixing.shape[2])
+        if solved_out is not None and isinstance(done, PooledPass):  # which has no rows of its own
+            rows = rows_of(self.problem.noise, self.model, self.problem.X, self.problem.y)
+            done = Pass(rows, self.model.compiled, self.model.constants)
+        out = self.model.pull_back(done.replay(mixing, weight, **outputs), wanted)
         if self.engine.may_decline:
             values = self.model.constants[:, : len(wanted)]
             for column, sets, distance in degenerate_parameters(self.problem.cov, values):

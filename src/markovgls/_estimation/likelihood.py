@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -18,17 +19,20 @@ from .._inputs.labels import read_only
 from .._inputs.problem import Problem, prepare
 from .._runtime.errors import TooLargeError, guarded, warn_of
 from .._runtime.types import Array, Columnar, Missing, Order, Ordering, TimesLike
-from .._solve.reduced import least_squares, log_likelihood
+from .._solve.reduced import least_squares
 from .._solve.route import Purpose, choose_route
+from .batch import Batch, Wanted, mean_shape
 from .constraints import refuse_without_parameters
-from .objective import Objective, Terms, raise_cause
+from .jax_function import as_jax_function
+from .objective import Objective, raise_cause
 
 
 @guarded
 class Likelihood:
     """The log-likelihood of the noise parameters, for your own sampler or optimiser.
 
-    β is profiled out. The data are checked, copied and ordered once; calls are thread-safe.
+    β is profiled out, and a call may subtract a mean of its own. The data are checked, copied and
+    ordered once; calls are thread-safe.
 
     Parameters
     ----------
@@ -96,8 +100,8 @@ class Likelihood:
         self._has_one_route = self._objective.route.suits_any_values
         parameters = problem.cov._parameters.values()
         self._is_plain = all(leaf._is_plain for leaf in problem.cov._leaves())
-        self._lowest = [-5e-324 if p.domain.role is Role.VARIANCE else 1e-300 for p in parameters]
-        self._all = np.ones(len(parameters), dtype=bool)
+        is_variance = [parameter.domain.role is Role.VARIANCE for parameter in parameters]
+        self._lowest = np.where(is_variance, -5e-324, 1e-300)
         given, scales = problem.given.parameters.items(), problem.scales
         self._units = np.array(
             [scales.get(name, 1) * (1e9 if is_time_span(x) else 1.0) for name, x in given]
@@ -133,9 +137,9 @@ class Likelihood:
         """Their values in `cov`. Spans of time are in seconds; other quantities, as given."""
         return read_only(np.array(list(self._problem.cov.parameters.values())) / self._units)
 
-    def _numbers(self, theta: Any) -> Array:
+    def _numbers(self, theta: Any, *, most_axes: int = 1) -> Array:
         values = as_floats(theta, "theta")
-        if values.shape != self._units.shape:
+        if values.shape[-1:] != self._units.shape or values.ndim > most_axes:
             raise ValueError(
                 f"theta must have a value for each of {self.names}, not shape {values.shape}"
             )
@@ -156,67 +160,117 @@ class Likelihood:
         numbers = dict(zip(self.names, self._numbers(theta).tolist(), strict=True))
         return self._problem.given.with_parameters(self._problem.as_given(numbers))
 
-    def _compute(self, objective: Objective, values: Array, gradient: bool) -> tuple[float, Array]:
-        """Return NaN where the pass fails."""
-        for _, trial in objective.route.engine.trials(objective.problem, values[None]):
-            (numbers, mixing), k = Terms.of(trial.partial, objective.integrated), trial.partial.k
-            llf = log_likelihood(*numbers[0].tolist(), responses=k)
-            if not gradient or math.isnan(llf):
-                return llf, values
-            return llf, trial.gradient(mixing, k, self._all)[0] * self._units
-        return math.nan, values
+    def _is_in_range(self, values: Array) -> bool:
+        try:
+            self._problem.with_values(values)
+        except INVALID:
+            return False
+        return True
 
-    def _checked(self, values: Array, gradient: bool) -> tuple[float, Array]:
-        """The route is chosen at these values, as `fit` would, unless one route suits them all."""
-        if self._has_one_route:
-            pairs = zip(self._lowest, values.tolist(), strict=True)
-            if not (self._is_plain and all(low < value < math.inf for low, value in pairs)):
-                self._problem.with_values(values)  # which refuses what is out of range
-            outcome = self._compute(self._objective, values, gradient)
-            if not math.isnan(outcome[0]):
-                return outcome
-        problem = self._problem.with_values(values)
+    def _in_range(self, values: Array) -> Array:
+        if self._is_plain:
+            return np.asarray(((values > self._lowest) & (values < math.inf)).all(axis=1))
+        return np.array([self._is_in_range(row) for row in values], dtype=bool)
+
+    def _alone(self, batch: Batch, i: int) -> None:
+        """The route is chosen at these values, as `fit` would. Raise what makes them invalid."""
+        problem = self._problem.with_values(batch.values[i])
+        batch.refuse_bad_mean(i)
         objective = self._route(problem)
-        outcome = self._compute(objective, values, gradient)
-        if math.isnan(outcome[0]):
+        batch.evaluate(objective, np.array([i]))
+        if math.isnan(batch.llf[i]):
             raise_cause(objective)
             raise ValueError("the whitened data overflow; rescale y, X or the covariance")
-        return outcome
 
-    def _evaluate(self, theta: Any, gradient: bool) -> tuple[float, Array]:
-        values = self._numbers(theta)
-        try:
-            return self._checked(values, gradient)
-        except INVALID as error:
-            if self._invalid == "raise" or isinstance(error, TooLargeError):
-                raise
-            return -math.inf, np.zeros(len(values))
+    def _evaluate(self, theta: Any, mean: Any, wanted: Wanted, *, invalid: str) -> Batch:
+        batch = Batch(self._problem, self._numbers(theta, most_axes=2), mean, wanted)
+        is_hopeless = np.zeros(len(batch.llf), dtype=bool)
+        if self._has_one_route:
+            is_valid = self._in_range(batch.values) & batch.has_finite_mean
+            batch.evaluate(self._objective, is_valid.nonzero()[0])
+            is_hopeless = ~is_valid if invalid != "raise" else is_hopeless
+        for i in np.isnan(batch.llf).nonzero()[0]:
+            try:
+                if not is_hopeless[i]:
+                    self._alone(batch, i)
+                    continue
+            except INVALID as error:
+                if invalid == "raise" or isinstance(error, TooLargeError):
+                    raise
+            batch.reject(i)
+        return batch
 
-    def __call__(self, theta: ArrayLike) -> float:
-        """The log-likelihood, summed over responses.
+    def _derivatives(self, theta: Any, mean: Any, invalid: str) -> tuple[Any, Array, Array]:
+        batch = self._evaluate(theta, mean, Wanted.BOTH_GRADIENTS, invalid=invalid)
+        return batch.value(), batch.gradient(self._units), batch.mean_gradient()
+
+    def __call__(self, theta: ArrayLike, mean: ArrayLike | None = None) -> Any:
+        """The log-likelihood of ``y - mean``, summed over responses.
 
         Parameters
         ----------
-        theta : (parameters,) array
-            In the order of `names`.
+        theta : (parameters,) or (k, parameters) array
+            In the order of `names`. A batch of k points runs side by side where the covariance has
+            a hidden state.
+        mean : array shaped like y, or k of them, optional
+            In the caller's order, with the rows that were dropped. Any X is still profiled out.
 
         Returns
         -------
-        float
+        float, or (k,) array for a batch
         """
-        return self._evaluate(theta, False)[0]
+        return self._evaluate(theta, mean, Wanted.VALUE, invalid=self._invalid).value()
 
-    def value_and_gradient(self, theta: ArrayLike) -> tuple[float, Array]:
+    def value_and_gradient(
+        self, theta: ArrayLike, mean: ArrayLike | None = None
+    ) -> tuple[Any, Array]:
         """The log-likelihood and its gradient in `theta`; zeros go with -inf.
 
         Parameters
         ----------
-        theta : (parameters,) array
-            In the order of `names`.
+        theta, mean
+            As in a call.
 
         Returns
         -------
-        value : float
-        gradient : (parameters,) array
+        value : float or (k,) array
+        gradient : (parameters,) or (k, parameters) array
         """
-        return self._evaluate(theta, True)
+        batch = self._evaluate(theta, mean, Wanted.GRADIENT, invalid=self._invalid)
+        return batch.value(), batch.gradient(self._units)
+
+    def derivatives(self, theta: ArrayLike, mean: ArrayLike | None) -> tuple[Any, Array, Array]:
+        """The log-likelihood, its gradient in `theta`, and its gradient in `mean`.
+
+        Parameters
+        ----------
+        theta, mean
+            As in a call.
+
+        Returns
+        -------
+        value : float or (k,) array
+        gradient : (parameters,) or (k, parameters) array
+        mean_gradient : array shaped like y, or k of them
+            K⁻¹ times the residual, and zero in rows that were dropped.
+        """
+        return self._derivatives(theta, mean, self._invalid)
+
+    def to_jax(self) -> Callable[..., Any]:
+        """The same as a JAX function of ``(theta, mean=None)``; needs JAX in 64-bit mode.
+
+        It works under jit, grad, jvp and vmap, but has no second derivatives. Where the likelihood
+        does not exist it gives -inf, whatever `invalid` is.
+
+        Returns
+        -------
+        function
+        """
+
+        def derivatives(theta: Array, mean: Array | None) -> tuple[Any, ...]:
+            if mean is not None:
+                return self._derivatives(theta, mean, "-inf")
+            batch = self._evaluate(theta, None, Wanted.GRADIENT, invalid="-inf")
+            return batch.value(), batch.gradient(self._units)
+
+        return as_jax_function(guarded(derivatives), self._units.shape, mean_shape(self._problem))

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._convert.arrays import as_finite, label_key
-from .._convert.containers import in_order, is_pandas, table_names
+from .._convert.containers import in_order, is_pandas, shared_index, table_names
 from .._convert.times import Times
 from .._covariance.covariates import FITTED, attach
 from .._covariance.points import Points
 from .._runtime.types import Array
 from . import rows
-from .arguments import design_rows
+from .arguments import design_rows, response_rows
+from .curves import Curve
 from .diffuse import start_columns
 from .formulas import Transform, pick
 from .labels import Labels
@@ -28,6 +29,7 @@ class NewRows(NamedTuple):
     points: Points  # in the caller's order
     X: Array
     labels: Labels
+    offset: Any = 0.0  # of a curve: what its mean (n, 1) has beyond the linear one
 
 
 def _group_codes(table: Table, known: Array | None) -> Array | None:
@@ -107,10 +109,20 @@ def _read_new_rows(problem: Problem, given: Arguments) -> tuple[Table, Times]:
 
 
 def prepare_new(
-    problem: Problem, given: Arguments, *, transform: Transform | None, params: Array
+    problem: Problem,
+    given: Arguments,
+    *,
+    transform: Transform | None,
+    curve: Curve | None,
+    params: Array,
 ) -> NewRows:
     """Take the rows to predict at through the first `stages`, and bind them as the fit's were."""
     old, labels, needs = problem.points, problem.labels, problem.cov._needs
+    x, offset = given.X, np.zeros(())
+    if curve is not None:
+        design, offset = curve.linearised(x)
+        design = design if labels.components else design.reshape(len(design), -1)
+        given = given._replace(X=design if design.shape[-1] else None)
     if transform is not None:
         given = _from_table(transform, labels, given)
     table, times = _read_new_rows(problem, given)
@@ -125,12 +137,17 @@ def prepare_new(
     if labels.components:
         points = points.with_components(np.ones((n, labels.components), dtype=bool))
     design = design_rows(table.columns["X_new"], points, labels.components)
+    if curve is not None:
+        if len(offset) != n:
+            raise ValueError(f"f gives {len(offset)} rows for the new x, but t_new has {n}")
+        offset, given = response_rows(offset, points), given._replace(X=x)
+        index = shared_index(x=x, t_new=given.t) if is_pandas(x, "Series", "DataFrame") else index
     if needs:
         points = attach(needs, points, table.covariates, old, labels.seen)
         if FITTED in needs and points.covariates:
-            points.covariates[FITTED] = design @ params[labels.diffuse :, 0]
+            points.covariates[FITTED] = (design @ params[labels.diffuse :] + offset)[:, 0]
         design = np.hstack([start_columns(problem.cov, points, old), design])
     if index is None and is_pandas(given.t, "Index"):
         index = given.t
     pandas = is_pandas(given.X, "Series", "DataFrame") or (given.X is None and labels.pandas)
-    return NewRows(points, design, labels._replace(total=n, index=index, pandas=pandas))
+    return NewRows(points, design, labels._replace(total=n, index=index, pandas=pandas), offset)

@@ -145,10 +145,9 @@ class Problem:
         labels = self.labels._replace(diffuse=self.labels.diffuse - int((~used).sum()))
         return replace(self, X=self.X[:, used], labels=labels)
 
-    def with_fitted(self, params: Array) -> Problem:
-        """For a covariance that reads the fitted mean."""
-        diffuse, covariates = self.labels.diffuse, dict(self.points.covariates or {})
-        covariates[FITTED] = self.X[:, diffuse:] @ params[diffuse:, 0]
+    def with_mean(self, mean: Array) -> Problem:
+        """For a covariance that reads the fitted mean (n, 1)."""
+        covariates = dict(self.points.covariates or {}) | {FITTED: mean[:, 0]}
         points = replace(self.points, covariates=covariates)
         bound, noise = self.given._at(points, self.noise.yerr, self.labels.total)
         return replace(self, cov=bound, noise=noise)
@@ -297,22 +296,26 @@ def prepare(
     sort: bool = True,
     iterating: bool = False,
     earlier: Earlier | None = None,
+    absent: Array | None = None,
 ) -> Problem:
     """Take a call's data through the `stages`. `y` and `X` may be ABSENT.
 
-    Only a caller that is `iterating` may have a covariance that reads the fitted mean.
+    Only a caller that is `iterating` may have a covariance that reads the fitted mean. Rows that
+    are `absent` count as missing.
     """
     drop = check_choice(missing, "missing", "raise", "drop") == "drop"
     given, covariance, variances = as_covariance(cov)
     if FITTED in covariance._needs and not iterating:
         raise ValueError(
-            "ScalePower without a column follows the fitted mean, which only fit and "
-            "from_formula find; name a column of covariates instead"
+            "ScalePower without a column follows the fitted mean, which only fit, "
+            "from_formula and curve_fit find; name a column of covariates instead"
         )
     table = read_rows(Arguments(y, X, t, yerr, groups, covariates), covariance, earlier)
     columns, components = table.columns, covariance._components
     if variances is not None:
         columns["cov"] = variances
+    if absent is not None:
+        columns["x"] = np.where(absent, np.nan, 0)
     size = covariance._size if isinstance(covariance, Stored) else None
     n, index = line_up(table, stored=None if cov is covariance else cov, size=size)
     if X is None:

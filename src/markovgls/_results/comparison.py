@@ -70,7 +70,14 @@ class Comparison:
 
 def _in_caller_order(fit: Fit, name: str) -> Array:
     problem = fit.data.problem
-    return to_caller_order(getattr(problem, name), problem.points)
+    return to_caller_order(fit.y if name == "y" else problem.X, problem.points)
+
+
+def _have_one_curve(fit: Fit, other: Fit) -> bool:
+    """Their Jacobians then differ only by where the noise has put the answer."""
+    if fit.curve is None or other.curve is None or fit.curve.f is None:
+        return False
+    return fit.curve.f == other.curve.f and np.array_equal(fit.curve.is_free, other.curve.is_free)
 
 
 def _spans(X: Array, other: Array) -> bool:
@@ -100,7 +107,7 @@ def _refuse_unlike(fits: list[Fit]) -> list[Array]:
                 f"fits 0 and {i} take different differences, so their likelihoods are of different "
                 "data; compare their forecasts instead"
             )
-        if fit.estimate == "reml":
+        if fit.estimate == "reml" and not _have_one_curve(fit, fits[0]):
             volumes = [np.log(np.abs(np.diagonal(np.linalg.qr(x, "r")))).sum() for x in (X, Xs[0])]
             if X.shape != Xs[0].shape or not _spans(X, Xs[0]) or np.ptp(volumes) > 1e-6:
                 raise ValueError(
@@ -161,7 +168,7 @@ def compare(*results: Result) -> Comparison:
     fits = [result._fit for result in results]
     designs, k, notes = _refuse_unlike(fits), fits[0].params.shape[1], []
     scaled = np.array([fit.estimate == "scale" for fit in fits])
-    counts = np.array([k * len(fit.coefficients) + fit.estimated for fit in fits]) + k * scaled * (
+    counts = np.array([k * fit.mean_parameters + fit.estimated for fit in fits]) + k * scaled * (
         not scaled.all()
     )
     llf, errors = np.array([fit.llf.sum() for fit in fits]), [_error(fit) for fit in fits]
@@ -177,7 +184,8 @@ def compare(*results: Result) -> Comparison:
     statistic, pvalue = np.full((2, len(fits)), np.nan)
     for i in range(1, len(fits)):
         small, large = sorted((i - 1, i), key=counts.__getitem__)
-        if counts[small] < counts[large] and _spans(designs[large], designs[small]):
+        has_curve = fits[small].curve is not None or fits[large].curve is not None
+        if counts[small] < counts[large] and (has_curve or _spans(designs[large], designs[small])):
             statistic[i] = max(2 * (llf[large] - llf[small]), 0)
             pvalue[i] = special.chdtrc(counts[large] - counts[small], statistic[i])
             if _variances(fits[large]).total() > max(_variances(fits[small]).total(), 1):

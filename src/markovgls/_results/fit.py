@@ -13,6 +13,7 @@ from .._estimation.constraints import Constraints
 from .._estimation.curvature import Sensitivity
 from .._estimation.estimate import Estimates, Status, Task, estimate_noise
 from .._estimation.findings import edges, search_notes
+from .._inputs.curves import Curve
 from .._inputs.formulas import Transform
 from .._inputs.labels import Labels, read_only
 from .._inputs.problem import Problem
@@ -46,6 +47,8 @@ class Fit:
     df_method: str = "satterthwaite"
     known_converged: bool | None = True  # None for a release that made no check
     cautions: tuple[str, ...] = ()  # what the entry point warns of
+    curve: Curve | None = None  # if the problem is a curve's, linearised in its free parameters
+    response: Array | None = None  # that curve's own y
 
     def state(self) -> dict[str, Any]:
         """For pickles: plain values under names that later releases must keep reading."""
@@ -68,6 +71,8 @@ class Fit:
             "noise_ranges": self.noise_ranges,
             "converged": self.converged,
             "notes": self.notes,
+            "curve": self.curve and self.curve.state(),
+            "response": self.response,
         }
 
     @staticmethod
@@ -90,6 +95,8 @@ class Fit:
             state.get("start"),
             state.get("df_method", "residual"),
             state.get("converged", None if state["covariance_bse"] else True),
+            curve=Curve.from_state(state["curve"]) if state.get("curve") else None,
+            response=state.get("response"),
         )
         kept = state.get("sensitivity")
         vars(fit).update(
@@ -142,17 +149,41 @@ class Fit:
 
     @property
     def coefficients(self) -> Array:
-        """The caller's own, without those of a diffuse start."""
-        return self.params[self.labels.diffuse :]
+        """The caller's own: without those of a diffuse start, and with a curve's fixed ones."""
+        return (
+            self.params[self.labels.diffuse :] if self.curve is None else self.curve.values[:, None]
+        )
+
+    @property
+    def mean_parameters(self) -> int:
+        """How many coefficients of a response were estimated."""
+        return len(self.coefficients) - (
+            0 if self.curve is None else int(self.curve.is_fixed.sum())
+        )
+
+    @property
+    def y(self) -> Array:
+        return self.data.problem.y if self.response is None else self.response
+
+    @property
+    def offset(self) -> Any:
+        """What a curve's mean has beyond the linear one."""
+        return 0.0 if self.response is None else self.response - self.data.problem.y
 
     @property
     def mean(self) -> Array:
-        return self.data.problem.X[:, self.labels.diffuse :] @ self.coefficients
+        diffuse = self.labels.diffuse
+        return self.data.problem.X[:, diffuse:] @ self.params[diffuse:] + self.offset
 
     @property
     def root(self) -> Array:
-        """Of their dispersion at unit scale."""
-        return self.outcome.root[self.labels.diffuse :]
+        """Of the dispersion of the coefficients at unit scale."""
+        root = self.outcome.root[self.labels.diffuse :]
+        return (
+            root
+            if self.curve is None
+            else np.eye(len(self.curve.names))[:, self.curve.is_free] @ root
+        )
 
     @cached_property
     def llf_error(self) -> Array | None:
@@ -170,7 +201,12 @@ class Fit:
 
     @property
     def errors(self) -> Array:
-        return norms(self.root)[:, None] * self.sigmas
+        errors = norms(self.root)[:, None] * self.sigmas
+        return (
+            errors
+            if self.curve is None
+            else np.where(self.curve.is_at_bound[:, None], np.nan, errors)
+        )
 
     @property
     def df_resid(self) -> int:
@@ -178,7 +214,7 @@ class Fit:
 
     @cached_property
     def sensitivity(self) -> Sensitivity | None:
-        wanted = self.df_method == "satterthwaite" and len(self.coefficients)
+        wanted = self.df_method == "satterthwaite" and len(self.params) > self.labels.diffuse
         return self.estimates.curvature.sensitivity() if self.estimates and wanted else None
 
     def df_of(self, contrasts: Array) -> Array:
@@ -187,9 +223,12 @@ class Fit:
             return np.full(
                 len(contrasts), math.inf if self.estimate is None else self.df_resid, float
             )
+        contrasts = contrasts if self.curve is None else contrasts[:, self.curve.is_free]
         diffuse = self.sensitivity.root.shape[1] - contrasts.shape[1]
         padded = np.pad(contrasts, ((0, 0), (diffuse, 0)))
-        return np.clip(self.sensitivity.degrees_of_freedom(padded)[0], 1, self.df_resid)
+        with np.errstate(invalid="ignore"):  # a contrast of fixed parameters has no error
+            df = self.sensitivity.degrees_of_freedom(padded)[0]
+        return np.where(padded.any(axis=1), df.clip(1, self.df_resid), self.df_resid)
 
     @cached_property
     def df(self) -> Array:
@@ -214,7 +253,10 @@ class Fit:
     @property
     def ratios(self) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self.coefficients / self.errors
+            ratios = self.coefficients / self.errors
+        return (
+            ratios if self.curve is None else np.where(self.curve.is_free[:, None], ratios, np.nan)
+        )
 
     def interval(self, alpha: float) -> Array:
         half = hypothesis.critical_value(alpha, self.df) * self.errors
@@ -260,9 +302,9 @@ class Fit:
 
     @property
     def aic(self) -> Array:
-        return -2 * self.llf + 2 * (len(self.coefficients) + self.estimated)
+        return -2 * self.llf + 2 * (self.mean_parameters + self.estimated)
 
     @property
     def bic(self) -> Array:
         rows = self.reduced.count(self.estimate == "reml")
-        return -2 * self.llf + math.log(rows) * (len(self.coefficients) + self.estimated)
+        return -2 * self.llf + math.log(rows) * (self.mean_parameters + self.estimated)

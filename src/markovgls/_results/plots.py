@@ -171,7 +171,7 @@ def diagnostics(fit: Fit, response: int) -> Figure:
     shown = rows[:: -(-len(rows) // _MOST_POINTS)]
     name = literal(labels.response_names(count)[response])
     (_maps if points.dim == 2 else _series)(
-        panels["A"], points, shown, problem.y[shown, column], fit.mean[shown, column], name
+        panels["A"], points, shown, fit.y[shown, column], fit.mean[shown, column], name
     )
     _against_model(panels["B"], fit, rows, residuals, fit.sigmas[column] ** 2)
 

@@ -11,8 +11,6 @@ from numpy.typing import ArrayLike
 
 from .._convert.options import check_choice, check_count
 from .._covariance.base import Covariance
-from .._covariance.points import Points
-from .._inputs.labels import Labels
 from .._inputs.new_points import NewRows, prepare_new
 from .._inputs.stages import ABSENT, Arguments
 from .._prediction.forecasts import innovations
@@ -239,6 +237,8 @@ class Result:
             `df_denom` is infinite, and the statistic is χ² over `df_num`.
         """
         pandas, fit = optional_module("pandas", "formula"), self._fit
+        if fit.curve is not None:
+            raise ValueError("a curve has no terms to test; use wald_test, or compare two fits")
         if fit.params.shape[1] > 1:
             raise ValueError("anova takes one response; fit each alone, or use wald_test")
         p, d = len(fit.coefficients), fit.labels.components or 1 if fit.labels.own else 1
@@ -316,7 +316,7 @@ class Result:
     def resid(self) -> Labelled:
         """``y - X @ params``."""
         fit = self._fit
-        return self._by_row(fit.data.problem.y - fit.mean if fit.labels.diffuse else fit.residuals)
+        return self._by_row(fit.y - fit.mean if fit.labels.diffuse else fit.residuals)
 
     @property
     def wresid(self) -> Labelled:
@@ -331,28 +331,26 @@ class Result:
     def _new_rows(self, X: Any, t: Any, groups: Any, covariates: Any) -> NewRows:
         fit = self._fit
         given = Arguments(ABSENT, X, t, groups=groups, covariates=covariates)
-        return prepare_new(fit.data.problem, given, transform=fit.transform, params=fit.params)
+        return prepare_new(
+            fit.data.problem, given, transform=fit.transform, curve=fit.curve, params=fit.params
+        )
 
-    def _predicted(
-        self, points: Points, X: Array, labels: Labels, return_std: bool, white: bool, part: Any
-    ) -> Any:
-        fit, leaves = self._fit, None
+    def _predicted(self, new: NewRows, return_std: bool, white: bool, part: Any) -> Any:
+        fit, leaves, (points, X, labels, offset) = self._fit, None, new
         if isinstance(part, Covariance):
             leaves = chosen_leaves(fit.covariance, fit.start, part)
             has_start = any(fit.data.problem.cov._leaves()[i]._diffuse for i in leaves)
-            X = X * (has_start & (np.arange(X.shape[1]) < labels.diffuse))
+            X, offset = X * (has_start & (np.arange(X.shape[1]) < labels.diffuse)), 0.0
         if not isinstance(part, Covariance) and check_choice(part, "part", None, "mean"):
             X = X[:, labels.diffuse :]
-            variances = np.square(X @ fit.root).sum(axis=1)
+            variances = np.square(X @ fit.outcome.root[labels.diffuse :]).sum(axis=1)
             variances += Target(fit.data.problem, points, None).white if white else 0
-            found = X @ fit.coefficients, np.sqrt(variances)[:, None] * fit.sigmas
+            found = X @ fit.params[labels.diffuse :], np.sqrt(variances)[:, None] * fit.sigmas
         else:
             kriging = Kriging(fit.data, fit.params, fit.sigmas, points, X, leaves)
-            if not return_std:
-                return labels.by_row(kriging.mean(), points)
-            found = kriging.mean_and_std(white)
-        mean, std = (labels.by_row(values, points) for values in found)
-        return (mean, std) if return_std else mean
+            found = kriging.mean_and_std(white) if return_std else (kriging.mean(), np.empty(0))
+        mean = labels.by_row(found[0] if fit.curve is None else found[0] + offset, points)
+        return (mean, labels.by_row(found[1], points)) if return_std else mean
 
     def predict(
         self,
@@ -370,7 +368,8 @@ class Result:
         Parameters
         ----------
         X_new : (n_new, p) array, or after a formula a table of its variables
-            Labelled columns are matched by name. It is None if X was.
+            Labelled columns are matched by name. It is None if X was. After `curve_fit` it is the
+            new x.
         t_new : (n_new,) times or (n_new, k) positions
             After a formula it may name columns, and by default those of the fit.
         return_std : bool
@@ -392,7 +391,7 @@ class Result:
         std : likewise, if `return_std`
         """
         new = self._new_rows(X_new, t_new, groups, covariates)
-        return self._predicted(*new, return_std, white, part)
+        return self._predicted(new, return_std, white, part)
 
     def smooth(
         self,
@@ -413,8 +412,9 @@ class Result:
         mean : shaped like y
         std : likewise, if `return_std`
         """
-        problem = self._fit.data.problem
-        return self._predicted(problem.points, problem.X, self._fit.labels, return_std, white, part)
+        fit, problem = self._fit, self._fit.data.problem
+        own = NewRows(problem.points, problem.X, fit.labels, fit.offset)
+        return self._predicted(own, return_std, white, part)
 
     def filter(self, m: int | None = None) -> Filtered:
         """Forecast each y from the rows before it, with `params` taken as known.
@@ -435,9 +435,9 @@ class Result:
             factor = fit.data.route.factor()
         else:
             factor = choose_route(problem.noise, check_count(m, "m"), Purpose.LIKELIHOOD).factor()
-        residuals = problem.y - fit.mean if fit.labels.diffuse else fit.residuals
+        residuals = fit.y - fit.mean if fit.labels.diffuse else fit.residuals
         innovation, std = innovations(problem, factor, residuals)
-        return Filtered(*map(self._by_row, (problem.y - innovation, innovation, std * fit.sigmas)))
+        return Filtered(*map(self._by_row, (fit.y - innovation, innovation, std * fit.sigmas)))
 
     def simulate(
         self,
@@ -470,7 +470,7 @@ class Result:
         """
         new, fit = self._new_rows(X_new, t_new, groups, covariates), self._fit
         kriging = Kriging(fit.data, fit.params, fit.sigmas, new.points, new.X)
-        draws = kriging.draws(size, np.random.default_rng(rng), white)
+        draws = kriging.draws(size, np.random.default_rng(rng), white) + new.offset
         if fit.labels.components:
             return draws.reshape(*draws.shape[:-2], -1, fit.labels.components)
         return draws[..., 0] if fit.labels.flat else draws
@@ -487,7 +487,8 @@ class Result:
             A row that alone determines a coefficient has a NaN mean and an infinite `std`.
         """
         fit = self._fit
-        return LeftOut(*map(self._by_row, leave_one_out(fit.data, fit.params, fit.sigmas)))
+        mean, std = leave_one_out(fit.data, fit.params, fit.sigmas)
+        return LeftOut(self._by_row(mean + fit.offset), self._by_row(std))
 
     def scan_steps(self) -> scans.Scan:
         """The fall in χ² from a step in the mean at each observed time after the first.

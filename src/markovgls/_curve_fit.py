@@ -1,0 +1,331 @@
+"""Fits of a mean that is not linear in its parameters, by reduction to the linear fit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._convert.arrays import as_finite
+from ._convert.containers import is_pandas, shared_index, table_names
+from ._convert.options import check_number
+from ._convert.units import units_of
+from ._covariance.base import Covariance
+from ._covariance.covariates import FITTED
+from ._estimation.estimate import Progress
+from ._estimation.gauss_newton import Point, Rows, descend
+from ._fit import announced, checked_options, reporting
+from ._inputs.arguments import as_response, response_rows
+from ._inputs.curves import Curve, argument_names, as_argument, first_steps
+from ._inputs.problem import Problem, prepare
+from ._inputs.rows import refuse_too_few
+from ._results.fit import Fit
+from ._results.fitting import Options, fit_estimated, fit_known
+from ._results.result import Result
+from ._runtime.errors import guarded
+from ._runtime.types import Array, Bounds, Columnar, CovType, Missing, Order, Ordering, TimesLike
+from ._solve.route import Purpose, choose_route
+
+_MOST_ROUNDS = 50  # of a descent and a linear fit
+# In standard errors: the full step at which a descent ends, under the first guess of the noise and
+# under any other; and the step of the linear fit that counts as none.
+_ROUGH, _FINE, _STILL = 0.1, 1e-5, 1e-3
+_FAR = 5.0  # a move of the curve after which the noise is searched for anew
+_ROUNDING = 1e-13  # of a parameter, or of the mean, which a step need not undercut
+
+
+def _as_names(bounds: Any, names: list[str]) -> dict[str, Any]:
+    """SciPy's form of bounds is a pair of the lower and the upper ones."""
+    if bounds is None or isinstance(bounds, Mapping):
+        return dict(bounds or {})
+    try:
+        low, high = (np.broadcast_to(np.asarray(x, float), len(names)).tolist() for x in bounds)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"bounds must be a dict of name to (low, high), or lows and highs for each of {names}"
+        ) from None
+    return dict(zip(names, zip(low, high, strict=True), strict=True))
+
+
+def _limits(name: str, pair: Any, start: float) -> tuple[float, float]:
+    if not isinstance(pair, (tuple, list)) or len(pair) != 2:
+        raise ValueError(f"the bounds of {name} must be a pair (low, high); None is no bound")
+    low, high = (
+        default if x is None or x == default else check_number(x, f"a bound of {name}")
+        for x, default in zip(pair, (-math.inf, math.inf), strict=True)
+    )
+    if not (low < high and low <= start <= high):
+        raise ValueError(
+            f"{name} starts at {start}, which is outside its bounds; start it further in, or "
+            "name it in `fixed`"
+        )
+    return low, high
+
+
+def _first_curve(
+    f: Any, jac: Any, p0: Any, *, fixed: Any, bounds: Any, unit: Any
+) -> tuple[Curve, list[str], dict[str, Any]]:
+    """Return the curve at its start, and what `fixed` and `bounds` say of the noise."""
+    if not callable(f) or not (jac is None or callable(jac)):
+        raise TypeError("f, and jac if it is given, must be functions of (x, *params)")
+    names = argument_names(f, None if p0 is None else np.size(p0))
+    if is_pandas(p0, "Series") and set(p0.index) == set(names):
+        p0 = p0[names]
+    values = np.ones(len(names)) if p0 is None else as_finite(p0, "p0").flatten()
+    held, bounds = [fixed] if isinstance(fixed, str) else list(fixed), _as_names(bounds, names)
+    if unknown := [x for x in (*held, *bounds) if x not in names and "." not in str(x)]:
+        raise ValueError(
+            f"f has no parameter {unknown[0]!r}; choose from {names}, or from cov.parameters"
+        )
+    pairs = zip(names, values.tolist(), strict=True)
+    low, high = np.array([_limits(x, bounds.pop(x, (None, None)), start) for x, start in pairs]).T
+    is_fixed, nowhere = np.isin(names, held), np.zeros(len(names), dtype=bool)
+    curve = Curve(f, jac, names, values, low, high, is_fixed, nowhere, first_steps(values), unit)
+    return curve, [name for name in held if name not in names], bounds
+
+
+def _gaps_in(x: Any, mean: Array) -> Array:
+    """Return the rows in which x has a missing value. Of a table, f may not use every column."""
+    n, gaps = len(mean), np.zeros(len(mean), dtype=bool)
+    names = table_names(x)
+    for column in [x] if names is None else [x[name] for name in names]:
+        if np.ndim(column) and n in (shape := np.shape(column)):
+            values = np.asarray(column)
+            is_missing = (
+                column.isna().to_numpy() if is_pandas(column, "Series") else values != values
+            )
+            axis = 0 if shape[0] == n else len(shape) - 1
+            gaps |= np.moveaxis(is_missing, axis, 0).reshape(n, -1).any(axis=1)
+    return gaps if names is None else gaps & np.isnan(mean).reshape(n, -1).any(axis=1)
+
+
+def _linearised(problem: Problem, rows: Rows, point: Point) -> Problem:
+    """Return the linear problem whose coefficients are the free parameters."""
+    curve = point.curve
+    jacobian = point.jacobian[:, curve.is_free[~curve.is_fixed]]
+    y = (rows.problem.y - point.mean) + jacobian @ curve.values[curve.is_free, None]
+    names = [name for name, is_free in zip(curve.names, curve.is_free, strict=True) if is_free]
+    labels = problem.labels._replace(x_names=names)
+    return replace(problem, X=np.ascontiguousarray(rows.design(jacobian)), y=y, labels=labels)
+
+
+def _in_errors(fit: Fit, step: Array) -> float:
+    """Return the length of a step of the free parameters, in standard errors of the linear fit."""
+    padded = np.append(np.zeros(fit.labels.diffuse), step)
+    return float(
+        np.linalg.norm((fit.reduced.r @ padded)[fit.labels.diffuse :]) / (fit.sigmas[0] + 1e-300)
+    )
+
+
+def _is_still(fit: Fit, point: Point, step: Array) -> bool:
+    moved = point.jacobian[:, point.curve.is_free[~point.curve.is_fixed]] @ step
+    return (
+        _in_errors(fit, step) < _STILL
+        or np.abs(moved).max() <= _ROUNDING * np.abs(point.mean).max()
+        or bool((np.abs(step) <= _ROUNDING * np.abs(point.curve.values[point.curve.is_free])).all())
+    )
+
+
+def _with_curve(fit: Fit, rows: Rows, point: Point, *, is_still: bool) -> Fit:
+    """The last step of the linear fit is taken only if it is negligible."""
+    curve, params, cautions = point.curve, fit.params.copy(), list(fit.cautions)
+    values = curve.values.copy()
+    if is_still:
+        values[curve.is_free] = fit.coefficients[:, 0]
+    values = values.clip(curve.low, curve.high)
+    params[fit.labels.diffuse :, 0] = values[curve.is_free]
+    if not is_still:
+        cautions.append(
+            "the parameters of f did not converge, so they and their standard errors may be off; "
+            "start nearer the answer, give jac, or check that f is smooth in its parameters"
+        )
+    if held := ", ".join(np.array(curve.names)[curve.is_at_bound]):
+        cautions.append(
+            f"{held} ended at a bound with the likelihood still rising, and gets no standard "
+            "error; those of the others take it as known. Widen the bound, or name it in `fixed`"
+        )
+    return replace(
+        fit,
+        params=params,
+        labels=fit.labels._replace(x_names=curve.names),
+        curve=curve.at(values),
+        response=rows.problem.y,
+        start=rows.problem.given if fit.start is not None else None,
+        known_converged=is_still and fit.converged,
+        cautions=tuple(cautions),
+    )
+
+
+def _solve(rows: Rows, point: Point, options: Options, progress: Progress | None) -> Fit:
+    """Alternate descents under the noise as it stands with linear fits, which may estimate it."""
+    problem, is_estimated, is_near = rows.problem, options.constraints is not None, False
+    follows_mean = FITTED in problem.cov._needs
+    problem = problem.with_mean(point.mean) if follows_mean else problem
+    route = choose_route(problem.noise, options.m, Purpose.ZERO_MEAN)
+    point = descend(point, rows, route.factor(), _ROUGH if is_estimated else _FINE)
+    for _ in range(_MOST_ROUNDS):
+        problem = problem.with_mean(point.mean) if follows_mean else problem
+        linear, curve = _linearised(problem, rows, point), point.curve
+        if is_estimated:
+            fit = fit_estimated(linear, options, progress=progress, is_near=is_near)
+            problem = problem.with_cov(fit.covariance)
+        else:
+            fit = fit_known(linear, options)
+        step = fit.coefficients[:, 0] - curve.values[curve.is_free]
+        is_still, is_near = _is_still(fit, point, step), _in_errors(fit, step) < _FAR
+        if is_still and not curve.is_at_bound.any():
+            break
+        following = _next_point(fit, rows, point, step)
+        is_stuck = is_still or np.array_equal(following.curve.values, curve.values)
+        if is_stuck and np.array_equal(following.curve.is_at_bound, curve.is_at_bound):
+            break
+        last, point = point, following
+    else:
+        point = last
+    return _with_curve(fit, rows, point, is_still=is_still)
+
+
+def _next_point(fit: Fit, rows: Rows, point: Point, step: Array) -> Point:
+    """After conjugate gradients no factor has the fit's own χ², so its step is taken as it is."""
+    curve, values = point.curve, point.curve.values.copy()
+    values[curve.is_free] += step
+    is_inside = ((values >= curve.low) & (values <= curve.high)).all()
+    if fit.outcome.iterations and is_inside and _in_errors(fit, step) < 1:
+        mean = rows.value(moved := curve.at(values))
+        if (following := rows.point(moved, mean)) and np.isfinite(following.mean).all():
+            return following
+    return descend(point, rows, fit.data.route.factor(), _STILL / 10)
+
+
+def _first_point(rows: Rows, curve: Curve, mean: Array) -> Point:
+    problem, point = rows.problem, None
+    if not np.isfinite(problem.y).all():
+        problem.refuse_bad_data()
+    refuse_too_few(problem.points.n, problem.X.shape[1] + int(curve.is_free.sum()))
+    is_bad = ~np.isfinite(response_rows(mean, problem.points)[:, 0])
+    if is_bad.any() or (point := rows.point(curve, mean)) is None:
+        what = f"f, in row {problem.points.row_numbers[is_bad].min()}," if is_bad.any() else ""
+        raise ValueError(
+            f"{what or 'the Jacobian of f'} is NaN or infinite at p0; start where f is defined"
+        )
+    return point
+
+
+@guarded
+def curve_fit(
+    f: Callable[..., Any],
+    x: Any,
+    y: ArrayLike,
+    p0: ArrayLike | None,
+    cov: Covariance | ArrayLike,
+    t: TimesLike | None = None,
+    *,
+    jac: Callable[..., Any] | None = None,
+    m: Order = "auto",
+    yerr: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+    estimate: Literal["scale", "ml", "reml"] | None = None,
+    cov_type: CovType = "sandwich",
+    missing: Missing = "raise",
+    threads: int | None = None,
+    fixed: Iterable[str] | str = (),
+    bounds: Mapping[str, Bounds] | tuple[ArrayLike, ArrayLike] | None = None,
+    callback: Callable[[Covariance, float], object] | None = None,
+    progress: bool = False,
+    ordering: Ordering = "maxmin",
+    covariates: Columnar | None = None,
+    df_method: Literal["satterthwaite", "residual"] = "satterthwaite",
+) -> Result:
+    """Fit ``y = f(x, *params) + noise``, for noise with covariance `cov`.
+
+    It finds the nearest optimum to `p0`. Errors, degrees of freedom and REML are those of the model
+    linearised there.
+
+    Parameters
+    ----------
+    f : function of (x, *params)
+        It returns the mean, shaped like y. A NaN during the search is a rejected step.
+    x : anything that f takes
+        A list or array of numbers is passed on as floats.
+    y : (n,) array, or (n, d) for a vector field
+    p0 : (p,) array, or None for ones
+    cov, t
+        As in `fit`. t is not x: None means the row number.
+    jac : function of (x, *params), optional
+        It returns the derivatives, with a last axis of parameters. By default they are central
+        differences, each with a step that suits its parameter.
+    fixed, bounds
+        As in `fit`, and also by the names of f's arguments. `bounds` may be SciPy's pair too.
+    m, yerr, groups, estimate, cov_type, missing, threads
+        As in `fit`.
+    callback, progress, ordering, covariates, df_method
+        As in `fit`.
+
+    Returns
+    -------
+    Result
+        `params` has all of f's parameters; a fixed one has an error of 0. `predict` and `simulate`
+        take a new x in place of X.
+
+    Raises
+    ------
+    RankDeficientError
+        If parameters cannot be told apart at the answer.
+
+    Warns
+    -----
+    AccuracyWarning
+        As `fit` does, and if the parameters do not converge or end at a bound.
+
+    Examples
+    --------
+    >>> t = np.linspace(0, 10, 50)
+    >>> y = 3 * np.exp(-t / 2) + 0.01 * np.sin(t * t)
+    >>> def decay(t, height, time):
+    ...     return height * np.exp(-t / time)
+    >>> mg.curve_fit(decay, t, y, [1, 1], mg.Exponential(0.3), t).params.round(1)
+    array([3., 2.])
+    """
+    curve, fixed, bounds = _first_curve(f, jac, p0, fixed=fixed, bounds=bounds, unit=units_of(y))
+    components = cov._components if isinstance(cov, Covariance) else None
+    x, shape = as_argument(x), as_response(y, components).shape
+    if shape[1:] not in ((), (1,)) and not components:
+        raise ValueError(f"y has shape {shape}, but a curve takes one response; fit each alone")
+    mean = curve.of_shape(x, shape)
+    if is_pandas(x, "Series", "DataFrame"):
+        shared_index(x=x, y=y)
+    if (gaps := _gaps_in(x, mean)).any() and missing != "drop":
+        raise ValueError(
+            f"x has a missing value in row {gaps.argmax()}; remove that row, or pass missing='drop'"
+        )
+    problem = prepare(
+        y,
+        None,
+        cov,
+        t,
+        yerr=yerr,
+        groups=groups,
+        covariates=covariates,
+        missing=missing,
+        threads=threads,
+        ordering=ordering,
+        iterating=True,
+        absent=gaps if gaps.any() else None,
+    ).copy()
+    options = checked_options(
+        problem,
+        Options(m, estimate, cov_type, df_method),
+        fixed=fixed,
+        bounds=bounds,
+        callback=callback,
+    )
+    rows = Rows(problem, x, shape)
+    point = _first_point(rows, curve, mean)
+    with reporting(problem, callback, show=progress and options.constraints is not None) as report:
+        with np.errstate(all="ignore"):
+            fit = _solve(rows, point, options, report)
+        return announced(fit)

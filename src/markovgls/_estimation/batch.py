@@ -1,0 +1,152 @@
+"""One call of a `Likelihood`: some points, each with a mean, and what is found for them."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._convert.arrays import as_floats
+from .._convert.containers import check_same_index, in_order, is_pandas
+from .._convert.units import convert_columns, units_of
+from .._engines.base import Trial
+from .._inputs.problem import Problem
+from .._inputs.rows import refuse_bad_values
+from .._runtime.types import Array
+from .._solve.reduced import log_likelihood
+from .objective import Objective, Terms
+
+_FEW_SETS, _MANY_ROWS = 4, 2000  # with fewer means and more rows, segments fill the lanes better
+
+
+class Wanted(enum.IntEnum):
+    VALUE = 0
+    GRADIENT = 1
+    BOTH_GRADIENTS = 2
+
+
+def mean_shape(problem: Problem) -> tuple[int, ...]:
+    """Return the shape that y was given in."""
+    labels = problem.labels
+    return (
+        (labels.total,) if labels.flat else (labels.total, labels.components or problem.y.shape[1])
+    )
+
+
+def _read_mean(problem: Problem, mean: Any) -> Array:
+    labels, shape = problem.labels, mean_shape(problem)
+    if type(mean) is not np.ndarray:
+        if is_pandas(mean, "Series", "DataFrame") and labels.index is not None:
+            check_same_index("y", labels.index, "mean", mean.index)
+        mean = mean if labels.flat else in_order(mean, labels.y_names, "mean")
+        unit = (labels.units or {}).get("y")
+        mean = convert_columns(as_floats(mean, "mean"), units_of(mean), unit, "mean")
+    mean = as_floats(mean, "mean")
+    if not mean.ndim:
+        return np.broadcast_to(mean, shape)
+    if mean.shape[-len(shape) :] != shape or mean.ndim > len(shape) + 1:
+        raise ValueError(
+            f"mean must have the shape of y, {shape}, with or without a leading axis of points, "
+            f"not {mean.shape}"
+        )
+    return mean
+
+
+class Batch:
+    """`llf` is NaN for a point that has not been evaluated, or whose pass has failed."""
+
+    def __init__(self, problem: Problem, values: Array, mean: Any, wanted: Wanted) -> None:
+        self.problem, self.wanted, self.is_single = problem, wanted, values.ndim == 1
+        self.values = values[None] if self.is_single else values
+        self.residuals: Array | None = None  # (1 or points, n, k) in internal order
+        self.has_finite_mean: Any = True
+        if mean is not None:
+            self._subtract(_read_mean(problem, mean))
+        self.llf = np.full(len(self.values), np.nan)
+        if wanted:
+            self._gradient = np.zeros(self.values.shape)
+        if wanted is Wanted.BOTH_GRADIENTS:
+            self._solved = np.zeros((len(self.values), *problem.y.shape))
+
+    def _subtract(self, mean: Array) -> None:
+        problem, points = self.problem, self.problem.points
+        is_shared = mean.ndim == len(mean_shape(problem))
+        means = mean[None] if is_shared else mean
+        if self.is_single and not is_shared:
+            self.values, self.is_single = self.values.repeat(len(means), axis=0), False
+        if not is_shared and len(means) != len(self.values):
+            raise ValueError(f"theta has {len(self.values)} points, but mean has {len(means)}")
+        if points.rows is not None:
+            own = () if points.component is None else (points.component,)
+            means = means[:, points.rows, *own]
+        self.residuals = problem.y - means.reshape(len(means), *problem.y.shape)
+        self.has_finite_mean = np.isfinite(self.residuals).all(axis=(1, 2))
+
+    def refuse_bad_mean(self, i: int) -> None:
+        if self.residuals is not None:
+            own = self.residuals[i % len(self.residuals)]
+            refuse_bad_values({"mean": own}, self.problem.points.rows)
+
+    def _store(self, sets: Array, trial: Trial, integrated: int) -> None:
+        """The best β needs no derivative, so that in the mean is K⁻¹ times the residual."""
+        (numbers, mixing), k = Terms.of(trial.partial, integrated), trial.partial.k
+        if len(sets) == 1:  # for which Python's own numbers are faster
+            self.llf[sets[0]] = llf = log_likelihood(*numbers[0].tolist(), responses=k)
+            if llf != llf:
+                return
+        else:
+            with np.errstate(all="ignore"):
+                self.llf[sets] = log_likelihood(*numbers.T, responses=k)
+        if not self.wanted:
+            return
+        solved = None
+        if self.wanted is Wanted.BOTH_GRADIENTS:
+            solved = np.empty((len(sets), self.problem.points.n, mixing.shape[2]))
+        every = np.ones(self.values.shape[1], dtype=bool)
+        self._gradient[sets] = trial.gradient(mixing, k, every, solved)
+        if solved is not None:
+            self._solved[sets] = solved[:, :, :k]
+
+    def evaluate(self, objective: Objective, sets: Array) -> None:
+        problem, engine, residuals = objective.problem, objective.route.engine, self.residuals
+        responses = None
+        if residuals is not None and len(residuals) > 1 and len(sets) > 1:
+            is_long = len(sets) < _FEW_SETS and problem.points.n > _MANY_ROWS
+            if is_long or problem.y.shape[1] > 1 or not engine.has_lanes:
+                for one in sets[:, None]:
+                    self.evaluate(objective, one)
+                return
+            problem, responses = replace(problem, y=residuals[:, :, 0].T), sets
+        elif residuals is not None and len(sets):
+            problem = replace(problem, y=residuals[sets[0] % len(residuals)])
+        values = self.values if len(sets) == len(self.values) else self.values[sets]
+        for own, trial in engine.trials(problem, values, responses) if len(sets) else ():
+            self._store(sets[own], trial, objective.integrated)
+
+    def reject(self, i: int) -> None:
+        self.llf[i] = -np.inf
+        if self.wanted:
+            self._gradient[i] = 0
+        if self.wanted is Wanted.BOTH_GRADIENTS:
+            self._solved[i] = 0
+
+    def value(self) -> Any:
+        return float(self.llf[0]) if self.is_single else self.llf
+
+    def gradient(self, units: Array) -> Array:
+        return (self._gradient[0] if self.is_single else self._gradient) * units
+
+    def mean_gradient(self) -> Array:
+        """In the caller's order and shape."""
+        points, shape = self.problem.points, (len(self.llf), *mean_shape(self.problem))
+        if points.rows is None:
+            out = self._solved.reshape(shape)
+        else:
+            own = () if points.component is None else (points.component,)
+            out = np.zeros(shape)
+            out[:, points.rows, *own] = (
+                self._solved if out.ndim > 2 + len(own) else self._solved[..., 0]
+            )
+        return out[0] if self.is_single else out
