@@ -33,7 +33,7 @@ from ._solve.route import Purpose, choose_route
 _MOST_ROUNDS = 50  # of a descent and a linear fit
 # In standard errors: the full step at which a descent ends, under the first guess of the noise and
 # under any other; and the step of the linear fit that counts as none.
-_ROUGH, _FINE, _STILL = 0.1, 1e-5, 1e-3
+_ROUGH, _FINE, _STILL = 0.3, 1e-5, 1e-3
 _FAR = 5.0  # a move of the curve after which the noise is searched for anew
 _ROUNDING = 1e-13  # of a parameter, or of the mean, which a step need not undercut
 

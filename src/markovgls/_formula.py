@@ -83,7 +83,7 @@ def from_formula(
     )
     covariates, drop = options.pop("covariates", columns), options.get("missing") == "drop"
     absent = _absent(cov, times, yerr, labels, covariates) if drop else _NO_ROWS
-    is_differenced = isinstance(cov, Covariance) and any(leaf._diffuse for leaf in cov._leaves())
+    is_differenced = isinstance(cov, Covariance) and cov._unknown_starts > 0
     y, X, transform = build(
         formula, columns, index, context, absent=absent, drop=drop, is_differenced=is_differenced
     )

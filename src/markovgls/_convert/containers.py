@@ -150,13 +150,15 @@ def shared_index(**values: Any) -> Any:
     """The pandas index among the values. All that have row labels must have the same."""
     found = []
     for name, value in values.items():
-        if not is_plain(value):
+        if value is not None and type(value) is not np.ndarray:
             parts = value.items() if isinstance(value, dict) else [("", value)]
             found += [
                 (f"{name}[{key!r}]" if key != "" else name, index, library(part) == "pandas")
                 for key, part in parts
                 if (index := row_index(part)) is not None
             ]
+    if not found:
+        return None
     for i, (name, index, own) in enumerate(found):
         for earlier, theirs, their_own in found[:i]:
             # Beside an xarray's coordinate, pandas' row numbers are no labels.

@@ -211,6 +211,11 @@ class Covariance:
         return max(leaf._cycle() for leaf in self._leaves())
 
     @cached_property
+    def _unknown_starts(self) -> int:
+        """The starting values that its differences leave open, in each group."""
+        return sum(leaf._diffuse for leaf in self._leaves())
+
+    @cached_property
     def _needs(self) -> list[Need]:
         """The per-row values that it reads beside the times."""
         return list(dict.fromkeys(need for leaf in self._leaves() for need in leaf._own_needs()))

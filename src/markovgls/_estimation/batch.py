@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -61,10 +62,10 @@ class Batch:
         self.problem, self.wanted, self.is_single = problem, wanted, values.ndim == 1
         self.values = values[None] if self.is_single else values
         self.residuals: Array | None = None  # (1 or points, n, k) in internal order
-        self.has_finite_mean: Any = True
+        self._is_finite = [True]
         if mean is not None:
             self._subtract(_read_mean(problem, mean))
-        self.llf = np.full(len(self.values), np.nan)
+        self.llf = [math.nan] * len(self.values)
         if wanted:
             self._gradient = np.zeros(self.values.shape)
         if wanted is Wanted.BOTH_GRADIENTS:
@@ -82,48 +83,48 @@ class Batch:
             own = () if points.component is None else (points.component,)
             means = means[:, points.rows, *own]
         self.residuals = problem.y - means.reshape(len(means), *problem.y.shape)
-        self.has_finite_mean = np.isfinite(self.residuals).all(axis=(1, 2))
+        self._is_finite = np.isfinite(self.residuals).reshape(len(means), -1).all(axis=1).tolist()
+
+    def is_finite(self, i: int) -> bool:
+        """Whether the mean of a point is."""
+        return self._is_finite[i % len(self._is_finite)]
 
     def refuse_bad_mean(self, i: int) -> None:
         if self.residuals is not None:
             own = self.residuals[i % len(self.residuals)]
             refuse_bad_values({"mean": own}, self.problem.points.rows)
 
-    def _store(self, sets: Array, trial: Trial, integrated: int) -> None:
+    def _store(self, sets: list[int], trial: Trial, integrated: int) -> None:
         """The best β needs no derivative, so that in the mean is K⁻¹ times the residual."""
         (numbers, mixing), k = Terms.of(trial.partial, integrated), trial.partial.k
-        if len(sets) == 1:  # for which Python's own numbers are faster
-            self.llf[sets[0]] = llf = log_likelihood(*numbers[0].tolist(), responses=k)
-            if llf != llf:
-                return
-        else:
-            with np.errstate(all="ignore"):
-                self.llf[sets] = log_likelihood(*numbers.T, responses=k)
-        if not self.wanted:
+        for i, own in zip(sets, numbers.tolist(), strict=True):
+            self.llf[i] = log_likelihood(*own, responses=k)
+        if not self.wanted or all(math.isnan(self.llf[i]) for i in sets):
             return
+        chosen = slice(None) if len(sets) == len(self.llf) else sets
         solved = None
         if self.wanted is Wanted.BOTH_GRADIENTS:
             solved = np.empty((len(sets), self.problem.points.n, mixing.shape[2]))
         every = np.ones(self.values.shape[1], dtype=bool)
-        self._gradient[sets] = trial.gradient(mixing, k, every, solved)
+        self._gradient[chosen] = trial.gradient(mixing, k, every, solved)
         if solved is not None:
-            self._solved[sets] = solved[:, :, :k]
+            self._solved[chosen] = solved[:, :, :k]
 
-    def evaluate(self, objective: Objective, sets: Array) -> None:
+    def evaluate(self, objective: Objective, sets: list[int]) -> None:
         problem, engine, residuals = objective.problem, objective.route.engine, self.residuals
         responses = None
         if residuals is not None and len(residuals) > 1 and len(sets) > 1:
             is_long = len(sets) < _FEW_SETS and problem.points.n > _MANY_ROWS
             if is_long or problem.y.shape[1] > 1 or not engine.has_lanes:
-                for one in sets[:, None]:
-                    self.evaluate(objective, one)
+                for i in sets:
+                    self.evaluate(objective, [i])
                 return
-            problem, responses = replace(problem, y=residuals[:, :, 0].T), sets
-        elif residuals is not None and len(sets):
+            problem, responses = replace(problem, y=residuals[:, :, 0].T), np.array(sets)
+        elif residuals is not None and sets:
             problem = replace(problem, y=residuals[sets[0] % len(residuals)])
         values = self.values if len(sets) == len(self.values) else self.values[sets]
-        for own, trial in engine.trials(problem, values, responses) if len(sets) else ():
-            self._store(sets[own], trial, objective.integrated)
+        for own, trial in engine.trials(problem, values, responses) if sets else ():
+            self._store([sets[i] for i in own.tolist()], trial, objective.integrated)
 
     def reject(self, i: int) -> None:
         self.llf[i] = -np.inf
@@ -133,7 +134,7 @@ class Batch:
             self._solved[i] = 0
 
     def value(self) -> Any:
-        return float(self.llf[0]) if self.is_single else self.llf
+        return self.llf[0] if self.is_single else np.array(self.llf)
 
     def gradient(self, units: Array) -> Array:
         return (self._gradient[0] if self.is_single else self._gradient) * units

@@ -19,7 +19,8 @@ Derivatives = Callable[[Array, Array | None], tuple[Any, ...]]
 
 def _leading_axes(arguments: Any, shapes: tuple[Shape, ...]) -> Shape:
     pairs = zip(arguments, shapes, strict=False)
-    return np.broadcast_shapes(*(x.shape[: x.ndim - len(shape)] for x, shape in pairs))
+    leading = {x.shape[: x.ndim - len(shape)] for x, shape in pairs}
+    return leading.pop() if len(leading) == 1 else np.broadcast_shapes(*leading)
 
 
 def _on_host(derivatives: Derivatives, shapes: tuple[Shape, ...], *given: Any) -> tuple[Array, ...]:
@@ -29,7 +30,8 @@ def _on_host(derivatives: Derivatives, shapes: tuple[Shape, ...], *given: Any) -
     wanted = [leading, *(leading + shape for shape in shapes[: len(arguments)])]
 
     def flat(i: int) -> Array:
-        return np.broadcast_to(arguments[i], wanted[i + 1]).reshape(-1, *shapes[i])
+        x, shape = arguments[i], wanted[i + 1]
+        return (x if x.shape == shape else np.broadcast_to(x, shape)).reshape(-1, *shapes[i])
 
     with contextlib.suppress(Exception):
         mean = None

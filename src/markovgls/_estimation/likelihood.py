@@ -101,7 +101,7 @@ class Likelihood:
         parameters = problem.cov._parameters.values()
         self._is_plain = all(leaf._is_plain for leaf in problem.cov._leaves())
         is_variance = [parameter.domain.role is Role.VARIANCE for parameter in parameters]
-        self._lowest = np.where(is_variance, -5e-324, 1e-300)
+        self._lowest = np.where(is_variance, -5e-324, 1e-300).tolist()
         given, scales = problem.given.parameters.items(), problem.scales
         self._units = np.array(
             [scales.get(name, 1) * (1e9 if is_time_span(x) else 1.0) for name, x in given]
@@ -161,37 +161,34 @@ class Likelihood:
         return self._problem.given.with_parameters(self._problem.as_given(numbers))
 
     def _is_in_range(self, values: Array) -> bool:
+        pairs = zip(self._lowest, values.tolist(), strict=True)
+        if self._is_plain:
+            return all(low < value < math.inf for low, value in pairs)
         try:
             self._problem.with_values(values)
         except INVALID:
             return False
         return True
 
-    def _in_range(self, values: Array) -> Array:
-        if self._is_plain:
-            return np.asarray(((values > self._lowest) & (values < math.inf)).all(axis=1))
-        return np.array([self._is_in_range(row) for row in values], dtype=bool)
-
     def _alone(self, batch: Batch, i: int) -> None:
         """The route is chosen at these values, as `fit` would. Raise what makes them invalid."""
         problem = self._problem.with_values(batch.values[i])
         batch.refuse_bad_mean(i)
         objective = self._route(problem)
-        batch.evaluate(objective, np.array([i]))
+        batch.evaluate(objective, [i])
         if math.isnan(batch.llf[i]):
             raise_cause(objective)
             raise ValueError("the whitened data overflow; rescale y, X or the covariance")
 
     def _evaluate(self, theta: Any, mean: Any, wanted: Wanted, *, invalid: str) -> Batch:
         batch = Batch(self._problem, self._numbers(theta, most_axes=2), mean, wanted)
-        is_hopeless = np.zeros(len(batch.llf), dtype=bool)
+        valid = list(range(len(batch.values)))
         if self._has_one_route:
-            is_valid = self._in_range(batch.values) & batch.has_finite_mean
-            batch.evaluate(self._objective, is_valid.nonzero()[0])
-            is_hopeless = ~is_valid if invalid != "raise" else is_hopeless
-        for i in np.isnan(batch.llf).nonzero()[0]:
+            valid = [i for i in valid if self._is_in_range(batch.values[i]) and batch.is_finite(i)]
+            batch.evaluate(self._objective, valid)
+        for i in [i for i, llf in enumerate(batch.llf) if math.isnan(llf)]:
             try:
-                if not is_hopeless[i]:
+                if invalid == "raise" or i in valid:
                     self._alone(batch, i)
                     continue
             except INVALID as error:

@@ -111,6 +111,11 @@ class Curve:
         numbers = np.array(as_floats(mean, "the value of f"))  # f may write to its buffer again
         return convert_columns(numbers, units_of(mean), self.unit, "the value of f")
 
+    def _moved(self, x: Any, i: int, value: float) -> Array:
+        values = self.values.copy()
+        values[i] = value
+        return self(x, values)
+
     def of_shape(self, x: Any, shape: tuple[int, ...]) -> Array:
         if (mean := self(x)).shape != shape:
             raise ValueError(f"f must return the shape of y, {shape}, but returned {mean.shape}")
@@ -118,15 +123,14 @@ class Curve:
 
     def _difference(self, x: Any, mean: Array, i: int, step: float, rows: Any) -> _Difference:
         """Return a central difference, or one of the same order beside a bound or a NaN."""
-        value = self.values[i]
+        value = float(self.values[i])
         step = (value + max(step, 4 * math.ulp(value))) - value
         for shift in (0, 1, -1):
-            places = value + step * (shift + np.arange(-1, 2))
+            places = [value + step * (shift + j) for j in (-1, 0, 1)]
             if places[0] < self.low[i] or places[2] > self.high[i]:
                 continue
-            is_moved = np.arange(len(self.values)) == i
             down, middle, up = (
-                mean if j == 1 - shift else self(x, np.where(is_moved, place, self.values))
+                mean if j == 1 - shift else self._moved(x, i, place)
                 for j, place in enumerate(places)
             )
             change, bend = up - down, (up - middle) + (down - middle)

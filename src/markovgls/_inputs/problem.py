@@ -320,7 +320,7 @@ def prepare(
     n, index = line_up(table, stored=None if cov is covariance else cov, size=size)
     if X is None:
         columns["X"] = np.empty((n, components, 0) if components else (n, 0))
-    if owned := sum(column.size for column in columns.values()) <= _SMALL:
+    if owned := sum([column.size for column in columns.values()]) <= _SMALL:
         columns.update({name: column.copy() for name, column in columns.items()})
 
     if t is None and variances is None and size is None:

@@ -18,9 +18,9 @@ def common_length(columns: dict[str, Array], fallback: int | None) -> int:
         if fallback is None:
             raise TypeError("t is None, so the number of rows is unknown; pass numpy.arange(n)")
         return fallback
-    (first, n), *others = ((name, len(column)) for name, column in columns.items())
-    for name, length in others:
-        if length != n:
+    n = len(columns[first := next(iter(columns))])
+    for name, column in columns.items():
+        if (length := len(column)) != n:
             raise ValueError(
                 f"{first} has {n} rows but {name} has {length}; their lengths must match"
             )

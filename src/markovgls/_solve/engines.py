@@ -74,7 +74,7 @@ def _likelihood_seconds(n: int) -> float:
 
 def keeps_tolerance(error: float | None, n: int) -> bool:
     """Whether an engine with that error gives the likelihood as closely as "auto" promises."""
-    return error is not None and error <= max(tolerance_for("auto", n), _ROUNDING)
+    return error is not None and (error <= _ROUNDING or error <= tolerance_for("auto", n))
 
 
 def likelihood_engine(noise: Noise) -> Engine | None:
@@ -109,8 +109,7 @@ def is_smoother_bearable(noise: Noise, model: StateModel, n: int) -> bool:
 
 
 def _filter_seconds(noise: Noise, engine: StateEngine) -> float:
-    diffuse = sum(leaf._diffuse for leaf in noise.cov._leaves())
-    return state_seconds(engine.model, noise.points.n, 5 + diffuse)
+    return state_seconds(engine.model, noise.points.n, 5 + noise.cov._unknown_starts)
 
 
 def _band_seconds(noise: Noise, edges: Array) -> float:
@@ -175,7 +174,7 @@ def season_engine(noise: Noise) -> SeasonEngine | None:
 
 def _for_long_season(noise: Noise) -> Engine | None:
     """Return the season engine or a cheaper band, if the covariance has a long season."""
-    if (season := season_engine(noise)) is None:
+    if Kind.LATTICE not in noise.original.kinds or (season := season_engine(noise)) is None:
         return None
     leaf = noise.cov._leaves()[min(noise.cov._correlated)]
     seconds = len(season.stretches) * (2e-4 + 1e-8 * (leaf._states + LEAP) ** 2)
@@ -231,13 +230,13 @@ def exact_engine(noise: Noise, method: str) -> Engine | None:
     if season := _for_long_season(noise):
         return season
     n, state = noise.points.n, state_engine(noise, method)
-    bearable = bearable_seconds(noise, n)
     if state is None:
-        return band_engine(noise, bearable)
+        return band_engine(noise, bearable_seconds(noise, n))
     seconds = _filter_seconds(noise, state)
     is_accurate = state.error <= max(state.tolerance, _ROUNDING)
     if is_accurate and seconds <= _CHEAPEST_BAND * max(n, 500):
         return state
+    bearable = bearable_seconds(noise, n)
     band = band_engine(noise, min(seconds, bearable) if is_accurate else bearable)
     return band or (state if seconds <= bearable else None)
 

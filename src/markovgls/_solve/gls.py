@@ -187,8 +187,9 @@ def solve_gls(problem: Problem, route: Route, cov_type: str, *, reusable: bool =
         return Solution(outcome, route, reduced, cautions)
     may_be_rounded = engine.error == 0 and not engine.is_quick and _is_nearly_singular(noise)
     if not (keep or may_be_rounded):
-        reduced = _polished(problem, engine, reduced)
-        return Solution(outcome._replace(root=reduced.root), route, reduced, cautions)
+        polished = _polished(problem, engine, reduced)
+        outcome = outcome if polished is reduced else outcome._replace(root=polished.root)
+        return Solution(outcome, route, polished, cautions)
 
     assert factor is not None
     solver, tolerance = Solver(route, factor), _TOLERANCES.get(route.method)

@@ -73,7 +73,7 @@ class Reduced(NamedTuple):
     def loglikelihood(self, *, reml: bool = False, profiled: bool = False) -> Array:
         """Return that of each response; if `profiled`, at its own best factor on K."""
         count, logdet = self.count(reml), float(self.partial.logdet)
-        if integrated := self.nobs - count:
+        if integrated := len(self.params) if reml else self.diffuse:
             logdet += 2 * np.log(np.diagonal(self.r)[:integrated]).sum()
         if not profiled:
             return log_likelihood(count, logdet, self.residual_norms)

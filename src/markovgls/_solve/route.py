@@ -324,7 +324,9 @@ def choose_route(noise: Noise, m: int | str, purpose: Purpose, *, least_m: int =
     if isinstance(m, int):
         return _at_integer_m(noise, m, purpose)
     insists = purpose is Purpose.FACTOR or (purpose is Purpose.LIKELIHOOD and m == "exact")
-    method = {Purpose.SEARCH: "search", Purpose.LIKELIHOOD: "auto"}.get(purpose, m)
+    method = (
+        "search" if purpose is Purpose.SEARCH else "auto" if purpose is Purpose.LIKELIHOOD else m
+    )
     if purpose is not Purpose.PRECONDITIONER and (engine := _exact_engine(noise, method)):
         return Route(noise, engine, method)
     if insists:
