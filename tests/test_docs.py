@@ -22,7 +22,12 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * ("MCMC" in page.read_text()))
+        for page in PAGES
+        if "```python" in page.read_text()
+    ],
 )
 def test_snippets(page, capsys):
     names = {}
@@ -89,6 +94,7 @@ def test_mpi_reduce(monkeypatch):
     assert (np.abs(res.params - [1, 0.5]) < 3 * res.bse).all()
 
 
+@pytest.mark.slow
 def test_paper_experiment(capsys):
     studies = run_example("paper_experiment")["studies"]
     assert capsys.readouterr().out in (ROOT / "docs" / "choosing-m.md").read_text()

@@ -31,10 +31,11 @@ from ._estimation.likelihood import Likelihood
 from ._factor import Factor, factor, precision_banded
 from ._fit import Estimator, fit
 from ._formula import from_formula
-from ._results.comparison import Comparison, compare
-from ._results.hypothesis import WaldTest
+from ._results.comparison import Comparison
+from ._results.hypothesis import TTest, WaldTest
 from ._results.result import Filtered, LeftOut, Result
 from ._results.scans import Scan
+from ._results.several import average, compare
 from ._results.summary import Summary
 from ._runtime.config import __version__, get_include, show_config
 from ._runtime.dispatch import kernels as _lane_kernels
@@ -85,11 +86,13 @@ __all__ = [
     "Stationary",
     "Stream",
     "Summary",
+    "TTest",
     "Unstructured",
     "WaldTest",
     "White",
     "__version__",
     "accuracy",
+    "average",
     "compare",
     "curve_fit",
     "design",

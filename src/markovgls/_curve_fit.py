@@ -18,11 +18,12 @@ from ._covariance.base import Covariance
 from ._covariance.covariates import FITTED
 from ._estimation.estimate import Progress
 from ._estimation.gauss_newton import Point, Rows, descend
-from ._fit import announced, checked_options, reporting
+from ._fit import announced, averaged, checked_options, finished, refuse_beside_auto, reporting
 from ._inputs.arguments import as_response, response_rows
 from ._inputs.curves import Curve, argument_names, as_argument, first_steps
 from ._inputs.problem import Problem, prepare
 from ._inputs.rows import refuse_too_few
+from ._inputs.standard_forms import is_auto, standard_forms
 from ._results.fit import Fit
 from ._results.fitting import Options, fit_estimated, fit_known
 from ._results.result import Result
@@ -302,30 +303,37 @@ def curve_fit(
         raise ValueError(
             f"x has a missing value in row {gaps.argmax()}; remove that row, or pass missing='drop'"
         )
-    problem = prepare(
-        y,
-        None,
-        cov,
-        t,
-        yerr=yerr,
-        groups=groups,
-        covariates=covariates,
-        missing=missing,
-        threads=threads,
-        ordering=ordering,
-        iterating=True,
-        absent=gaps if gaps.any() else None,
-    ).copy()
-    options = checked_options(
-        problem,
-        Options(m, estimate, cov_type, df_method),
-        fixed=fixed,
-        bounds=bounds,
-        callback=callback,
+
+    def prepared(cov: Any) -> Problem:
+        return prepare(
+            y,
+            None,
+            cov,
+            t,
+            yerr=yerr,
+            groups=groups,
+            covariates=covariates,
+            missing=missing,
+            threads=threads,
+            ordering=ordering,
+            iterating=True,
+            absent=gaps if gaps.any() else None,
+        ).copy()
+
+    def fitted(problem: Problem, estimate: Any, fixed: Any, bounds: Any) -> Fit:
+        given, rows = Options(m, estimate, cov_type, df_method), Rows(problem, x, shape)
+        options = checked_options(problem, given, fixed=fixed, bounds=bounds, callback=callback)
+        point, is_known = _first_point(rows, curve, mean), options.constraints is None
+        with (
+            reporting(problem, callback, show=progress and not is_known) as report,
+            np.errstate(all="ignore"),
+        ):
+            return finished(_solve(rows, point, options, report), options)
+
+    if not is_auto(cov):
+        return announced(fitted(prepared(cov), estimate, fixed, bounds))
+    how, forms = (
+        refuse_beside_auto(estimate, fixed=fixed, bounds=bounds),
+        standard_forms(prepared, t),
     )
-    rows = Rows(problem, x, shape)
-    point = _first_point(rows, curve, mean)
-    with reporting(problem, callback, show=progress and options.constraints is not None) as report:
-        with np.errstate(all="ignore"):
-            fit = _solve(rows, point, options, report)
-        return announced(fit)
+    return averaged(forms, lambda form, problem: fitted(problem, how, form.fixed, form.bounds))

@@ -14,15 +14,27 @@ from numpy.typing import ArrayLike
 from ._convert.options import check_choice, check_m, checked_state
 from ._covariance.base import Covariance
 from ._covariance.covariates import FITTED
+from ._engines.base import INVALID
 from ._estimation.constraints import check_constraints
 from ._estimation.estimate import Progress
 from ._estimation.transform import ParameterTransform
 from ._inputs.problem import Problem, prepare
 from ._inputs.stages import ABSENT, warn_of_shared_gaps
+from ._inputs.standard_forms import Form, is_auto, standard_forms
+from ._results.average import Average
 from ._results.fit import Fit
-from ._results.fitting import Options, assemble_fit, fit_estimated, fit_known, reported_covariance
+from ._results.fitting import (
+    Options,
+    assemble_fit,
+    fit_estimated,
+    fit_known,
+    noise_cautions,
+    reported_covariance,
+    with_cluster_errors,
+)
 from ._results.result import Result
-from ._runtime.errors import guarded, optional_module, warn_of
+from ._results.summary import form_of
+from ._runtime.errors import call_user, guarded, is_our_own, optional_module, warn_of
 from ._runtime.types import Array, Bounds, Columnar, CovType, Missing, Order, Ordering, TimesLike
 from ._solve.fitted_data import FittedData
 from ._solve.gls import route_for_fit, solve_gls
@@ -38,25 +50,74 @@ def announced(fit: Fit) -> Result:
     return Result(fit)
 
 
+def refuse_beside_auto(estimate: Any, *, fixed: Any, bounds: Any) -> str:
+    """Return how the standard forms are estimated."""
+    if check_choice(estimate, "estimate", None, "scale", "ml", "reml") == "scale":
+        raise ValueError("cov='auto' estimates the noise; pass estimate='reml' or 'ml', or none")
+    if fixed or bounds:
+        raise ValueError(
+            "cov='auto' has no noise parameters to name in fixed or bounds; fit your own forms, "
+            "and pass them to average"
+        )
+    return estimate or "reml"
+
+
+def averaged(forms: list[tuple[Form, Problem]], fit_form: Callable[[Form, Problem], Fit]) -> Result:
+    """The first form is white noise, whose failure is one of the data. Any other may fail."""
+    fits, failed = [fit_form(*forms[0])], []
+    for form, problem in forms[1:]:
+        try:
+            fit = fit_form(form, problem)
+        except INVALID as error:
+            if not is_our_own(error):
+                raise
+            fit = None
+        if fit is not None and fit.converged and np.isfinite(fit.llf).all():
+            fits.append(fit)
+        else:
+            failed.append(form_of(form.cov))
+    return average_result(Average(tuple(fits), tuple(failed)))
+
+
+def average_result(average: Average) -> Result:
+    """What only the noise of one form leaves in doubt is for the summary, and is no warning."""
+    best = average.best
+    of_noise = (
+        () if best.estimates is None or not best.converged else noise_cautions(best.estimates)
+    )
+    warn_of(caution for caution in best.cautions if caution not in of_noise)
+    return Result(best, average)
+
+
 def checked_options(
     problem: Problem, given: Options, *, fixed: Any, bounds: Any, callback: Any
 ) -> Options:
     m = check_m(given.m)
     check_choice(given.estimate, "estimate", None, "scale", "ml", "reml")
-    check_choice(given.cov_type, "cov_type", "sandwich", "markov")
+    check_choice(given.cov_type, "cov_type", "sandwich", "markov", "cluster")
     check_choice(given.df_method, "df_method", "satterthwaite", "residual")
+    has_clusters, constraints = given.cov_type == "cluster", None
+    if has_clusters and (problem.points.group is None or len(problem.points.group_edges) < 3):
+        raise ValueError(
+            "cov_type='cluster' takes the groups as clusters, and needs at least two; pass groups="
+        )
     if given.estimate in ("ml", "reml"):
-        return Options(m, *given[1:4], check_constraints(problem, fixed, bounds))
-    if fixed or bounds or callback:
+        constraints = check_constraints(problem, fixed, bounds)
+    elif fixed or bounds or callback:
         raise ValueError("fixed, bounds and callback need estimate='ml' or 'reml'")
-    return Options(m, *given[1:4])
+    cov_type = "sandwich" if has_clusters else given.cov_type
+    return Options(m, given.estimate, cov_type, given.df_method, constraints, has_clusters)
+
+
+def finished(fit: Fit, options: Options) -> Fit:
+    return with_cluster_errors(fit) if options.has_clusters and len(fit.coefficients) else fit
 
 
 @guarded
 def fit(
     y: ArrayLike,
     X: ArrayLike | None,
-    cov: Covariance | ArrayLike,
+    cov: Covariance | ArrayLike | Literal["auto"],
     t: TimesLike | None = None,
     *,
     m: Order = "auto",
@@ -83,7 +144,8 @@ def fit(
     X : (n, p) or (n,) array, or None
         No intercept is added, and None is a zero mean. In a vector field each component gets its
         own coefficients; an (n, d, p) design shares them.
-    cov : Covariance, (n, n) array or (n,) variances
+    cov : Covariance, (n, n) array, (n,) variances, or "auto"
+        "auto" is the `average` over standard forms of noise, by REML unless `estimate` is "ml".
     t : (n,) times or dates, or (n, k) positions, in any order
         None means the row number, counted before rows are dropped.
     m : int, "auto" or "exact"
@@ -97,9 +159,9 @@ def fit(
     estimate : None, "scale", "ml" or "reml"
         None: K is known. "scale": it is known up to a factor. "ml", "reml": `cov` gives the form
         and starting values.
-    cov_type : "sandwich" or "markov"
+    cov_type : "sandwich", "markov" or "cluster"
         "sandwich" errors are true under K. "markov" errors take one pass, and are right only if
-        the noise is m-connected.
+        the noise is m-connected. "cluster" errors (CR2) hold for any noise within the `groups`.
     missing : "raise" or "drop"
     threads : int, optional
         By default, what CPU affinity, the cgroup quota and OMP_NUM_THREADS allow. The result is
@@ -142,28 +204,38 @@ def fit(
     >>> np.allclose(res.cov_params(), np.linalg.inv(X.T @ np.linalg.solve(cov.matrix(t), X)))
     True
     """
-    problem = prepare(
-        y,
-        X,
-        cov,
-        t,
-        yerr=yerr,
-        groups=groups,
-        covariates=covariates,
-        missing=missing,
-        threads=threads,
-        ordering=ordering,
-        iterating=True,
-    )
-    given = Options(m, estimate, cov_type, df_method)
-    options = checked_options(problem, given, fixed=fixed, bounds=bounds, callback=callback)
-    constraints = options.constraints
-    if constraints is None and FITTED not in problem.cov._needs:
-        return announced(fit_known(problem, options))
-    with reporting(problem, callback, show=progress and constraints is not None) as report:
-        if FITTED in problem.cov._needs:
-            return announced(_with_own_mean(problem, options, report))
-        return announced(fit_estimated(problem, options, progress=report))
+
+    def prepared(cov: Any) -> Problem:
+        return prepare(
+            y,
+            X,
+            cov,
+            t,
+            yerr=yerr,
+            groups=groups,
+            covariates=covariates,
+            missing=missing,
+            threads=threads,
+            ordering=ordering,
+            iterating=True,
+        )
+
+    def fitted(problem: Problem, estimate: Any, fixed: Any, bounds: Any) -> Fit:
+        given = Options(m, estimate, cov_type, df_method)
+        options = checked_options(problem, given, fixed=fixed, bounds=bounds, callback=callback)
+        is_known, follows_mean = options.constraints is None, FITTED in problem.cov._needs
+        if is_known and not follows_mean:
+            return finished(fit_known(problem, options), options)
+        with reporting(problem, callback, show=progress and not is_known) as report:
+            if follows_mean:
+                return finished(_with_own_mean(problem, options, report), options)
+            return finished(fit_estimated(problem, options, progress=report), options)
+
+    if not is_auto(cov):
+        return announced(fitted(prepared(cov), estimate, fixed, bounds))
+    how = refuse_beside_auto(estimate, fixed=fixed, bounds=bounds)
+    forms = standard_forms(lambda cov: prepared(cov).copy(), t)
+    return averaged(forms, lambda form, problem: fitted(problem, how, form.fixed, form.bounds))
 
 
 @contextlib.contextmanager
@@ -187,7 +259,9 @@ def reporting(
         reported = transform.report(values[None])
         if callback is not None and transform.can_report(reported)[0]:
             with np.errstate(**float_errors):
-                callback(reported_covariance(problem, transform, reported[0]), float(llf))
+                call_user(
+                    callback, reported_covariance(problem, transform, reported[0]), float(llf)
+                )
 
     line = optional_module("tqdm", "progress").tqdm(unit=" steps") if show else None
     with contextlib.nullcontext() if line is None else line as bar:

@@ -55,7 +55,7 @@ def from_formula(
         the intercept is left out, and factors keep their contrasts.
     data : table
         Of pandas, polars, Arrow or astropy, or a dict of columns. It also serves as `covariates`.
-    cov : Covariance, (n, n) array or (n,) variances
+    cov : Covariance, (n, n) array, (n,) variances, or "auto"
     t, yerr, groups : column name or array, optional
         `t` may be a list of names, for positions.
     **options
@@ -99,4 +99,9 @@ def from_formula(
         else None
         for name, value in (("t", t), ("groups", groups))
     }
-    return Result(replace(result._fit, transform=transform._replace(**named)))
+    transform = transform._replace(**named)
+    if result._average is None:
+        return Result(replace(result._fit, transform=transform))
+    fits = tuple(replace(x, transform=transform) for x in result._average.fits)
+    average = replace(result._average, fits=fits)
+    return Result(average.best, average)

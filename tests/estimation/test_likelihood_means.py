@@ -83,6 +83,7 @@ def test_invalid_points_and_means(rng):
             strict(theta, mean)
 
 
+@pytest.mark.slow
 def test_jax(rng, monkeypatch):
     jax = pytest.importorskip("jax")
     t, y = rng.permutation(N) * 1.0, rng.standard_normal(N)

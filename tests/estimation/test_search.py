@@ -80,7 +80,9 @@ def test_parameter_errors_are_the_curvature_of_the_exact_likelihood(rng):
     assert np.abs(scipy.optimize.approx_fprime(peak, llf, 1e-6) * errors).max() < 0.01
 
 
-@pytest.mark.parametrize("first", range(0, 120, 20))
+@pytest.mark.parametrize(
+    "first", [20, *(pytest.param(x, marks=pytest.mark.slow) for x in (0, 40, 60, 80, 100))]
+)
 def test_a_quick_draw_keeps_the_promises(first):
     """scripts/search_sweep.py makes a long one."""
     for verdict in map(search_sweep.check, range(first, first + 20)):

@@ -44,7 +44,7 @@ def test_summary(data):
     white = sm.stats.acorr_ljungbox(res.wresid[data.t.sort_values().index], [20]).iloc[0]
     shown = float(text.split("Q(20) = ")[1].split(",")[0])
     assert shown == pytest.approx(white.lb_stat, rel=0.1)  # ours is about zero, not the mean
-    for part in ("Exponential(length=4.0", f"m = {res.m}", "of BLUE", f"{res.params.iloc[0]:.7g}"):
+    for part in ("Exponential(length=4.0", "hidden state", "of BLUE", f"{res.params.iloc[0]:.7g}"):
         assert part in text
         assert part in html
     assert "&lt;b&gt;x" in html

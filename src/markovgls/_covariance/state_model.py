@@ -15,7 +15,9 @@ from .base import Covariance, Leaf, Request, Sum
 from .points import Points
 
 MOST_STATES = 256  # beyond this a lane's covariance leaves the cache, and a row takes milliseconds
-_MOST_MODES = 512  # states of fitted exponentials, whose program is short however many they are
+# Fitted exponentials have a short program however many they are. But a stream pays their cube at
+# every seam.
+_MOST_MODES = 512
 MOST_EVEN_STATES = 800  # the even filter has no such covariance
 
 
@@ -197,7 +199,7 @@ def state_model(
 
     found = walk.visit(cov, 0, gain)
     if found is None or found[1] > max(
-        most_states(walk.request), _MOST_MODES * walk.is_approximate
+        most_states(walk.request), _MOST_MODES * (walk.is_approximate and fitted is None)
     ):
         return None
     if even_step and (walk.inputs or not (found[1] and found[3])):

@@ -9,12 +9,11 @@ import numpy as np
 
 from .._inputs.problem import Problem
 from .._runtime.types import Array
-from .._solve.reduced import log_likelihood, profiled_log_likelihood
+from .._solve.reduced import log_likelihood, norms, profiled_log_likelihood
 from .._solve.route import Purpose, choose_route
 from .estimate import Status, Task, estimate_noise
 from .findings import shape_of
 from .objective import Objective, Terms
-from .surface import coefficient_errors
 
 
 class Columns(NamedTuple):
@@ -41,16 +40,23 @@ class Columns(NamedTuple):
 
 
 def fit_columns(
-    problem: Problem, m: int | str, *, estimate: str | None, task: Task | None, satterthwaite: bool
+    problem: Problem,
+    m: int | str,
+    *,
+    estimate: str | None,
+    task: Task | None,
+    satterthwaite: bool,
+    contrasts: Array | None,
 ) -> Array:
     """Return the stacked `Columns` of a problem `with_columns`, or raise NoLanesError.
 
-    With a `task`, the noise of each column is estimated.
+    With a `task`, the noise of each column is estimated. `contrasts` take the coefficients' place.
     """
     (_, count), (_, p), diffuse = problem.y.shape, problem.X.shape, problem.labels.diffuse
     owners, route = np.arange(count), choose_route(problem.noise, m, Purpose.LANES)
-    stacked = np.full((Columns.height(p - diffuse, len(problem.cov._parameters)), count), np.nan)
-    out, is_sound = Columns.of(stacked, p - diffuse), np.ones(count, dtype=bool)
+    rows = np.eye(p)[diffuse:] if contrasts is None else np.pad(contrasts, ((0, 0), (diffuse, 0)))
+    stacked = np.full((Columns.height(len(rows), len(problem.cov._parameters)), count), np.nan)
+    out, is_sound = Columns.of(stacked, len(rows)), np.ones(count, dtype=bool)
     values = reported = np.repeat(problem.cov._vector, count, axis=0)
     out.m[:], out.is_doubtful[:], estimates = 0, False, None
     if task is not None:
@@ -68,15 +74,16 @@ def fit_columns(
     flat = objective.evaluate(values, owners).partial
     numbers, mixing = Terms.of(objective.partial(flat), objective.integrated)
     freedom = objective.partial(flat).nobs - p
-    out.params[:], out.parameters[:] = -mixing[:, diffuse:p, 0].T, reported.T
-    out.bse[:] = coefficient_errors(objective, flat)[:, diffuse:].T
+    out.params[:], out.parameters[:] = -rows @ mixing[:, :p, 0].T, reported.T
+    roots = Terms.of(objective.partial(flat), p).mixing[:, :p, 1:]
+    out.bse[:] = norms(roots[:, diffuse:] if contrasts is None else rows @ roots).T
     out.df[:], out.llf[:] = math.inf if estimate is None else freedom, log_likelihood(*numbers.T)
     if estimate == "scale":
         out.llf[:] = profiled_log_likelihood(*numbers.T)
         out.bse[:] *= numbers[:, 2] / np.sqrt(freedom)
     if estimates is not None and satterthwaite and p > diffuse:
         sensitivity = estimates.curvature.sensitivity()
-        contrasts = np.eye(sensitivity.root.shape[1])[diffuse - p :]
-        out.df[:] = np.clip(sensitivity.degrees_of_freedom(contrasts).T, 1, freedom)
+        searched = rows[:, p - sensitivity.root.shape[1] :]  # differences leave no start
+        out.df[:] = np.clip(sensitivity.degrees_of_freedom(searched).T, 1, freedom)
     stacked[:, ~(is_sound & np.isfinite(out.llf[0]) & (freedom >= (estimate is not None)))] = np.nan
     return stacked

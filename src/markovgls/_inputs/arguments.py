@@ -26,7 +26,8 @@ def as_covariance(cov: Any) -> tuple[Any, Covariance, Array | None]:
     if cov is None or callable(cov) or isinstance(cov, str) or np.ndim(cov) == 0:
         raise TypeError(
             "cov must be a covariance such as markovgls.Matern(3.0, 1.5), an (n, n) matrix or n "
-            f"variances, not {cov!r}; wrap a function in Stationary, and a number in White"
+            f"variances, not {cov!r}; wrap a function in Stationary, and a number in White. Only "
+            "fit, from_formula, fit_each and curve_fit take 'auto'"
         )
     if (unit := unit_of(cov)) is not None:
         raise TypeError(f"cov is in {unit}; pass plain numbers, in the square of the unit of y")

@@ -15,6 +15,7 @@ import numpy as np
 from .._convert.arrays import as_floats
 from .._convert.containers import table_names
 from .._convert.units import convert_columns, for_pickle, units_of
+from .._runtime.errors import call_user
 from .._runtime.types import Array
 
 _EPSILON = float(np.finfo(float).eps)
@@ -107,7 +108,7 @@ class Curve:
                 "can be imported, and fit again"
             )
         with np.errstate(all="ignore"):
-            mean = self.f(x, *(self.values if values is None else values))
+            mean = call_user(self.f, x, *(self.values if values is None else values))
         numbers = np.array(as_floats(mean, "the value of f"))  # f may write to its buffer again
         return convert_columns(numbers, units_of(mean), self.unit, "the value of f")
 
@@ -166,7 +167,7 @@ class Curve:
         wanted = np.flatnonzero(~self.is_fixed)
         if self.jac is not None:
             with np.errstate(all="ignore"):
-                whole = as_floats(self.jac(x, *self.values), "the value of jac")
+                whole = as_floats(call_user(self.jac, x, *self.values), "the value of jac")
             if whole.shape != (shape := (*mean.shape, len(self.values))):
                 raise ValueError(f"jac must return shape {shape}, but returned {whole.shape}")
             return whole[..., wanted], self, 0.0

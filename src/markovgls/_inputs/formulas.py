@@ -106,6 +106,12 @@ class Transform(NamedTuple):
         kept = ((term, [i - self.skipped for i in own if i >= self.skipped]) for term, own in found)
         return {"Intercept" if str(term) == "1" else str(term): own for term, own in kept if own}
 
+    @property
+    def factors(self) -> dict[str, frozenset[str]]:
+        """What each term is a product of."""
+        own = {str(term): frozenset(map(str, term.factors)) - {"1"} for term in self.spec.terms}
+        return {"Intercept" if name == "1" else name: x for name, x in own.items()}
+
     def _column(self, columns: dict[Any, Any], n: int, name: Any) -> Any:
         """Return a column of new rows in the unit, and with the levels, that the fit's had."""
         if name in self.lost and name not in columns:

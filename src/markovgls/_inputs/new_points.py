@@ -11,6 +11,7 @@ import numpy as np
 from .._convert.arrays import as_finite, label_key
 from .._convert.containers import in_order, is_pandas, shared_index, table_names
 from .._convert.times import Times
+from .._covariance.continuous import White
 from .._covariance.covariates import FITTED, attach
 from .._covariance.points import Points
 from .._runtime.types import Array
@@ -74,6 +75,16 @@ def _from_table(transform: Transform, labels: Labels, given: Arguments) -> Argum
     )
 
 
+def design_of(R: Any, transform: Transform | None, labels: Labels) -> Any:
+    """Return the design of a table of a formula's variables; other contrasts stay as they are."""
+    if transform is None or (names := table_names(R)) is None:
+        return R
+    variables, coefficients = {*transform.units, *transform.lost}, set(labels.x_names or ())
+    if set(names) <= coefficients and (set(names) != variables or set(names) == coefficients):
+        return R
+    return transform.design(*as_table(R)) if variables & set(names) or not variables else R
+
+
 def _new_design(problem: Problem, design: Array | None, count: int) -> Array:
     labels = problem.labels
     p = (problem.X.shape[1] - labels.diffuse) // (labels.components or 1 if labels.own else 1)
@@ -115,8 +126,12 @@ def prepare_new(
     transform: Transform | None,
     curve: Curve | None,
     params: Array,
+    only_mean: bool = False,
 ) -> NewRows:
-    """Take the rows to predict at through the first `stages`, and bind them as the fit's were."""
+    """Take the rows to predict at through the first `stages`, and bind them as the fit's were.
+
+    For `only_mean`, the points are stand-ins of which only the number counts.
+    """
     old, labels, needs = problem.points, problem.labels, problem.cov._needs
     x, offset = given.X, np.zeros(())
     if curve is not None:
@@ -124,9 +139,12 @@ def prepare_new(
         design = design if labels.components else design.reshape(len(design), -1)
         given = given._replace(X=design if design.shape[-1] else None)
     if transform is not None:
-        given = _from_table(transform, labels, given)
+        named = transform._replace(t=None, groups=None) if only_mean else transform
+        given = _from_table(named, labels, given)
+    if only_mean:
+        problem, needs = replace(problem, cov=White(1.0)), []
     table, times = _read_new_rows(problem, given)
-    group = _group_codes(table, labels.groups)
+    group = None if only_mean else _group_codes(table, labels.groups)
     n, index = line_up(table)
     for name, column in table.columns.items():
         as_finite(column, name, old.threads)
@@ -147,6 +165,8 @@ def prepare_new(
         if FITTED in needs and points.covariates:
             points.covariates[FITTED] = (design @ params[labels.diffuse :] + offset)[:, 0]
         design = np.hstack([start_columns(problem.cov, points, old), design])
+    elif labels.diffuse:
+        design = np.hstack([np.zeros((len(design), labels.diffuse)), design])
     if index is None and is_pandas(given.t, "Index"):
         index = given.t
     pandas = is_pandas(given.X, "Series", "DataFrame") or (given.X is None and labels.pandas)

@@ -53,10 +53,12 @@ class Predictor(Protocol):
         """Draws (new rows, count) of what `krige` misses."""
 
 
-def _products(cov: Covariance, first: int) -> list[tuple[Covariance, frozenset[int]]]:
+def added_terms(cov: Covariance, first: int) -> list[tuple[Covariance, frozenset[int]]]:
     """The terms of the sum as it was written, and the numbers of their leaves."""
     if isinstance(cov, Sum):
-        return _products(cov.left, first) + _products(cov.right, first + len(cov.left._leaves()))
+        return added_terms(cov.left, first) + added_terms(
+            cov.right, first + len(cov.left._leaves())
+        )
     return [(cov, frozenset(range(first, first + len(cov._leaves()))))]
 
 
@@ -66,9 +68,9 @@ def _form(cov: Covariance) -> Any:
 
 def chosen_leaves(given: Covariance, start: Any, part: Covariance) -> frozenset[int]:
     """Of the terms that `part` names, at their estimated or at their starting values."""
-    terms, chosen = _products(given, 0), frozenset[int]()
-    earlier = _products(start, 0) if isinstance(start, Covariance) else terms
-    for wanted, _ in _products(part, 0):
+    terms, chosen = added_terms(given, 0), frozenset[int]()
+    earlier = added_terms(start, 0) if isinstance(start, Covariance) else terms
+    for wanted, _ in added_terms(part, 0):
         left = [(term, leaves) for term, leaves in terms + earlier if not leaves <= chosen]
         alike = {leaves for term, leaves in left if _form(term) == _form(wanted)}
         found = [leaves for term, leaves in left if term == wanted] or list(alike) * (
@@ -99,7 +101,7 @@ class Target:
         )
         terms = (
             term
-            for cov, own in _products(problem.cov, 0)
+            for cov, own in added_terms(problem.cov, 0)
             if leaves is None or own <= leaves
             for term in cov._terms()
         )

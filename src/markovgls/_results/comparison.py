@@ -13,12 +13,12 @@ import numpy as np
 from .._covariance.base import Covariance
 from .._covariance.domains import Role
 from .._inputs.labels import read_only, to_caller_order
-from .._runtime.errors import guarded
 from .._runtime.types import Array
 from .._solve.likelihood_error import markov_llf_error
+from .average import Average, parameter_counts
+from .contrasts import akaike_weights
 from .fit import Fit
-from .result import Result
-from .summary import Table, html_table, text_table
+from .summary import Table, failure_notes, form_name, html_table, text_table
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -27,7 +27,7 @@ class Comparison:
 
     Attributes
     ----------
-    llf, aic, bic : arrays
+    llf, aic, bic, weight : arrays
     parameters : array
         How many were estimated, in the mean and in the noise.
     statistic, pvalue : arrays
@@ -44,8 +44,18 @@ class Comparison:
     statistic: Array
     pvalue: Array
     notes: tuple[str, ...]
+    _forms: tuple[str, ...] = ()  # of the candidates of an average
+
+    @property
+    def weight(self) -> Array:
+        """Akaike's, as `average` gives them: ``exp(-aic / 2)``, scaled to a sum of 1."""
+        return read_only(akaike_weights(self.aic))
 
     def _table(self) -> Table:
+        if self._forms:
+            rows = zip(self._forms, self.parameters, self.llf, self.aic, self.weight, strict=True)
+            cells = [[name, str(n), *(f"{x:.3f}" for x in rest)] for name, n, *rest in rows]
+            return [["form", "parameters", "llf", "AIC", "weight"], *cells]
         table = [["fit", "parameters", "llf", "AIC", "BIC", "ratio", "p"]]
         for i, count in enumerate(self.parameters):
             tested = np.isfinite(self.statistic[i])
@@ -135,42 +145,11 @@ def _variances(fit: Fit) -> Counter[str]:
     )
 
 
-@guarded
-def compare(*results: Result) -> Comparison:
-    """Log-likelihoods, information criteria and likelihood ratios of fits to the same rows.
-
-    Parameters
-    ----------
-    *results : Result
-        Two or more. Each is tested against the one before it.
-
-    Returns
-    -------
-    Comparison
-
-    Raises
-    ------
-    ValueError
-        If the rows differ, if REML fits have different X or stand beside others, or if the
-        likelihoods are too inexact to rank.
-
-    Examples
-    --------
-    >>> y, X = 2 * np.sin(np.arange(60) / 3) + np.cos(np.arange(60) ** 2), np.ones(60)
-    >>> fits = [mg.fit(y, X, cov, estimate="reml") for cov in (mg.White(1), mg.ARMA(0.1))]
-    >>> bool(mg.compare(*fits).pvalue[1] < 0.05)
-    True
-    """
+def comparison_of(fits: list[Fit]) -> Comparison:
+    """Return the table, or raise the error that says why the fits cannot be compared."""
     from scipy import special
 
-    if len(results) < 2 or not all(isinstance(result, Result) for result in results):
-        raise TypeError("compare takes two or more results, as in compare(first, second)")
-    fits = [result._fit for result in results]
-    designs, k, notes = _refuse_unlike(fits), fits[0].params.shape[1], []
-    scaled = np.array([fit.estimate == "scale" for fit in fits])
-    counts = np.array([k * fit.mean_parameters + fit.estimated for fit in fits]) + k * scaled * (
-        not scaled.all()
-    )
+    designs, counts, notes = _refuse_unlike(fits), parameter_counts(fits), []
     llf, errors = np.array([fit.llf.sum() for fit in fits]), [_error(fit) for fit in fits]
     aic = 2 * counts - 2 * llf
     bic = np.log([fit.reduced.count(fit.estimate == "reml") for fit in fits]) * counts - 2 * llf
@@ -195,3 +174,32 @@ def compare(*results: Result) -> Comparison:
                 )
     columns: list[Any] = [*map(read_only, (llf, aic, bic, counts, statistic, pvalue)), tuple(notes)]
     return Comparison(*columns)
+
+
+def candidates_of(average: Average) -> Comparison:
+    """Return the table of its forms. They are not nested, so it has no tests."""
+    fits, counts = average.fits, average.counts
+    llf = np.array([fit.llf.sum() for fit in fits])
+    rows = np.array([fit.reduced.count(fit.estimate == "reml") for fit in fits])
+    untested = np.full(len(fits), np.nan)
+    aic, bic = 2 * counts - 2 * llf, np.log(rows) * counts - 2 * llf
+    columns: list[Any] = [*map(read_only, (llf, aic, bic, counts, untested, untested))]
+    columns += [failure_notes(average), tuple(map(form_name, fits))]
+    return Comparison(*columns)
+
+
+def refuse_other_means(fits: list[Fit]) -> None:
+    """An average needs the same coefficients, and rows in one order."""
+    first = fits[0]
+    for i, fit in enumerate(fits[1:], 1):
+        X, ours = (_in_caller_order(x, "X")[:, x.labels.diffuse :] for x in (fit, first))
+        if not np.array_equal(_in_caller_order(fit, "y"), _in_caller_order(first, "y")):
+            raise ValueError(f"fits 0 and {i} have their rows in different orders; give them one")
+        is_linear = fit.curve is None and first.curve is None
+        if not (
+            is_linear and X.shape == ours.shape and np.allclose(X, ours, 1e-9, 0)
+        ) and not _have_one_curve(fit, first):
+            raise ValueError(
+                f"fits 0 and {i} have different means, so their coefficients cannot be averaged; "
+                "give them the same X, or the same f"
+            )

@@ -24,7 +24,7 @@ from .fit import Fit
 from .fitting import Options, fit_estimated, fit_known, noise_cautions
 
 _ENTRIES = 2**17  # of Y in a block, whose search stays in the cache and has a thread to itself
-_AGREEMENT = 0.1  # standard errors, within which a column that is fitted again must come out
+AGREEMENT = 0.1  # standard errors, within which a column that is fitted again must come out
 
 
 @dataclass(frozen=True)
@@ -34,12 +34,14 @@ class ColumnJob:
     problem: Problem  # our own copy, with a stand-in for the response
     options: Options
     missing: str
+    contrasts: Array | None = None  # which it reports in place of the coefficients
 
     def state(self) -> dict[str, Any]:
         """Return plain values for pickles, under names that later releases must keep reading."""
         constraints = self.options.constraints
         plain = constraints and (sorted(constraints.held), constraints.bounds)
         options = self.options._asdict() | {"constraints": plain}
+        del options["has_clusters"]
         return {"data": self.problem.state(), "options": options, "missing": self.missing}
 
     @staticmethod
@@ -51,7 +53,17 @@ class ColumnJob:
 
     @property
     def p(self) -> int:
+        if self.contrasts is not None:
+            return len(self.contrasts)
         return self.problem.X.shape[1] - self.problem.labels.diffuse
+
+    @property
+    def estimated(self) -> int:
+        """How many noise parameters each column has."""
+        constraints = self.options.constraints
+        return (
+            0 if constraints is None else len(self.problem.cov._parameters) - len(constraints.held)
+        )
 
     @property
     def height(self) -> int:
@@ -77,7 +89,8 @@ class ColumnJob:
         if (estimates := fit.estimates) is not None:
             values = estimates.transform.report(estimates.values)[0]
             rival = [estimates.doubts.rival_depth[0], estimates.doubts.rival_ratio[0]]
-        numbers = fit.coefficients[:, 0], fit.errors[:, 0], fit.df[:, 0], fit.llf, values
+        own = fit.each if self.contrasts is None else fit.contrasts(self.contrasts)
+        numbers = own.effect[:, 0], own.sd[:, 0], own.df[:, 0], fit.llf, values
         return np.concatenate([*numbers, [fit.outcome.m, bool(fit.cautions)], rival])
 
     def _fit_some(self, y: Array, yerr: Array | None) -> Array:
@@ -91,6 +104,7 @@ class ColumnJob:
                 estimate=options.estimate,
                 task=options.task(problem),
                 satterthwaite=options.df_method == "satterthwaite",
+                contrasts=self.contrasts,
             )
         for i in np.flatnonzero(np.isnan(Columns.of(out, self.p).llf[0])):
             with contextlib.suppress(*INVALID):
@@ -143,7 +157,7 @@ class ColumnJob:
             free = {name: x for name, x in pairs if name not in task.constraints.held}
             problem = problem.with_cov(given.with_parameters(problem.as_given(free)))
         fit = replace(fit_known(problem, self.options, least_m=int(found.m[0])), start=given)
-        if not (np.abs(fit.coefficients[:, 0] - found.params) <= _AGREEMENT * found.bse).all():
+        if not (np.abs(fit.coefficients[:, 0] - found.params) <= AGREEMENT * found.bse).all():
             raise ValueError(
                 "the data of this series have changed since the fit, so its result can no longer "
                 "be built; fit again"

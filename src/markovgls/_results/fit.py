@@ -25,7 +25,9 @@ from .._solve.fitted_data import FittedData
 from .._solve.gls import Outcome
 from .._solve.likelihood_error import markov_llf_error
 from .._solve.reduced import Reduced, norms
-from . import hypothesis
+from .clusters import Clusters
+from .contrasts import Contrasts
+from .hypothesis import joint_df
 
 _AT_PEAK = 0.01  # the most that a climb may gain from a stored answer that counts as converged
 
@@ -49,6 +51,7 @@ class Fit:
     cautions: tuple[str, ...] = ()  # what the entry point warns of
     curve: Curve | None = None  # if the problem is a curve's, linearised in its free parameters
     response: Array | None = None  # that curve's own y
+    clusters: Clusters | None = None  # whose errors take the place of the model's
 
     def state(self) -> dict[str, Any]:
         """For pickles: plain values under names that later releases must keep reading."""
@@ -73,6 +76,7 @@ class Fit:
             "notes": self.notes,
             "curve": self.curve and self.curve.state(),
             "response": self.response,
+            "clusters": self.clusters and self.clusters._asdict(),
         }
 
     @staticmethod
@@ -97,6 +101,7 @@ class Fit:
             state.get("converged", None if state["covariance_bse"] else True),
             curve=Curve.from_state(state["curve"]) if state.get("curve") else None,
             response=state.get("response"),
+            clusters=Clusters(**state["clusters"]) if state.get("clusters") else None,
         )
         kept = state.get("sensitivity")
         vars(fit).update(
@@ -200,13 +205,40 @@ class Fit:
         return np.ones(self.params.shape[1]) if self.sigma is None else self.sigma
 
     @property
+    def roots(self) -> Array:
+        return self.clusters.roots if self.clusters else self.sigmas[:, None, None] * self.root
+
+    def _has_error(self, matrix: Array) -> Any:
+        """Whether each row is clear of the bounds of a curve, and can be seen in the clusters."""
+        is_inside = self.curve is None or ~matrix[:, self.curve.is_at_bound].any(axis=1)
+        return is_inside & (self.clusters is None or self.clusters.is_seen(matrix))
+
+    @property
     def errors(self) -> Array:
-        errors = norms(self.root)[:, None] * self.sigmas
-        return (
-            errors
-            if self.curve is None
-            else np.where(self.curve.is_at_bound[:, None], np.nan, errors)
-        )
+        if self.curve is None and self.clusters is None:
+            return norms(self.root)[:, None] * self.sigmas
+        return self._errors_of(np.eye(len(self.coefficients)))
+
+    def _errors_of(self, matrix: Array) -> Array:
+        return np.where(self._has_error(matrix), norms(matrix @ self.roots), np.nan).T
+
+    def contrasts(self, matrix: Array) -> Contrasts:
+        effects, df = matrix @ self.coefficients, self.df_of(matrix)[:, None]
+        return Contrasts.single(effects, self._errors_of(matrix), df)
+
+    @property
+    def each(self) -> Contrasts:
+        return Contrasts.single(self.coefficients, self.errors, self.df)
+
+    def joint_test(self, matrix: Array) -> tuple[float, float]:
+        if self.clusters is not None:
+            wishart = self.clusters.joint_df(matrix)
+            df = wishart - len(matrix) + 1
+            return (df, df / wishart) if df > 0 else (math.nan, math.nan)
+        directions = np.linalg.svd(matrix @ self.root, full_matrices=False)[0].T @ matrix
+        return joint_df(self.df_of(directions)), 1.0 if np.all(
+            self._has_error(matrix)
+        ) else math.nan
 
     @property
     def df_resid(self) -> int:
@@ -215,10 +247,13 @@ class Fit:
     @cached_property
     def sensitivity(self) -> Sensitivity | None:
         wanted = self.df_method == "satterthwaite" and len(self.params) > self.labels.diffuse
+        wanted = wanted and self.clusters is None
         return self.estimates.curvature.sensitivity() if self.estimates and wanted else None
 
     def df_of(self, contrasts: Array) -> Array:
         """Of Student's t for each row's combination of the coefficients; infinite if K is known."""
+        if self.clusters is not None:
+            return np.array([self.clusters.joint_df(row[None]) for row in contrasts])
         if self.sensitivity is None:
             return np.full(
                 len(contrasts), math.inf if self.estimate is None else self.df_resid, float
@@ -249,18 +284,6 @@ class Fit:
             scale = scales.get(name, 1)
             ranges[name] = max(low, domain.low) / scale, min(high, domain.high) / scale, error
         return ranges
-
-    @property
-    def ratios(self) -> Array:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratios = self.coefficients / self.errors
-        return (
-            ratios if self.curve is None else np.where(self.curve.is_free[:, None], ratios, np.nan)
-        )
-
-    def interval(self, alpha: float) -> Array:
-        half = hypothesis.critical_value(alpha, self.df) * self.errors
-        return np.stack([(self.coefficients - half).T, (self.coefficients + half).T], axis=-1)
 
     @cached_property
     def reduced(self) -> Reduced:

@@ -15,11 +15,13 @@ from .._estimation.findings import search_cautions, shape_cautions
 from .._estimation.objective import raise_cause
 from .._estimation.transform import ParameterTransform
 from .._inputs.problem import Problem
+from .._linalg.tall import substitute
 from .._runtime.types import Array
 from .._solve.fitted_data import FittedData
 from .._solve.gls import Solution, route_for_fit, solve_gls
 from .._solve.reduced import Reduced
 from .._solve.route import refuse_before_search
+from .clusters import find_clusters
 from .fit import Fit
 
 
@@ -31,6 +33,7 @@ class Options(NamedTuple):
     cov_type: str = "sandwich"
     df_method: str = "satterthwaite"
     constraints: Constraints | None = None  # for ML or REML
+    has_clusters: bool = False  # the errors of the model are to be replaced by those of CR2
 
     def task(self, problem: Problem) -> Task | None:
         """Return what is to be estimated, or None if no noise parameter is."""
@@ -93,6 +96,27 @@ def fit_known(problem: Problem, options: Options, *, least_m: int = 0) -> Fit:
     kept = None if is_deferred else solution.route
     data = FittedData(problem, solution.outcome, kept, output=reduced.partial.flat)
     return assemble_fit(problem, solution, options, params=params, reduced=reduced, data=data)
+
+
+def with_cluster_errors(fit: Fit) -> Fit:
+    """Return a fit of groups with the errors of CR2."""
+    problem, outcome = fit.data.problem, fit.outcome
+    if not outcome.is_blue:
+        raise ValueError(
+            "cov_type='cluster' needs an exact factor of the working covariance; leave m at "
+            "'auto', or take a simpler covariance such as White"
+        )
+    basis = substitute(problem.X, None, None, -outcome.root, problem.points.threads)[1]
+    clusters = find_clusters(problem.noise, fit.data.route.factor(), basis, fit.residuals, fit.root)
+    cautions, names = fit.cautions, fit.labels.coefficient_names(len(fit.coefficients))
+    if unseen := [str(names[i]) for i in np.flatnonzero(~clusters.is_seen(np.eye(len(names))))]:
+        cautions += (
+            f"{', '.join(unseen[:5])}{' and others' * (len(unseen) > 5)} get NaN for cluster "
+            "errors, since one group alone determines a part of each; a Constant term can take the "
+            "place of a column for each group",
+        )
+    outcome = outcome._replace(cov_type="cluster")
+    return replace(fit, outcome=outcome, clusters=clusters, cautions=cautions)
 
 
 def reported_covariance(

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from .._convert.arrays import as_finite
-from .._convert.containers import column_names, in_order, is_pandas, table_names
-from .._convert.options import check_number
+from .._convert.containers import column_names, in_order, is_pandas, library, table_names
 from .._inputs.labels import Labels
+from .._runtime.errors import guarded
 from .._runtime.types import Array, Labelled
 from .._solve.reduced import norms
+from .contrasts import Contrasts
 
 
 class WaldTest(NamedTuple):
@@ -33,26 +36,90 @@ class WaldTest(NamedTuple):
     df_denom: float
 
 
-def two_sided(ratios: Array, df: Array) -> Array:
-    from scipy import special
+@guarded
+@dataclass(frozen=True, repr=False, eq=False)
+class TTest:
+    """What `t_test` returns. Each array has a row for each contrast, then any responses or maps.
 
-    below = -np.abs(ratios)
-    return 2 * np.where(
-        df == math.inf, special.ndtr(below), special.stdtr(np.minimum(df, 1e15), below)
-    )
+    Attributes
+    ----------
+    effect, sd, df : arrays
+        The estimate of the contrast, its standard error, and the degrees of freedom.
+    tvalue, pvalue : arrays
+        Of the two-sided test that it equals `value`.
+    """
+
+    effect: Labelled
+    sd: Labelled
+    df: Labelled
+    tvalue: Labelled
+    pvalue: Labelled
+    _contrasts: tuple[Array, ...]
+
+    @staticmethod
+    def _of(contrasts: Contrasts, value: Array, label: Callable[[Array], Any]) -> TTest:
+        own = contrasts.effect, contrasts.sd, contrasts.df
+        effect, sd, df = map(label, own)
+        tvalue, pvalue = label(contrasts.ratio(value)), label(contrasts.pvalue(value))
+        return TTest(effect, sd, df, tvalue, pvalue, tuple(contrasts))
+
+    def __repr__(self) -> str:
+        names = "effect", "sd", "df", "tvalue", "pvalue"
+        values = (np.array2string(np.asarray(getattr(self, x)), precision=4) for x in names)
+        return f"TTest({', '.join(map('{}={}'.format, names, values))})"
+
+    def conf_int(self, alpha: float = 0.05) -> Labelled:
+        """Intervals for the contrasts.
+
+        Parameters
+        ----------
+        alpha : float
+            The level is 1 - alpha.
+
+        Returns
+        -------
+        (q, 2) array, after the axes of any responses or maps
+            Labelled, several responses are stacked under a two-level index.
+        """
+        effect = self.effect
+        limits = Contrasts(*self._contrasts).interval(alpha).reshape(*effect.shape, 2)
+        limits = np.moveaxis(limits, 0, -2)
+        if library(effect) == "xarray":
+            return type(effect)(limits, effect.coords, (*effect.dims[1:], effect.dims[0], "limit"))
+        if library(effect) != "pandas":
+            return limits
+        pandas, index = sys.modules["pandas"], effect.index
+        index = (
+            index if effect.ndim == 1 else pandas.MultiIndex.from_product([effect.columns, index])
+        )
+        return pandas.DataFrame(limits.reshape(-1, 2), index)
 
 
-def critical_value(alpha: float, df: Any) -> Array:
-    from scipy import special
+class Estimate(Protocol):
+    """The coefficients of one fit, or of an average of fits."""
 
-    if not 0 < check_number(alpha, "alpha") < 1:
-        raise ValueError(f"alpha must be between 0 and 1, such as 0.05, not {alpha}")
-    return -np.where(
-        df == math.inf, special.ndtri(alpha / 2), special.stdtrit(np.minimum(df, 1e15), alpha / 2)
-    )
+    @property
+    def labels(self) -> Labels: ...
+
+    @property
+    def coefficients(self) -> Array: ...
+
+    @property
+    def roots(self) -> Array:
+        """(k, p, columns), of the dispersion for each response."""
+
+    def contrasts(self, matrix: Array) -> Contrasts:
+        """For rows (q, p), as (q, k)."""
+
+    @property
+    def each(self) -> Contrasts:
+        """The coefficients themselves."""
+
+    def joint_test(self, matrix: Array) -> tuple[float, float]:
+        """Return the denominator's degrees of freedom for independent rows, and a factor on F."""
 
 
-def _joint_df(own: Array) -> float:
+def joint_df(own: Array) -> float:
     """Fai and Cornelius match the mean of F to that of independent squares of t."""
     if own.min() <= 2 or own.min() == own.max():
         return float(own.min())
@@ -60,7 +127,7 @@ def _joint_df(own: Array) -> float:
     return 2 * mean / (mean - len(own))
 
 
-def _restrictions(R: Any, names: list[Any]) -> Array:
+def restrictions(R: Any, names: list[Any]) -> Array:
     listed = [R] if isinstance(R, str) else R
     if isinstance(listed, (list, tuple)) and any(isinstance(item, str) for item in listed):
         if unknown := [item for item in listed if item not in names]:
@@ -82,40 +149,59 @@ def _restrictions(R: Any, names: list[Any]) -> Array:
     return matrix
 
 
-def wald_test(
-    R: Any,
-    value: Any,
-    params: Array,
-    root: Array,
-    sigmas: Array,
-    df_of: Callable[[Array], Array],
-    labels: Labels,
-) -> WaldTest:
-    from scipy import special
-
-    matrix = _restrictions(R, labels.coefficient_names(len(params)))
-    rows = (
-        list(R.index)
-        if is_pandas(R, "DataFrame")
-        else R
-        if isinstance(R, list) and isinstance(R[0], str)
-        else None
-    )
+def tested_values(R: Any, value: Any, count: int) -> Array:
+    """Return (1 or count, 1). Labelled values are matched to the rows of R."""
+    rows = list(R.index) if is_pandas(R, "DataFrame") else None
+    rows = R if isinstance(R, list) and isinstance(R[0], str) else rows
     if rows and is_pandas(value, "Series") and not is_pandas(value.index, "RangeIndex"):
         value = in_order(value.to_frame().T, rows, "value")
-    q, target = len(matrix), as_finite(value, "value").reshape(-1, 1)
-    if len(target) not in (1, q):
-        raise ValueError(f"value must be one number or {q}, one for each row of R")
-    spread = matrix @ root
-    sizes = norms(spread)[:, None]
+    values = as_finite(value, "value").reshape(-1, 1)
+    if len(values) not in (1, count):
+        raise ValueError(f"value must be one number or {count}, one for each row of R")
+    return values
+
+
+def contrast_names(R: Any, count: int) -> Any:
+    listed = [R] if isinstance(R, str) else R
+    if isinstance(listed, (list, tuple)) and isinstance(listed[0], str):
+        return list(listed)
+    return R.index.copy() if is_pandas(R, "DataFrame") else range(count)
+
+
+def t_test(estimate: Estimate, R: Any, value: Any) -> TTest:
+    labels = estimate.labels
+    matrix = restrictions(R, labels.coefficient_names(len(estimate.coefficients)))
+    names, is_one = contrast_names(R, len(matrix)), labels.flat or labels.components
+
+    def label(values: Array) -> Any:
+        return labels.wrap(values[:, 0] if is_one else values, names)
+
+    return TTest._of(estimate.contrasts(matrix), tested_values(R, value, len(matrix)), label)
+
+
+def wald_test(estimate: Estimate, R: Any, value: Any) -> WaldTest:
+    from scipy import special
+
+    labels, params = estimate.labels, estimate.coefficients
+    matrix = restrictions(R, labels.coefficient_names(len(params)))
+    q, target = len(matrix), tested_values(R, value, len(matrix))
+    spread = matrix @ estimate.roots
+    sizes = norms(spread)[..., None]
     sizes[sizes == 0] = 1
     directions, singular, _ = np.linalg.svd(spread / sizes, full_matrices=False)
-    if q > len(params) or singular[-1] <= 1e-14:
-        raise ValueError("the rows of R are linearly dependent; remove the redundant ones")
-    scores = directions.T @ ((matrix @ params - target) / sizes / sigmas) / singular[:, None]
-    df = _joint_df(df_of(np.linalg.svd(spread, full_matrices=False)[0].T @ matrix))
-    statistic = (scores**2).sum(axis=0) / (1 if df == math.inf else q)
+    if q > min(spread.shape[2], len(params)) or singular[:, -1].max() <= 1e-14:
+        raise ValueError(
+            "the rows of R are linearly dependent, or some combination of them has no error; "
+            "remove the redundant ones"
+        )
+    misses = (matrix @ params - target).T[..., None] / sizes
+    with np.errstate(divide="ignore", invalid="ignore"):  # a response may be fitted exactly
+        scores = (directions.swapaxes(1, 2) @ misses)[..., 0] / singular
+    df, factor = estimate.joint_test(matrix)
+    statistic = factor * (scores**2).sum(axis=1) / (1 if df == math.inf else q)
     pvalue = special.chdtrc(q, statistic) if df == math.inf else special.fdtrc(q, df, statistic)
+    if q == 1:
+        pvalue = estimate.contrasts(matrix).pvalue(target)[0]
     return WaldTest(labels.by_response(statistic), labels.by_response(pvalue), q, df)
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._convert.spans import like, magnitude
 from .._covariance.domains import Role
+from .distributions import critical_value
 from .fit import Fit
-from .hypothesis import critical_value
 
 
 def _limits(value: float, half: float, low: float, high: float) -> tuple[float, float]:

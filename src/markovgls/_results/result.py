@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._convert.options import check_choice, check_count
+from .._convert.options import check_choice, check_count, sample_shape
 from .._covariance.base import Covariance
-from .._inputs.new_points import NewRows, prepare_new
+from .._inputs.new_points import NewRows, design_of, prepare_new
 from .._inputs.stages import ABSENT, Arguments
 from .._prediction.forecasts import innovations
 from .._prediction.kriging import Kriging
@@ -20,9 +21,11 @@ from .._prediction.target import Target, chosen_leaves
 from .._runtime.errors import guarded, optional_module
 from .._runtime.types import Array, Columnar, Duration, Labelled, Seed, TimesLike
 from .._solve.route import Purpose, choose_route
-from . import hypothesis, plots, scans
+from . import hypothesis, plots, scans, terms
+from .average import Average
+from .comparison import Comparison, candidates_of
 from .fit import Fit
-from .hypothesis import WaldTest
+from .hypothesis import TTest, WaldTest
 from .intervals import noise_intervals
 from .summary import Summary, summarize
 
@@ -64,17 +67,27 @@ class Result:
     With pandas input, arrays are labelled.
     """
 
-    _fit: Fit
+    _fit: Fit  # of an average, the best
+    _average: Average | None = None
+
+    @property
+    def _estimate(self) -> Fit | Average:
+        return self._average or self._fit
+
+    def _forms(self) -> list[tuple[float, Result]]:
+        assert self._average is not None
+        return [(weight, Result(fit)) for weight, fit in self._average.weighted]
 
     def __repr__(self) -> str:
         columns = len(self._fit.coefficients)
         return f"<markovgls.Result of {self.nobs} rows, {columns} columns, m={self.m}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return self._fit.state()
+        return self._fit.state() | {"average": self._average and self._average.state()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Result.__init__(self, Fit.from_state(state))
+        fit, average = Fit.from_state(state), state.get("average")
+        Result.__init__(self, fit, average and Average.from_state(average, fit))
 
     @property
     def m(self) -> int:
@@ -88,7 +101,7 @@ class Result:
 
     @property
     def cov_type(self) -> str:
-        """``"sandwich"`` or ``"markov"``."""
+        """``"sandwich"``, ``"markov"`` or ``"cluster"``."""
         return self._fit.outcome.cov_type
 
     @property
@@ -116,14 +129,20 @@ class Result:
         """The degrees of freedom of each coefficient's t ratio, shaped like `params`.
 
         They are infinite if K is known, `df_resid` if only its scale was estimated, and
-        Satterthwaite's after ML or REML.
+        Satterthwaite's after ML or REML; Bell and McCaffrey's for clusters. An average has the
+        weighted harmonic mean of its forms'.
         """
-        return self._fit.labels.by_coefficient(self._fit.df)
+        return self._fit.labels.by_coefficient(self._estimate.each.df)
 
     @property
     def covariance(self) -> Any:
         """As given, or as estimated by ML or REML. It can be passed to another fit."""
         return self._fit.covariance
+
+    @property
+    def candidates(self) -> Comparison | None:
+        """After `average` or ``cov="auto"``, the forms of noise with their `weight`; else None."""
+        return None if self._average is None else candidates_of(self._average)
 
     @property
     def converged(self) -> bool:
@@ -160,22 +179,24 @@ class Result:
     @property
     def params(self) -> Labelled:
         """The coefficients."""
-        return self._fit.labels.by_coefficient(self._fit.coefficients)
+        return self._fit.labels.by_coefficient(self._estimate.coefficients)
 
     @property
     def bse(self) -> Labelled:
         """Their standard errors."""
-        return self._fit.labels.by_coefficient(self._fit.errors)
+        return self._fit.labels.by_coefficient(self._estimate.errors)
 
     @property
     def tvalues(self) -> Labelled:
         """`params` over `bse`."""
-        return self._fit.labels.by_coefficient(self._fit.ratios)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = self._estimate.coefficients / self._estimate.errors
+        return self._fit.labels.by_coefficient(ratios)
 
     @property
     def pvalues(self) -> Labelled:
-        """Two-sided, by Student's t with `df`."""
-        return self._fit.labels.by_coefficient(hypothesis.two_sided(self._fit.ratios, self._fit.df))
+        """Two-sided, by Student's t with `df`, or by the mean of such tails in an average."""
+        return self._fit.labels.by_coefficient(self._estimate.each.pvalue())
 
     @property
     def scale(self) -> Labelled:
@@ -190,7 +211,7 @@ class Result:
         (p, p) array, or (k, p, p) for k responses
             For a vector field it is that of ``params.ravel()``.
         """
-        roots = self._fit.sigmas[:, None, None] * self._fit.root
+        roots = self._estimate.roots
         return self._fit.labels.by_coefficient_rows(roots @ roots.transpose(0, 2, 1))
 
     def conf_int(self, alpha: float = 0.05) -> Labelled:
@@ -205,7 +226,8 @@ class Result:
         -------
         (p, 2) array, or (k, p, 2) for k responses
         """
-        return self._fit.labels.by_coefficient_rows(self._fit.interval(alpha), [0, 1])
+        interval = self._estimate.each.interval(alpha).swapaxes(0, 1)
+        return self._fit.labels.by_coefficient_rows(interval, [0, 1])
 
     def wald_test(self, R: ArrayLike | str | Sequence[str], value: ArrayLike = 0.0) -> WaldTest:
         """Test ``R @ params == value``: by χ² if K is known, else by F.
@@ -220,38 +242,51 @@ class Result:
         -------
         WaldTest
         """
-        fit = self._fit
-        return hypothesis.wald_test(
-            R, value, fit.coefficients, fit.root, fit.sigmas, fit.df_of, fit.labels
+        return hypothesis.wald_test(self._estimate, R, value)
+
+    def t_test(
+        self, R: ArrayLike | Columnar | str | Sequence[str], value: ArrayLike = 0.0
+    ) -> TTest:
+        """Estimate each row of ``R @ params``, and test whether it equals `value`.
+
+        Parameters
+        ----------
+        R : (q, p) or (p,) array, names of coefficients, or a table of rows
+            After a formula, a table with its variables stands for the means of those rows.
+        value : float or (q,) array
+
+        Returns
+        -------
+        TTest
+        """
+        return hypothesis.t_test(
+            self._estimate, design_of(R, self._fit.transform, self._fit.labels), value
         )
 
-    def anova(self) -> Labelled:
-        """A marginal F test of each term of the formula, given all the others; needs pandas.
+    def anova(self, typ: Literal[2] | None = None) -> Labelled:
+        """An F test of each term of the formula; needs pandas.
 
         Without a formula, each column of X is a term.
+
+        Parameters
+        ----------
+        typ : None or 2
+            None tests each term's coefficients as they are coded, given all the others: under
+            ``A * B``, that is A at B's first level. 2 tests a term given those that do not contain
+            it, and does not depend on the coding.
 
         Returns
         -------
         DataFrame
-            A row for each term, with the fields of `WaldTest` as columns. If K is known,
-            `df_denom` is infinite, and the statistic is χ² over `df_num`.
+            A row for each term, with the fields of `WaldTest` as columns. If `df_denom` is
+            infinite, the statistic is χ² over `df_num`.
         """
-        pandas, fit = optional_module("pandas", "formula"), self._fit
-        if fit.curve is not None:
-            raise ValueError("a curve has no terms to test; use wald_test, or compare two fits")
-        if fit.params.shape[1] > 1:
-            raise ValueError("anova takes one response; fit each alone, or use wald_test")
-        p, d = len(fit.coefficients), fit.labels.components or 1 if fit.labels.own else 1
-        names = fit.labels._replace(own=False).coefficient_names(p // d)
-        terms = (
-            fit.transform.terms if fit.transform else {name: [i] for i, name in enumerate(names)}
-        )
-        rows = []
-        for columns in terms.values():
-            test = self.wald_test(np.eye(p).reshape(-1, d, p)[columns].reshape(-1, p))
-            statistic = np.sum(test.statistic) / (test.df_num if fit.estimate is None else 1)
-            rows.append((statistic, np.sum(test.pvalue), *test[2:]))
-        return pandas.DataFrame(rows, index=list(terms), columns=WaldTest._fields)
+        return terms.anova(self._fit, self._estimate, typ)
+
+    @property
+    def random_effects(self) -> dict[Any, Labelled]:
+        """Each group's predicted `Constant` and `Random` effects: intercept, then slopes."""
+        return terms.random_effects(self._fit)
 
     def to_frame(self, alpha: float = 0.05) -> Labelled:
         """The table of coefficients; needs pandas.
@@ -268,15 +303,9 @@ class Result:
             are stacked under a two-level index.
         """
         optional_module("pandas", "formula")
-        fit = self._fit
-        parts = (
-            fit.coefficients,
-            fit.errors,
-            fit.df,
-            fit.ratios,
-            hypothesis.two_sided(fit.ratios, fit.df),
-        )
-        values = np.concatenate([np.stack(parts).T, fit.interval(alpha)], axis=-1)
+        fit, each = self._fit, self._estimate.each
+        parts = each.effect, each.sd, each.df, each.ratio(), each.pvalue()
+        values = np.concatenate([np.stack(parts).T, each.interval(alpha).swapaxes(0, 1)], axis=-1)
         columns = ["params", "bse", "df", "tvalues", "pvalues", "lower", "upper"]
         return fit.labels._replace(pandas=True).by_coefficient_rows(values, columns)
 
@@ -328,11 +357,18 @@ class Result:
         """``X @ params``."""
         return self._by_row(self._fit.mean)
 
-    def _new_rows(self, X: Any, t: Any, groups: Any, covariates: Any) -> NewRows:
+    def _new_rows(
+        self, X: Any, t: Any, groups: Any, covariates: Any, *, only_mean: bool = False
+    ) -> NewRows:
         fit = self._fit
         given = Arguments(ABSENT, X, t, groups=groups, covariates=covariates)
         return prepare_new(
-            fit.data.problem, given, transform=fit.transform, curve=fit.curve, params=fit.params
+            fit.data.problem,
+            given,
+            transform=fit.transform,
+            curve=fit.curve,
+            params=fit.params,
+            only_mean=only_mean,
         )
 
     def _predicted(self, new: NewRows, return_std: bool, white: bool, part: Any) -> Any:
@@ -342,15 +378,27 @@ class Result:
             has_start = any(fit.data.problem.cov._leaves()[i]._diffuse for i in leaves)
             X, offset = X * (has_start & (np.arange(X.shape[1]) < labels.diffuse)), 0.0
         if not isinstance(part, Covariance) and check_choice(part, "part", None, "mean"):
-            X = X[:, labels.diffuse :]
-            variances = np.square(X @ fit.outcome.root[labels.diffuse :]).sum(axis=1)
-            variances += Target(fit.data.problem, points, None).white if white else 0
-            found = X @ fit.params[labels.diffuse :], np.sqrt(variances)[:, None] * fit.sigmas
+            X, roots = X[:, labels.diffuse :], fit.roots
+            roots = roots if fit.curve is None else roots[:, fit.curve.is_free]
+            variances = np.square(X @ roots).sum(axis=2).T
+            if white and return_std:
+                variances += Target(fit.data.problem, points, None).white[:, None] * fit.sigmas**2
+            found = X @ fit.params[labels.diffuse :], np.sqrt(variances)
         else:
             kriging = Kriging(fit.data, fit.params, fit.sigmas, points, X, leaves)
             found = kriging.mean_and_std(white) if return_std else (kriging.mean(), np.empty(0))
         mean = labels.by_row(found[0] if fit.curve is None else found[0] + offset, points)
         return (mean, labels.by_row(found[1], points)) if return_std else mean
+
+    def _mixed(self, of_form: Callable[[Result], Any], has_std: bool, part: Any) -> Any:
+        """Return a prediction, with the spread between the forms. Terms are those of the best."""
+        if self._average is None or isinstance(part, Covariance):
+            return of_form(self)
+        found = [(weight, of_form(form)) for weight, form in self._forms()]
+        if not has_std:
+            return sum(weight * mean for weight, mean in found)
+        mean = sum(weight * own for weight, (own, _) in found)
+        return mean, sum(w * (std**2 + (own - mean) ** 2) for w, (own, std) in found) ** 0.5
 
     def predict(
         self,
@@ -383,15 +431,20 @@ class Result:
             Whether the standard deviation includes the White terms, as for a new observation.
             `yerr` is always left out.
         part : "mean", or one or more terms of the covariance, optional
-            Predict only ``X_new @ params``, or only those terms.
+            Predict only ``X_new @ params``, which needs no times or groups; or only those terms.
 
         Returns
         -------
         mean : shaped like y, with n_new rows
         std : likewise, if `return_std`
         """
-        new = self._new_rows(X_new, t_new, groups, covariates)
-        return self._predicted(new, return_std, white, part)
+
+        def of_form(form: Result) -> Any:
+            only_mean = isinstance(part, str) and part == "mean" and not (white and return_std)
+            new = form._new_rows(X_new, t_new, groups, covariates, only_mean=only_mean)
+            return form._predicted(new, return_std, white, part)
+
+        return self._mixed(of_form, return_std, part)
 
     def smooth(
         self,
@@ -412,9 +465,13 @@ class Result:
         mean : shaped like y
         std : likewise, if `return_std`
         """
-        fit, problem = self._fit, self._fit.data.problem
-        own = NewRows(problem.points, problem.X, fit.labels, fit.offset)
-        return self._predicted(own, return_std, white, part)
+
+        def of_form(form: Result) -> Any:
+            fit, problem = form._fit, form._fit.data.problem
+            own = NewRows(problem.points, problem.X, fit.labels, fit.offset)
+            return form._predicted(own, return_std, white, part)
+
+        return self._mixed(of_form, return_std, part)
 
     def filter(self, m: int | None = None) -> Filtered:
         """Forecast each y from the rows before it, with `params` taken as known.
@@ -468,6 +525,15 @@ class Result:
         array
             Shaped like the mean of `predict`, after the leading axes `size`.
         """
+        if self._average is not None:
+            (weights, forms), shape = zip(*self._forms(), strict=True), sample_shape(size)
+            rng, others = np.random.default_rng(rng), {"groups": groups, "covariates": covariates}
+            pairs = zip(forms, rng.multinomial(math.prod(shape), weights).tolist(), strict=True)
+            draws = np.concatenate(
+                [x.simulate(X_new, t_new, n, rng=rng, white=white, **others) for x, n in pairs if n]
+                or [forms[0].simulate(X_new, t_new, 0, white=white, **others)]
+            )
+            return rng.permutation(draws).reshape(*shape, *draws.shape[1:])
         new, fit = self._new_rows(X_new, t_new, groups, covariates), self._fit
         kriging = Kriging(fit.data, fit.params, fit.sigmas, new.points, new.X)
         draws = kriging.draws(size, np.random.default_rng(rng), white) + new.offset
@@ -511,7 +577,7 @@ class Result:
         ----------
         frequencies : (count,) array, optional
             In cycles a unit of t, or a day if t is dated. By default five for each cycle in the
-            span, up to one cycle in two typical steps.
+            span, as far as the sampling resolves them; on even steps, up to a cycle in two.
 
         Returns
         -------
@@ -531,7 +597,7 @@ class Result:
         -------
         Summary
         """
-        return summarize(self._fit, alpha)
+        return summarize(self._fit, alpha, self._average)
 
     def plot(self, response: int = 0) -> plots.Figure:
         """The fit and its residuals, their spectrum or variogram against the model's, and their

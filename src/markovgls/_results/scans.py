@@ -9,23 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from .._convert.arrays import as_finite
-from .._convert.units import unit_of
 from .._engines.scanning import step_increments, wave_products
 from .._inputs.labels import read_only
 from .._linalg.tall import gram, substitute
 from .._runtime.cached import cached_property
 from .._runtime.dispatch import scalar
-from .._runtime.errors import guarded, refuse_beyond
+from .._runtime.errors import guarded
 from .._runtime.types import Array, Labelled
 from .._solve.reduced import solve_problem
 from .fit import Fit
+from .frequencies import default_frequencies, given_frequencies
 from .plots import Axes, dates_of, drawable, literal, pyplot
 
 _EXCEEDANCES = 40  # simulated peaks above the observed one, after which its p-value is known to 15%
 _MOST_DRAWS = 2000
-_MOST_FREQUENCIES = 1e7
-_MOST_DEFAULT_WORK, _MOST_WORK = 3e10, 1e12  # frequencies times rows
 
 
 @guarded
@@ -53,7 +50,7 @@ class Scan:
     def __repr__(self) -> str:
         place = np.unravel_index(self._statistic.argmax(), self._statistic.shape)[0]
         peak = f"{self._statistic.max():.4g} at {self._at[place]}"
-        return f"<markovgls.Scan of {len(self._at)}: highest {peak}>"
+        return f"<markovgls.Scan of {len(self._at)} up to {self._at.max()}: highest {peak}>"
 
     @property
     def at(self) -> Array:
@@ -216,34 +213,13 @@ def scan_steps(fit: Fit) -> Scan:
     )
 
 
-def _refuse_many(count: float, rows: int, most_work: float, remedy: str) -> None:
-    what = f"the grid has {{}} frequencies, each of which takes a pass over {rows:,} rows"
-    refuse_beyond(count, min(most_work / rows, _MOST_FREQUENCIES), what, remedy)
-
-
-def _frequencies(scanner: _Scanner, given: Any, span: float) -> Array:
-    """In cycles a day, or a unit of t."""
-    points, name = scanner.points, "frequencies"
-    if given is None:
-        steps = points.steps[(points.steps > 0) & np.isfinite(points.steps)]
-        if not len(steps):
-            raise ValueError("all rows have one time, so there is no period to find; check t")
-        count = 2.5 * span / (float(np.median(steps)) / points.clock.cycle)
-        _refuse_many(count, points.n, _MOST_DEFAULT_WORK, "pass the frequencies that you want")
-        return np.arange(1, max(round(count), 2) + 1) / (5 * span)
-    count = len(given) if np.ndim(given) else 1
-    _refuse_many(count, points.n, _MOST_WORK, "scan fewer at a time")
-    values = points.clock.frequencies(np.atleast_1d(as_finite(given, name)), unit_of(given))
-    if values.ndim != 1 or not len(values) or (values < 0).any():
-        raise ValueError("frequencies must be a sequence of numbers that are at least 0")
-    return np.array(values)
-
-
 def periodogram(fit: Fit, given: Any) -> Scan:
     scanner = _Scanner(fit, "periodogram")
     points, root, marks, k = scanner.points, scanner.factor, scanner.marks, scanner.k
     times = points.lags(slice(None), int(points.times.argmin())) / points.clock.cycle
-    frequencies = _frequencies(scanner, given, float(times.max()))
+    frequencies = (
+        default_frequencies(points, times) if given is None else given_frequencies(points, given)
+    )
     grams, found = wave_products(root, frequencies, times, marks, scanner.whitened)
     falls = _eliminate(grams, found[:, :, k:], 1e-16 * np.einsum("faa->f", grams))
 

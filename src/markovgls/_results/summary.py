@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 import textwrap
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,15 +14,18 @@ import numpy as np
 from .._convert.arrays import as_floats
 from .._convert.spans import DAY, in_months, magnitude
 from .._convert.units import unit_of
-from .._covariance.base import Covariance
+from .._covariance.base import Covariance, Leaf, Sum
 from .._covariance.domains import Role
 from .._covariance.stored import Stored
+from .average import Average
 from .fit import Fit
-from .hypothesis import ljung_box, two_sided
+from .hypothesis import Estimate, ljung_box
 from .intervals import noise_intervals
 
 Table = list[list[str]]  # the first row is the heading
 _ROUTES = {"state": "a hidden state", "season": "a hidden state", "band": "a Cholesky factor"}
+_FEW_DF = 2  # degrees of freedom, below which a standard error means little
+_NOTABLE_WEIGHT = 0.1
 _LONG_NUMBER = re.compile(r"\d+\.\d{7,}(e[-+]\d+)?")
 _PLAIN_NUMBER = re.compile(r"[-<]?(?:\d+|inf|nan)([.e][-+e\d]*)?")
 _DURATION = re.compile(r"np\.timedelta64\((\d+),\s*'(\w+)'\)")
@@ -114,7 +118,7 @@ def _method(fit: Fit) -> str:
     if outcome.method == "markov":
         return f"m-connected estimate, m = {outcome.m}"
     if outcome.route in _ROUTES:
-        return f"exact, by {_ROUTES[outcome.route]} in place of the window m = {outcome.m}"
+        return f"exact, by {_ROUTES[outcome.route]}"
     if outcome.error is not None:
         return f"exact, since the noise is m-connected at m = {outcome.m}"
     few = {0: "", 1: ", then one conjugate-gradient step"}
@@ -154,22 +158,78 @@ def _pvalue(value: float) -> str:
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def _coefficients(fit: Fit, alpha: float, limits: list[str]) -> list[Table]:
-    (p, k), estimated = fit.coefficients.shape, fit.estimate is not None
-    letter = "t" if estimated else "z"
-    heading = ["coef", "std err", *["df"] * estimated, letter, f"P>|{letter}|", *limits]
-    interval, pvalues, tables = fit.interval(alpha), two_sided(fit.ratios, fit.df), []
+def _coefficients(
+    estimate: Estimate, alpha: float, limits: list[str], *, has_df: bool
+) -> list[Table]:
+    (p, k), each, labels = estimate.coefficients.shape, estimate.each, estimate.labels
+    letter, tables = "t" if has_df else "z", []
+    heading = ["coef", "std err", *["df"] * has_df, letter, f"P>|{letter}|", *limits]
+    errors, df, interval = each.sd, each.df, each.interval(alpha)
+    ratios, pvalues = each.ratio(), each.pvalue()
     for c in range(k if p else 0):
-        table = [[str(fit.labels.response_names(k)[c]) if k > 1 else "", *heading]]
-        for i, name in enumerate(fit.labels.coefficient_names(p)):
-            cells = [_number(fit.coefficients[i, c]), f"{fit.errors[i, c]:.4g}"]
-            cells += [f"{fit.df[i, c]:.1f}"] * estimated + [f"{fit.ratios[i, c]:.2f}"]
-            table.append([str(name), *cells, _pvalue(pvalues[i, c]), *map(_number, interval[c, i])])
+        table = [[str(labels.response_names(k)[c]) if k > 1 else "", *heading]]
+        for i, name in enumerate(labels.coefficient_names(p)):
+            cells = [_number(estimate.coefficients[i, c]), f"{errors[i, c]:.4g}"]
+            cells += [f"{df[i, c]:.1f}"] * has_df + [f"{ratios[i, c]:.2f}", _pvalue(pvalues[i, c])]
+            table.append([str(name), *cells, *map(_number, interval[i, c])])
         tables.append(table)
     return tables
 
 
-def summarize(fit: Fit, alpha: float) -> Summary:
+def form_of(cov: Any, free: Container[str] | None = None) -> str:
+    """Return a covariance without its values, but for shapes that are not `free`."""
+    if not isinstance(cov, Covariance):
+        return "stored"
+    names = iter(cov._parameters)
+
+    def named(node: Any) -> str:
+        if not isinstance(node, Leaf):
+            return (" + " if isinstance(node, Sum) else " * ").join(
+                f"({named(x)})" if isinstance(x, Sum) and not isinstance(node, Sum) else named(x)
+                for x in (node.left, node.right)
+            )
+        keys = [
+            key for key in node._values() if next(names) not in (free or ()) and free is not None
+        ]
+        held = [f"{key}={_number(getattr(node, key), 3)}" for key in keys if key in ("d", "length")]
+        if type(node).__name__ == "ARMA":
+            held = [str(len(getattr(node, part))) for part in ("ar", "ma")]
+        details = [*([f"nu={node.nu:g}"] if hasattr(node, "nu") else []), *held]
+        return type(node).__name__ + (f"({', '.join(details)})" if details else "")
+
+    return named(cov)
+
+
+def form_name(fit: Fit) -> str:
+    return form_of(
+        fit.covariance, fit.estimates.transform.names if fit.estimates else fit.covariance_bse
+    )
+
+
+def failure_notes(average: Average) -> tuple[str, ...]:
+    return (f"These forms could not be fitted: {'; '.join(average.failed)}.",) * bool(
+        average.failed
+    )
+
+
+def _of_average(average: Average) -> tuple[Table, list[str]]:
+    """Return the table of its forms, the best first, and notes."""
+    order, llf = np.argsort(-average.weights, kind="stable"), [x.llf.sum() for x in average.fits]
+    rows = [
+        [form_name(average.fits[i]), f"{llf[i]:.2f}", f"{average.weights[i]:.3f}"] for i in order
+    ]
+    notes = list(failure_notes(average))
+    is_open = [fit.cautions or (fit.df < _FEW_DF).any() for _, fit in average.weighted]
+    if sum(w for (w, _), x in zip(average.weighted, is_open, strict=True) if x) > _NOTABLE_WEIGHT:
+        notes.append(
+            "The data cannot bound how far the noise reaches. The intervals allow for that as far "
+            "as these forms do, so trust them and not the standard errors."
+        )
+    return [["form of the noise", "llf", "weight"], *rows], notes
+
+
+def summarize(fit: Fit, alpha: float, average: Average | None = None) -> Summary:
+    """The `fit` of an average is its best."""
     outcome, error = fit.outcome, fit.llf_error
     inexact = outcome.method != "markov" and (
         error is None or error.max() > max(0.01, 1e-7 * fit.nobs)
@@ -183,13 +243,25 @@ def summarize(fit: Fit, alpha: float) -> Summary:
         llf += f" (Markov model at m = {outcome.m})"
     noise = {None: "known", "scale": f"known up to a scale of {_number(fit.sigmas**2)}"}
     true_errors = outcome.cov_type == "sandwich" or outcome.error is not None
+    errors = "true under this covariance" if true_errors else "of the Markov model"
+    if fit.clusters is not None:
+        errors, notes = (
+            f"CR2 in {len(fit.clusters.scores)} clusters, whatever the noise in each",
+            [],
+        )
+    if average is not None:
+        errors = f"averaged over {len(average.fits)} forms of noise; the covariance is the best"
+        notes = [
+            note.replace("the covariance does not describe", "not even the best form describes")
+            for note in notes
+        ]
     facts = [
         ["Observations", f"{fit.nobs} ({fit.df_resid} residual degrees of freedom)"],
         ["Covariance", _describe(fit.covariance)],
         ["Noise", noise.get(fit.estimate, f"estimated by {str(fit.estimate).upper()}")],
         ["Method", _method(fit)],
         ["Efficiency", _efficiency(outcome.efficiency)],
-        ["Errors", "true under this covariance" if true_errors else "of the Markov model"],
+        ["Errors", errors],
         ["Log-likelihood", llf],
         ["AIC", _number(fit.aic)],
         ["BIC", _number(fit.bic)],
@@ -201,7 +273,8 @@ def summarize(fit: Fit, alpha: float) -> Summary:
             f"the noise is {outcome.m}-connected. Check m with markovgls.accuracy."
         )
     limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    tables = _coefficients(fit, alpha, limits)
+    has_df = fit.estimate is not None or fit.clusters is not None
+    tables = _coefficients(average or fit, alpha, limits, has_df=has_df)
     if fit.covariance_bse:
         values, ends = fit.covariance.parameters, noise_intervals(fit, alpha)
         rows = [
@@ -209,8 +282,13 @@ def summarize(fit: Fit, alpha: float) -> Summary:
             for name, error in fit.covariance_bse.items()
         ]
         tables.append([["noise parameter", "estimate", "std err", *limits], *rows])
+    if average is not None:
+        forms, more = _of_average(average)
+        return Summary(facts, [*tables, forms], notes + more)
     names = fit.labels.coefficient_names(len(fit.coefficients))
-    if fit.sensitivity and (weak := [str(names[i]) for i in np.flatnonzero(fit.df[:, 0] < 2)]):
+    if fit.sensitivity and (
+        weak := [str(names[i]) for i in np.flatnonzero(fit.df[:, 0] < _FEW_DF)]
+    ):
         notes.append(
             f"The data cannot bound how far the noise reaches, so the standard error of "
             f"{', '.join(weak)} rests on fewer than two degrees of freedom. Trust the interval, "

@@ -6,8 +6,9 @@ import functools
 import importlib
 import os
 import sys
+import traceback
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import FrameType, FunctionType, ModuleType
 from typing import Any, TypeVar
 
@@ -92,6 +93,16 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def is_our_own(error: BaseException) -> bool:
+    """Whether it has not come through a function of the user, whose errors must pass."""
+    frames = (frame.f_code for frame, _ in traceback.walk_tb(error.__traceback__))
+    return call_user.__code__ not in frames
+
+
+def call_user(function: Callable[..., T], *arguments: Any) -> T:
+    return function(*arguments)
 
 
 def warn_of(cautions: Iterable[str]) -> None:

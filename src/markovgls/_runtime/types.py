@@ -30,6 +30,6 @@ TimesLike: TypeAlias = ArrayLike | Sequence[Instant]
 Order: TypeAlias = int | Literal["auto", "exact"]
 Missing: TypeAlias = Literal["raise", "drop"]
 Ordering: TypeAlias = Literal["maxmin", "given"]
-CovType: TypeAlias = Literal["sandwich", "markov"]
+CovType: TypeAlias = Literal["sandwich", "markov", "cluster"]
 Seed: TypeAlias = "np.random.Generator | int | None"
 Bounds: TypeAlias = tuple[float | Duration | None, float | Duration | None]
