@@ -19,8 +19,8 @@ LAYERS = [
     "_prediction",
     "_estimation",
     "_results",
-    "_fit _formula _factor _accuracy _each design",
-    "_curve_fit _streaming",
+    "_fit _curve_fit _formula _factor _accuracy _each design",
+    "_streaming",
     "__init__ __main__",
 ]
 HEIGHT = {name: i for i, layer in enumerate(LAYERS) for name in layer.split()}

@@ -26,12 +26,13 @@ from ._covariance.scales import ScaleBy, ScaleExp, ScalePower
 from ._covariance.stored import Banded
 from ._covariance.vector import VAR, Coupling
 from ._curve_fit import curve_fit
-from ._each import Fits, fit_each
+from ._each import fit_each
 from ._estimation.likelihood import Likelihood
 from ._factor import Factor, factor, precision_banded
 from ._fit import Estimator, fit
 from ._formula import from_formula
 from ._results.comparison import Comparison
+from ._results.fits import Fits
 from ._results.hypothesis import TTest, WaldTest
 from ._results.result import Filtered, LeftOut, Result
 from ._results.scans import Scan

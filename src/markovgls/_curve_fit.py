@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -15,28 +15,25 @@ from ._convert.containers import is_pandas, shared_index, table_names
 from ._convert.options import check_number
 from ._convert.units import units_of
 from ._covariance.base import Covariance
-from ._covariance.covariates import FITTED
-from ._estimation.estimate import Progress
-from ._estimation.gauss_newton import Point, Rows, descend
-from ._fit import announced, averaged, checked_options, finished, refuse_beside_auto, reporting
-from ._inputs.arguments import as_response, response_rows
+from ._estimation.gauss_newton import Rows
+from ._inputs.arguments import as_response
 from ._inputs.curves import Curve, argument_names, as_argument, first_steps
 from ._inputs.problem import Problem, prepare
-from ._inputs.rows import refuse_too_few
 from ._inputs.standard_forms import is_auto, standard_forms
+from ._results.curves import first_point, fit_curve
+from ._results.entry import (
+    announced,
+    averaged,
+    checked_options,
+    finished,
+    refuse_beside_auto,
+    reporting,
+)
 from ._results.fit import Fit
-from ._results.fitting import Options, fit_estimated, fit_known
+from ._results.fitting import Options
 from ._results.result import Result
 from ._runtime.errors import guarded
 from ._runtime.types import Array, Bounds, Columnar, CovType, Missing, Order, Ordering, TimesLike
-from ._solve.route import Purpose, choose_route
-
-_MOST_ROUNDS = 50  # of a descent and a linear fit
-# In standard errors: the full step at which a descent ends, under the first guess of the noise and
-# under any other; and the step of the linear fit that counts as none.
-_ROUGH, _FINE, _STILL = 0.3, 1e-5, 1e-3
-_FAR = 5.0  # a move of the curve after which the noise is searched for anew
-_ROUNDING = 1e-13  # of a parameter, or of the mean, which a step need not undercut
 
 
 def _as_names(bounds: Any, names: list[str]) -> dict[str, Any]:
@@ -94,126 +91,13 @@ def _gaps_in(x: Any, mean: Array) -> Array:
     n, gaps = len(mean), np.zeros(len(mean), dtype=bool)
     names = table_names(x)
     for column in [x] if names is None else [x[name] for name in names]:
-        if np.ndim(column) and n in (shape := np.shape(column)):
-            values = np.asarray(column)
-            is_missing = (
-                column.isna().to_numpy() if is_pandas(column, "Series") else values != values
-            )
-            axis = 0 if shape[0] == n else len(shape) - 1
-            gaps |= np.moveaxis(is_missing, axis, 0).reshape(n, -1).any(axis=1)
+        with contextlib.suppress(TypeError, ValueError):  # x may be anything at all
+            if n in (shape := np.shape(column)):
+                is_series, values = is_pandas(column, "Series"), np.asarray(column)
+                is_missing = column.isna().to_numpy() if is_series else values != values
+                axis = 0 if shape[0] == n else len(shape) - 1
+                gaps |= np.moveaxis(is_missing, axis, 0).reshape(n, -1).any(axis=1)
     return gaps if names is None else gaps & np.isnan(mean).reshape(n, -1).any(axis=1)
-
-
-def _linearised(problem: Problem, rows: Rows, point: Point) -> Problem:
-    """Return the linear problem whose coefficients are the free parameters."""
-    curve = point.curve
-    jacobian = point.jacobian[:, curve.is_free[~curve.is_fixed]]
-    y = (rows.problem.y - point.mean) + jacobian @ curve.values[curve.is_free, None]
-    names = [name for name, is_free in zip(curve.names, curve.is_free, strict=True) if is_free]
-    labels = problem.labels._replace(x_names=names)
-    return replace(problem, X=np.ascontiguousarray(rows.design(jacobian)), y=y, labels=labels)
-
-
-def _in_errors(fit: Fit, step: Array) -> float:
-    """Return the length of a step of the free parameters, in standard errors of the linear fit."""
-    padded = np.append(np.zeros(fit.labels.diffuse), step)
-    return float(
-        np.linalg.norm((fit.reduced.r @ padded)[fit.labels.diffuse :]) / (fit.sigmas[0] + 1e-300)
-    )
-
-
-def _is_still(fit: Fit, point: Point, step: Array) -> bool:
-    moved = point.jacobian[:, point.curve.is_free[~point.curve.is_fixed]] @ step
-    return (
-        _in_errors(fit, step) < _STILL
-        or np.abs(moved).max() <= _ROUNDING * np.abs(point.mean).max()
-        or bool((np.abs(step) <= _ROUNDING * np.abs(point.curve.values[point.curve.is_free])).all())
-    )
-
-
-def _with_curve(fit: Fit, rows: Rows, point: Point, *, is_still: bool) -> Fit:
-    """The last step of the linear fit is taken only if it is negligible."""
-    curve, params, cautions = point.curve, fit.params.copy(), list(fit.cautions)
-    values = curve.values.copy()
-    if is_still:
-        values[curve.is_free] = fit.coefficients[:, 0]
-    values = values.clip(curve.low, curve.high)
-    params[fit.labels.diffuse :, 0] = values[curve.is_free]
-    if not is_still:
-        cautions.append(
-            "the parameters of f did not converge, so they and their standard errors may be off; "
-            "start nearer the answer, give jac, or check that f is smooth in its parameters"
-        )
-    if held := ", ".join(np.array(curve.names)[curve.is_at_bound]):
-        cautions.append(
-            f"{held} ended at a bound with the likelihood still rising, and gets no standard "
-            "error; those of the others take it as known. Widen the bound, or name it in `fixed`"
-        )
-    return replace(
-        fit,
-        params=params,
-        labels=fit.labels._replace(x_names=curve.names),
-        curve=curve.at(values),
-        response=rows.problem.y,
-        start=rows.problem.given if fit.start is not None else None,
-        known_converged=is_still and fit.converged,
-        cautions=tuple(cautions),
-    )
-
-
-def _solve(rows: Rows, point: Point, options: Options, progress: Progress | None) -> Fit:
-    """Alternate descents under the noise as it stands with linear fits, which may estimate it."""
-    problem, is_estimated, is_near = rows.problem, options.constraints is not None, False
-    follows_mean = FITTED in problem.cov._needs
-    problem = problem.with_mean(point.mean) if follows_mean else problem
-    route = choose_route(problem.noise, options.m, Purpose.ZERO_MEAN)
-    point = descend(point, rows, route.factor(), _ROUGH if is_estimated else _FINE)
-    for _ in range(_MOST_ROUNDS):
-        problem = problem.with_mean(point.mean) if follows_mean else problem
-        linear, curve = _linearised(problem, rows, point), point.curve
-        if is_estimated:
-            fit = fit_estimated(linear, options, progress=progress, is_near=is_near)
-            problem = problem.with_cov(fit.covariance)
-        else:
-            fit = fit_known(linear, options)
-        step = fit.coefficients[:, 0] - curve.values[curve.is_free]
-        is_still, is_near = _is_still(fit, point, step), _in_errors(fit, step) < _FAR
-        if is_still and not curve.is_at_bound.any():
-            break
-        following = _next_point(fit, rows, point, step)
-        is_stuck = is_still or np.array_equal(following.curve.values, curve.values)
-        if is_stuck and np.array_equal(following.curve.is_at_bound, curve.is_at_bound):
-            break
-        last, point = point, following
-    else:
-        point = last
-    return _with_curve(fit, rows, point, is_still=is_still)
-
-
-def _next_point(fit: Fit, rows: Rows, point: Point, step: Array) -> Point:
-    """After conjugate gradients no factor has the fit's own χ², so its step is taken as it is."""
-    curve, values = point.curve, point.curve.values.copy()
-    values[curve.is_free] += step
-    is_inside = ((values >= curve.low) & (values <= curve.high)).all()
-    if fit.outcome.iterations and is_inside and _in_errors(fit, step) < 1:
-        mean = rows.value(moved := curve.at(values))
-        if (following := rows.point(moved, mean)) and np.isfinite(following.mean).all():
-            return following
-    return descend(point, rows, fit.data.route.factor(), _STILL / 10)
-
-
-def _first_point(rows: Rows, curve: Curve, mean: Array) -> Point:
-    problem, point = rows.problem, None
-    if not np.isfinite(problem.y).all():
-        problem.refuse_bad_data()
-    refuse_too_few(problem.points.n, problem.X.shape[1] + int(curve.is_free.sum()))
-    is_bad = ~np.isfinite(response_rows(mean, problem.points)[:, 0])
-    if is_bad.any() or (point := rows.point(curve, mean)) is None:
-        what = f"f, in row {problem.points.row_numbers[is_bad].min()}," if is_bad.any() else ""
-        raise ValueError(
-            f"{what or 'the Jacobian of f'} is NaN or infinite at p0; start where f is defined"
-        )
-    return point
 
 
 @guarded
@@ -323,12 +207,12 @@ def curve_fit(
     def fitted(problem: Problem, estimate: Any, fixed: Any, bounds: Any) -> Fit:
         given, rows = Options(m, estimate, cov_type, df_method), Rows(problem, x, shape)
         options = checked_options(problem, given, fixed=fixed, bounds=bounds, callback=callback)
-        point, is_known = _first_point(rows, curve, mean), options.constraints is None
+        point, is_known = first_point(rows, curve, mean), options.constraints is None
         with (
             reporting(problem, callback, show=progress and not is_known) as report,
             np.errstate(all="ignore"),
         ):
-            return finished(_solve(rows, point, options, report), options)
+            return finished(fit_curve(rows, point, options, report), options)
 
     if not is_auto(cov):
         return announced(fitted(prepared(cov), estimate, fixed, bounds))

@@ -127,3 +127,10 @@ def test_a_season_far_longer_than_the_series_is_white_noise(rng):
     y = rng.standard_normal(300)
     res = mg.fit(y, np.ones(300), mg.ARIMA((0, 0, 0), (1, 0, 0, 10**6), seasonal_ar=0.5))
     assert res.llf == pytest.approx(mg.fit(y, np.ones(300), mg.White(4 / 3)).llf)
+
+
+@pytest.mark.parametrize("seasonal_order", [(0, 1, 0, 168), (0, 1, 1, 52), (1, 0, 0, 365)])
+def test_a_long_season_leaps_by_default(seasonal_order, rng):
+    cov = mg.ARIMA((0, 0, 0), seasonal_order)
+    cov = cov.with_parameters({name: 0.6 for name in cov.parameters})
+    assert mg.fit(rng.standard_normal(2000), None, cov)._fit.outcome.route == "season"

@@ -67,6 +67,15 @@ def test_rows_are_missing_after_each_term_is_evaluated(term, kept, column):
         mg.from_formula(f"y ~ {term}", data, WHITE)
 
 
+def test_a_formula_without_terms_is_a_zero_mean():
+    data, cov = {"y": np.where(GAP, np.nan, Y), "t": K}, mg.Exponential(3)
+    res, plain = (
+        mg.from_formula("y ~ 0", data, cov, "t", **DROP),
+        mg.fit(data["y"], None, cov, **DROP),
+    )
+    close(res.predict(data), plain.predict(None, K))
+
+
 def test_a_keyword_is_no_variable():
     df = pd.DataFrame({"x": X, "y": Y})
     res = pickle.loads(pickle.dumps(mg.from_formula("y ~ bs(x, df=4)", df, WHITE)))

@@ -147,9 +147,11 @@ def test_the_exact_route(n, white, count, rng):
     [("cc", "main.c", []), ("gfortran", "main.f90", ["-ffpe-trap=invalid,zero,overflow"])],
 )
 def test_a_main_program_that_traps(compiler, source, options, tmp_path):
-    if not (shutil.which(compiler) and ctypes.util.find_library("lapack")):
+    (tmp_path / "empty.c").write_text("int main(void) { return 0; }")
+    link = [compiler, "empty.c", "-llapack"]  # the library may be there without its link for this
+    if not shutil.which(compiler) or subprocess.run(link, cwd=tmp_path, check=False).returncode:
         assert not os.environ.get("CI")
-        pytest.skip(f"needs {compiler} and LAPACK")
+        pytest.skip(f"needs {compiler} and the development files of LAPACK")
 
     def output(*command, **environment):
         return subprocess.check_output(command, cwd=tmp_path, env=os.environ | environment).split()

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import dense
 import numpy as np
+import pandas as pd
 import pytest
 from dense import close
 
@@ -100,7 +101,18 @@ def latest_objects():
     options = {"groups": t // 6, "covariates": table, "estimate": "reml"}
     res = mg.fit(Y[:, 0], X, mg.Random("year") + mg.White(1), **options)
     fits = mg.fit_each(Y, X, mg.ARMA(0.1), t, estimate="ml", bounds={"arma.ar[0]": (-0.9, 0.9)})
+    dates = pd.date_range("2001-03-01", periods=61, tz="Europe/Berlin")
+    noise = mg.Brownian(0.1, dates[0], dates.freq) + mg.White(1)
+    local = mg.fit(Y[:9, 0], X[:9], noise, dates[1:10])
+    curve = mg.curve_fit(np.power, 1 + t, Y[:, 0] + t**0.5, [1], COV, t)
+    mixed = mg.average(
+        *(mg.fit(Y[:, 1], X, x, groups=t // 6, cov_type="cluster") for x in (COV, 2 * COV))
+    )
     return {
+        "local dates": (local, lambda r: r.predict(X, dates[1:])),
+        "curve": (curve, lambda r: np.r_[r.bse, r.predict(1 + t, t)]),
+        "average of clusters": (mixed, lambda r: r.conf_int()),
+        "contrast": (mixed.t_test([1, 1]), lambda x: x.conf_int()),
         "singular": (res, lambda r: np.r_[r.df, r.converged, "rank 1" in str(r.summary())]),
         "estimated fits": (fits, lambda f: np.r_[f.df[0], f[1].bse, f[1].converged]),
     }

@@ -159,9 +159,9 @@ def _frame(matrix: Any, is_dropped: Array, index: Any) -> Any:
     """Return formulaic's matrix on all the rows, with NaN in those that it has dropped."""
     names = list(matrix.model_spec.column_names)
     values = np.asarray(matrix.__wrapped__)
-    if is_dropped.any() or not names:
+    if is_dropped.any():
         values, kept = np.full((len(is_dropped), len(names)), np.nan), values
-        values[~is_dropped] = kept if names else 0
+        values[~is_dropped] = kept
     return _pandas().DataFrame(values, index, names, copy=False)
 
 

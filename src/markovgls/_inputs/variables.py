@@ -6,6 +6,8 @@ import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from .._runtime.errors import optional_module
 
 
@@ -65,6 +67,11 @@ def _materializer_class() -> Any:
         @property
         def nrows(self) -> int:
             return self.count_rows()
+
+        def _combine_columns(self, cols: Any, spec: Any, drop_rows: Sequence[int]) -> Any:
+            if not cols:
+                return np.empty((self.nrows - len(drop_rows), 0))
+            return super()._combine_columns(cols, spec, drop_rows)
 
         def _encode_evaled_factor(
             self, factor: Any, spec: Any, drop_rows: Sequence[int], reduced_rank: bool = False

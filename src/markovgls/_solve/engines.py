@@ -174,7 +174,7 @@ def season_engine(noise: Noise) -> SeasonEngine | None:
 
 def _for_long_season(noise: Noise) -> Engine | None:
     """Return the season engine or a cheaper band, if the covariance has a long season."""
-    if Kind.LATTICE not in noise.original.kinds or (season := season_engine(noise)) is None:
+    if (season := season_engine(noise)) is None:
         return None
     leaf = noise.cov._leaves()[min(noise.cov._correlated)]
     seconds = len(season.stretches) * (2e-4 + 1e-8 * (leaf._states + LEAP) ** 2)

@@ -1,0 +1,129 @@
+"""What the entry points share: checks of their options, progress, averaging, and the warnings."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .._convert.options import check_choice, check_m
+from .._covariance.base import Covariance
+from .._engines.base import INVALID
+from .._estimation.constraints import check_constraints
+from .._estimation.estimate import Progress
+from .._estimation.transform import ParameterTransform
+from .._inputs.problem import Problem
+from .._inputs.standard_forms import Form
+from .._runtime.errors import call_user, is_our_own, optional_module, warn_of
+from .._runtime.types import Array
+from .average import Average
+from .fit import Fit
+from .fitting import (
+    Options,
+    noise_cautions,
+    reported_covariance,
+    with_cluster_errors,
+)
+from .result import Result
+from .summary import form_of
+
+
+def announced(fit: Fit) -> Result:
+    warn_of(fit.cautions)
+    return Result(fit)
+
+
+def refuse_beside_auto(estimate: Any, *, fixed: Any, bounds: Any) -> str:
+    """Return how the standard forms are estimated."""
+    if check_choice(estimate, "estimate", None, "scale", "ml", "reml") == "scale":
+        raise ValueError("cov='auto' estimates the noise; pass estimate='reml' or 'ml', or none")
+    if fixed or bounds:
+        raise ValueError(
+            "cov='auto' has no noise parameters to name in fixed or bounds; fit your own forms, "
+            "and pass them to average"
+        )
+    return estimate or "reml"
+
+
+def averaged(forms: list[tuple[Form, Problem]], fit_form: Callable[[Form, Problem], Fit]) -> Result:
+    """The first form is white noise, whose failure is one of the data. Any other may fail."""
+    fits, failed = [fit_form(*forms[0])], []
+    for form, problem in forms[1:]:
+        try:
+            fit = fit_form(form, problem)
+        except INVALID as error:
+            if not is_our_own(error):
+                raise
+            fit = None
+        if fit is not None and fit.converged and np.isfinite(fit.llf).all():
+            fits.append(fit)
+        else:
+            failed.append(form_of(form.cov))
+    return average_result(Average(tuple(fits), tuple(failed)))
+
+
+def average_result(average: Average) -> Result:
+    """What only the noise of one form leaves in doubt is for the summary, and is no warning."""
+    best = average.best
+    of_noise = (
+        () if best.estimates is None or not best.converged else noise_cautions(best.estimates)
+    )
+    warn_of(caution for caution in best.cautions if caution not in of_noise)
+    return Result(best, average)
+
+
+def checked_options(
+    problem: Problem, given: Options, *, fixed: Any, bounds: Any, callback: Any
+) -> Options:
+    m = check_m(given.m)
+    check_choice(given.estimate, "estimate", None, "scale", "ml", "reml")
+    check_choice(given.cov_type, "cov_type", "sandwich", "markov", "cluster")
+    check_choice(given.df_method, "df_method", "satterthwaite", "residual")
+    has_clusters, constraints = given.cov_type == "cluster", None
+    if has_clusters and (problem.points.group is None or len(problem.points.group_edges) < 3):
+        raise ValueError(
+            "cov_type='cluster' takes the groups as clusters, and needs at least two; pass groups="
+        )
+    if given.estimate in ("ml", "reml"):
+        constraints = check_constraints(problem, fixed, bounds)
+    elif fixed or bounds or callback:
+        raise ValueError("fixed, bounds and callback need estimate='ml' or 'reml'")
+    cov_type = "sandwich" if has_clusters else given.cov_type
+    return Options(m, given.estimate, cov_type, given.df_method, constraints, has_clusters)
+
+
+def finished(fit: Fit, options: Options) -> Fit:
+    return with_cluster_errors(fit) if options.has_clusters and len(fit.coefficients) else fit
+
+
+@contextlib.contextmanager
+def reporting(
+    problem: Problem, callback: Callable[[Covariance, float], object] | None, *, show: bool
+) -> Iterator[Progress | None]:
+    """Yield what tells the caller's function, and a progress line, of each improvement."""
+    if callback is None and not show:
+        yield None
+        return
+    float_errors, last = np.geterr(), math.nan
+
+    def report(transform: ParameterTransform, values: Array, llf: float) -> None:
+        nonlocal last
+        if llf == last:
+            return
+        last = llf
+        if bar is not None:
+            bar.set_postfix(llf=f"{llf:.4f}", refresh=False)
+            bar.update()
+        reported = transform.report(values[None])
+        if callback is not None and transform.can_report(reported)[0]:
+            with np.errstate(**float_errors):
+                call_user(
+                    callback, reported_covariance(problem, transform, reported[0]), float(llf)
+                )
+
+    line = optional_module("tqdm", "progress").tqdm(unit=" steps") if show else None
+    with contextlib.nullcontext() if line is None else line as bar:
+        yield report
