@@ -13,6 +13,7 @@ import xarray as xr
 from dense import close
 
 import markovgls as mg
+from markovgls._results.each_column import ColumnJob
 
 T = np.arange(200.0)
 X, COV = np.c_[T**0, T / 200], mg.Exponential(4) + mg.White(1)
@@ -144,3 +145,11 @@ def test_one_warning_counts_the_series_in_doubt_and_each_says_why(rng):
     assert len(heard) == 1 and fits.converged.all()
     with pytest.warns(mg.AccuracyWarning, match="constant.variance"):
         fits[2]
+
+
+def test_short_series_with_a_wide_state_share_lanes(rng, monkeypatch):
+    monkeypatch.setattr(ColumnJob, "alone", None)
+    cov = mg.PowerLaw(0.4, 0.999) + mg.White(1)
+    Y = mg.factor(cov, np.arange(240), "exact").sample(3, rng=rng).T
+    fits = mg.fit_each(Y, np.ones(240), cov, estimate="reml", fixed=["powerlaw.phi", "powerlaw.d"])
+    assert fits.converged.all()

@@ -61,15 +61,17 @@ def row_work(compiled: Any, columns: int) -> int:
     return 100 + 6 * compiled.instructions + moving
 
 
-def pass_work(compiled: Any, n: int, columns: int) -> int:
+def pass_work(compiled: Any, n: int, columns: int, *, is_alone: bool = True) -> int:
     """The time of a pass for one set, in operations.
 
-    Rows that are too few to be cut leave lanes idle, and a wide state waits for memory.
+    A set that `is_alone` on too few rows to cut leaves lanes idle. A wide state waits for memory.
     """
     work, J = n * row_work(compiled, columns), compiled.states
     if compiled.is_even:
         return work
-    return work * (_LANES if n < _LANES * 2 * J else 1) * (1 + (J // _CACHED_STATES) ** 2)
+    return (
+        work * (_LANES if is_alone and n < _LANES * 2 * J else 1) * (1 + (J // _CACHED_STATES) ** 2)
+    )
 
 
 def stays_uncut(n: int, sets: int, compiled: Any) -> bool:

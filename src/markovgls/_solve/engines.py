@@ -112,6 +112,12 @@ def _filter_seconds(noise: Noise, engine: StateEngine) -> float:
     return state_seconds(engine.model, noise.points.n, 5 + noise.cov._unknown_starts)
 
 
+def _seconds_in_lanes(noise: Noise, engine: StateEngine) -> float:
+    """For each of the many sets of a search, or of many columns."""
+    columns = 5 + noise.cov._unknown_starts
+    return 1e-10 * pass_work(engine.model.compiled, noise.points.n, columns, is_alone=False)
+
+
 def _band_seconds(noise: Noise, edges: Array) -> float:
     """Return infinity if the blocks would not fit in memory."""
     sizes = np.diff(edges).astype(float)
@@ -219,7 +225,7 @@ def lane_engine(noise: Noise, method: str, *, is_search: bool) -> StateEngine | 
     """Return the state engine, or None if there is none or a band for each column is cheaper."""
     even = even_engine(noise, method, has_lanes=True) if is_search else None
     state = even or state_engine(noise, method)
-    return None if state is None or band_engine(noise, _filter_seconds(noise, state)) else state
+    return None if state is None or band_engine(noise, _seconds_in_lanes(noise, state)) else state
 
 
 def exact_engine(noise: Noise, method: str) -> Engine | None:
@@ -273,14 +279,14 @@ def exploring_engine(noise: Noise) -> Engine | None:
     if season := _for_long_season(noise):
         return season
     n, state = noise.points.n, even or state_engine(noise, "search")
-    seconds = math.inf if state is None else _filter_seconds(noise, state)
+    seconds = math.inf if state is None else _seconds_in_lanes(noise, state)
     if state is not None and not state.may_decline and seconds <= _CHEAPEST_BAND * max(n, 500):
         return state
     seconds += _REFIT_SECONDS * sum(leaf._is_refitted for leaf in noise.cov._leaves())
     limit = bearable_seconds(noise, n) if noise.cov._longest_cycle else _EXPLORING
     if band := band_engine(noise, min(seconds, limit)):
         return band
-    is_quick = state and _filter_seconds(noise, state) <= max(limit, _CHEAPEST_BAND * n)
+    is_quick = state and _seconds_in_lanes(noise, state) <= max(limit, _CHEAPEST_BAND * n)
     return state if is_quick else None
 
 
