@@ -132,7 +132,7 @@ def curve_fit(
 
     Parameters
     ----------
-    f : function of (x, *params)
+    f : function of x and the parameters
         It returns the mean, shaped like y. A NaN during the search is a rejected step.
     x : anything that f takes
         A list or array of numbers is passed on as floats.
@@ -140,7 +140,7 @@ def curve_fit(
     p0 : (p,) array, or None for ones
     cov, t
         As in `fit`. t is not x: None means the row number.
-    jac : function of (x, *params), optional
+    jac : function of x and the parameters, optional
         It returns the derivatives, with a last axis of parameters. By default they are central
         differences, each with a step that suits its parameter.
     fixed, bounds

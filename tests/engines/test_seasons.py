@@ -4,11 +4,13 @@ import pickle
 
 import numpy as np
 import pytest
+import routes
 import scipy.linalg
 from dense import close
 from scipy.signal import lfilter
 
 import markovgls as mg
+from markovgls._estimation import estimate
 from markovgls._solve.route import forced_route
 from markovgls._state.autoregression import Orders
 from markovgls._state.seasonal import autocovariances
@@ -134,3 +136,22 @@ def test_a_long_season_leaps_by_default(seasonal_order, rng):
     cov = mg.ARIMA((0, 0, 0), seasonal_order)
     cov = cov.with_parameters({name: 0.6 for name in cov.parameters})
     assert mg.fit(rng.standard_normal(2000), None, cov)._fit.outcome.route == "season"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("differences", [0, 1])
+def test_exploring_without_the_gaps_leads_to_the_same_peak(differences, rng, monkeypatch):
+    orders = (1, 0, 0), (0, differences, 1, 52)
+    t = 3.0 * np.sort(rng.choice(1500, 1450, replace=False))
+    truth = mg.ARIMA(*orders, step=3.0, ar=0.6, seasonal_ma=-0.5)
+    y, x = mg.factor(truth, t, "exact").sample(rng=rng), rng.random(len(t))
+    filled, fill = [], estimate.with_gaps_filled
+
+    def fit(way):
+        monkeypatch.setattr(estimate, "with_gaps_filled", way)
+        with routes.taking("season"):
+            return mg.fit(y + 5 * x, x, mg.ARIMA(*orders, step=3.0), t, estimate="reml")
+
+    res = fit(lambda *arguments: filled.append(fill(*arguments)) or filled[0])
+    assert filled[0] is not None and res.converged
+    assert res.llf == pytest.approx(fit(lambda *_: None).llf, abs=1e-3)

@@ -6,8 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._covariance.noise import Noise
+from .._covariance.points import Points
 from .._engines.even import has_only_outer_gaps
+from .._engines.seasons import seasonal_leaf
 from .._inputs.problem import Problem
+from .._runtime.types import Array
+
+_LEAST_KNOWN = 0.75  # of the differences, for the rest to be filled in
 
 
 def differenced(problem: Problem) -> Problem:
@@ -34,3 +40,33 @@ def differenced(problem: Problem) -> Problem:
         stationary
     )
     return rest if problem.noise.yerr is None else rest.with_columns(rest.y, None)
+
+
+def with_gaps_filled(problem: Problem, residuals: Array) -> Problem | None:
+    """Return a problem on even steps whose peaks are near those of an ARIMA with a few gaps.
+
+    It holds the differences of the residuals, with straight lines across their gaps.
+    """
+    (lags, stationary), points = problem.cov._differenced(), problem.points
+    found, is_plain = (
+        seasonal_leaf(problem.cov),
+        points.group is None and problem.noise.yerr is None,
+    )
+    if found is None or not is_plain or (problem.labels.diffuse and not lags):
+        return None
+    steps = found[1]._steps(points)
+    if not points.n <= steps[-1] < points.n / _LEAST_KNOWN or sum(lags) >= points.n:
+        return None
+    y = np.full((steps[-1] + 1, residuals.shape[1]), np.nan)
+    y[steps] = residuals
+    for lag in lags:
+        y = y[lag:] - y[:-lag]
+    places, known = np.arange(len(y)), np.flatnonzero(~np.isnan(y[:, 0]))
+    if len(known) < _LEAST_KNOWN * len(y):
+        return None
+    y = np.column_stack([np.interp(places, known, column[known]) for column in y.T])
+    even = Points(len(y), places * found[1]._least_step, threads=points.threads)
+    noise, labels = Noise(stationary._expansion, even, cov=stationary), problem.labels
+    return replace(
+        problem, cov=stationary, noise=noise, X=y[:, :0], y=y, labels=labels._replace(diffuse=0)
+    )

@@ -23,7 +23,7 @@ from .._runtime.types import Array
 from .._solve.route import Purpose, choose_route
 from .constraints import Constraints
 from .curvature import FLAT, Curvature, Frame
-from .differences import differenced
+from .differences import differenced, with_gaps_filled
 from .findings import Doubts, limit_kinds
 from .objective import Objective
 from .repeats import repeated_rows
@@ -167,17 +167,27 @@ class _Driver:
         return self.first_surface(self.residuals.subsample(rows).with_bound(self.transform.cov))
 
     def explore(self, surface: Surface, starts: Starts) -> Peaks:
-        """Return peaks on all the rows. A long series is explored on its first rows."""
+        """Return peaks on all the rows.
+
+        A long series is explored on its first rows, and one with a long season without its gaps.
+        """
         route, n = surface.objective.route, surface.objective.problem.points.n
         is_whole, least = n == self.problem.points.n, route.subsample_rows
         is_final = is_whole and (route.is_exact or route.method == "markov")
         tolerance = None if is_final else _ROUGH
         rows = max(int(n * _SUBSAMPLE_SHARE), least)
-        if n < (1.5 if is_whole else 4) * rows:
+        filled = None
+        if is_whole and route.is_leaping:
+            filled = with_gaps_filled(self.problem, self.residuals.values)
+        if filled is not None:
+            pilot, rows = self.first_surface(filled), n
+            proposed = _followed(explore(pilot, starts, tolerance=_ROUGH))
+        elif n < (1.5 if is_whole else 4) * rows:
             self.is_start_judged = is_whole
             return explore(surface, starts, tolerance=tolerance)
-        pilot = self._on_first_rows(rows)
-        proposed = _followed(self.explore(pilot, starts))
+        else:
+            pilot = self._on_first_rows(rows)
+            proposed = _followed(self.explore(pilot, starts))
         if not np.isfinite(proposed.llf).all():
             return explore(surface, starts, tolerance=tolerance)
         # Its information serves for all the rows, unless it leaves any direction in doubt.

@@ -100,9 +100,13 @@ class Route(NamedTuple):
         """Whether a route chosen at other values of the parameters would give the same results."""
         if self.engine.name == StateEngine.name:
             return not self.engine.may_decline
-        if self.engine.name == SeasonEngine.name:
+        if self.is_leaping:
             return True
         return self.method == "markov" and isinstance(self.engine, SlidingEngine)
+
+    @property
+    def is_leaping(self) -> bool:
+        return self.engine.name == SeasonEngine.name
 
     @property
     def is_stand_in(self) -> bool:
@@ -112,8 +116,7 @@ class Route(NamedTuple):
     @property
     def has_long_season(self) -> bool:
         """Whether the leaping filter is the way to predict, whatever the fit took."""
-        is_season = self.engine.name == SeasonEngine.name
-        return is_season or (
+        return self.is_leaping or (
             _FORCED.get() is None and engines.season_engine(self.noise) is not None
         )
 
@@ -165,7 +168,7 @@ class Route(NamedTuple):
 
     def with_exact_factor(self) -> Route:
         """Return a route whose factor is that of K itself, or raise TooLargeError."""
-        if self.engine.name == SeasonEngine.name and _FORCED.get() is None:
+        if self.is_leaping and _FORCED.get() is None:
             state = engines.state_engine(self.noise, self.method)  # which scans in linear time
             return self if state is None else Route(self.noise, state, self.method)
         if self.engine.error is not None:
