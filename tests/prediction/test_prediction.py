@@ -160,3 +160,11 @@ def test_draws_of_a_very_smooth_covariance(length):
     res = mg.fit(np.sin(t / 60), np.ones(500), mg.Gaussian(length) + mg.White(0.3), t)
     std = res.predict(X_new, new, return_std=True)[1]
     np.testing.assert_allclose(res.simulate(X_new, new, 800, rng=0).std(axis=0), std, rtol=0.15)
+
+
+@pytest.mark.parametrize("size", [1e-200, 1e200])
+def test_the_scale_of_the_design_does_not_matter(size, rng):
+    t, cov = np.cumsum(rng.random(3000)), mg.Matern(3, 1.5) + mg.White(0.1)
+    X, y = np.c_[t**0, np.sin(t)], rng.standard_normal(3000)
+    scaled, plain = (mg.fit(y, X * s, cov, t).predict(X * s, t + 0.1, True) for s in (size, 1))
+    np.testing.assert_allclose(scaled, plain, rtol=1e-7, atol=1e-10)

@@ -242,8 +242,9 @@ class Pass:
             checkpoints = np.empty(lanes * tiles * J * (J + p + k))
             self.plan.series.keep_checkpoints(checkpoints, np.empty(lanes, dtype=np.int64))
         self._summarize(self.plan)
-        if self.rows.X is not None and not kernels.columns_in_range(self.summaries, count, p, k):
-            self._summarize_in_range(self.rows.X)
+        X = self.rows.X if self.rows.sources is None else None  # a smoother squares no column
+        if X is not None and not kernels.columns_in_range(self.summaries, count, p, k):
+            self._summarize_in_range(X)
         self.growth = 1.0
         if (
             (sets > 1 and count == 1)
