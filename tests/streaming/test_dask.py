@@ -72,11 +72,22 @@ def test_refusals(data):
 
 
 @pytest.mark.slow
-def test_a_cluster_that_loses_a_worker(data):
+@pytest.mark.parametrize(
+    ("how", "delay"), [({"m": 8}, 0.15), ({"m": "exact", "estimate": "reml"}, 0.05)]
+)
+def test_a_cluster_that_loses_a_worker(data, how, delay):
+    """In a search it is lost after the first pass."""
+
     def slowly(block):
-        time.sleep(0.15)
+        time.sleep(delay)
         return block
 
+    def has_work(client, worker):
+        keys = client.has_what().get(worker.worker_address, ())
+        passes.update(key[0] for key in keys if str(key[0]).startswith("stream"))
+        return keys and len(passes) > ("estimate" in how)
+
+    passes, data = set(), (mg.factor(COV, data[2], "exact").sample(rng=0), *data[1:])
     y, X, t = (da.from_array(a, (100, *a.shape[1:])) for a in data)
     options = {
         "n_workers": 2,
@@ -88,16 +99,20 @@ def test_a_cluster_that_loses_a_worker(data):
     with patience, distributed.LocalCluster(**options) as cluster, cluster.get_client() as client:
         with ThreadPoolExecutor(1) as pool:
             job = pool.submit(
-                mg.fit_dask, y.map_blocks(slowly, dtype=float), X, COV, t, m=8, overlap=150
+                mg.fit_dask, y.map_blocks(slowly, dtype=float), X, COV, t, overlap=150, **how
             )
             victim = next(iter(cluster.workers.values()))
-            while not client.has_what().get(victim.worker_address) and not job.done():
+            while not has_work(client, victim) and not job.done():
                 time.sleep(0.02)
             assert not job.done()
             cluster.sync(victim.close)
             res = job.result(timeout=120)
         assert len(client.nthreads()) == 1
-    same(res, mg.fit(*data[:2], COV, data[2], m=8))
+    expected = mg.fit(*data[:2], COV, data[2], **how)
+    if "estimate" in how:
+        assert res.converged and res.llf == pytest.approx(expected.llf, abs=0.01)
+    else:
+        same(res, expected)
 
 
 @pytest.mark.parametrize(

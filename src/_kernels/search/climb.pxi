@@ -264,8 +264,11 @@ cdef bint receive_height(Climb* c, Shared* s, double height, const double* x,
 
 
 cdef void receive_information(Climb* c, Shared* s, const double* information,
-                              double share) noexcept nogil:
-    """It is that of x itself. It sets the local coordinates, and replaces the curvature."""
+                              double share, bint is_observed) noexcept nogil:
+    """It is that of x itself. It sets the local coordinates, and replaces the curvature.
+
+    Unless it `is_observed`, the last move corrects it.
+    """
     cdef idx n = s.size, i, j
     cdef double excess = 1
     for i in range(n):
@@ -277,7 +280,7 @@ cdef void receive_information(Climb* c, Shared* s, const double* information,
             c.information[i * n + j] = c.curvature[i * n + j] = (
                 information[i * n + j] / excess * rate(c, s, i, c.x) * rate(c, s, j, c.x))
         c.stiffness[i] = sqrt(1 + c.information[i * n + i] / s.rows)
-    if c.moves and c.trial_length <= FAR:
+    if c.moves and c.trial_length <= FAR and not is_observed:
         measure_move(c, s, c.previous_x, c.previous_gradient)
         update_curvature(c, s)
     c.travelled, c.share = 0, share

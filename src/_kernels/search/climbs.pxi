@@ -146,11 +146,12 @@ cdef class Climbs:
         return moved
 
     def tell_information(self, const int64_t[::1] which, const double[:, :, ::1] information,
-                         double share=1):
+                         double share=1, bint is_observed=False):
         """The information may have been found on a `share` of the rows, and scaled up."""
         cdef idx i
         for i in range(which.shape[0]):
-            receive_information(self.climbs + which[i], &self.shared, &information[i, 0, 0], share)
+            receive_information(self.climbs + which[i], &self.shared, &information[i, 0, 0], share,
+                                is_observed)
 
     def thin_out(self):
         cdef idx first = 0, stop, count = self.owners.shape[0]

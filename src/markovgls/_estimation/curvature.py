@@ -11,6 +11,7 @@ from .._runtime.cached import cached_property
 from .._runtime.types import Array
 from .objective import Terms
 from .surface import Peaks, Surface
+from .transform import ParameterTransform
 
 FLAT = 1e-2  # a curvature, or a slope at a limit, that leaves a coordinate uncertain by ten
 # The local step for differences of the gradient. Dense algebra and fitted exponentials are rough.
@@ -57,16 +58,21 @@ class Directions(NamedTuple):
         )
 
 
-class Frame:
-    """The local coordinates at each of some peaks, as the climber has them.
+def local_rates(transform: ParameterTransform, x: Array, information: Array) -> Array:
+    """Return the change in x for a unit of each local coordinate, as the climber has them.
 
     They are x itself, except that a variance v is log(v + its standard error).
     """
+    offsets = (information.diagonal(0, -2, -1) + 1e-300) ** -0.5
+    return np.where(transform.is_variance, x + offsets.clip(_LEAST_OFFSET, 1), 1)
+
+
+class Frame:
+    """The local coordinates at each of some peaks, and the limits that hold them."""
 
     def __init__(self, surface: Surface, peaks: Peaks) -> None:
         transform, (owners, x, *_) = surface.transform, peaks
-        offsets = (np.einsum("sii->si", peaks.information) + 1e-300) ** -0.5
-        self.rates = np.where(transform.is_variance, x + offsets.clip(_LEAST_OFFSET, 1), 1)
+        self.rates = local_rates(transform, x, peaks.information)
         self.information = peaks.information * self.rates[:, None] * self.rates[:, :, None]
         self.at_low = x - transform.low[owners] < _AT_LIMIT * self.rates
         self.at_high = transform.high[owners] - x < _AT_LIMIT * self.rates
@@ -101,7 +107,7 @@ class Curvature:
         They follow the eigenvectors of Fisher's information, since along the axes the error of a
         stiff direction would drown the curvature of a flat one. From a limit they go inward.
         """
-        frame, rows = self.frame, self.surface.objective.problem.points.n
+        frame, rows = self.frame, self.surface.rows
         stiffness = np.sqrt(1 + np.einsum("sii->si", frame.information) / rows)
         scaled = frame.information / stiffness[:, None] / stiffness[:, :, None]
         both, size = frame.is_inside[:, None] & frame.is_inside[:, :, None], scaled.shape[1]

@@ -28,10 +28,11 @@ from .findings import Doubts, limit_kinds
 from .objective import Objective
 from .repeats import repeated_rows
 from .residuals import Residuals
-from .restarts import restart, restart_at_kinks
+from .restarts import points_on_lines, restart, restart_at_kinks
 from .rivals import find_rivals
 from .search import best_of, explore
 from .starts import Starts
+from .stencils import AllRows, StencilSurface
 from .surface import TIE, Peaks, Report, Surface
 from .transform import Limit, ParameterTransform
 
@@ -242,6 +243,29 @@ class _Driver:
         climbed = surface.climb(heights.x[is_higher], self.owners[is_higher])
         return climbed.joined(peaks).ranked(0.0)
 
+    def follow_to_all_rows(
+        self, pilot: Surface, starts: Starts, peaks: Peaks, all_rows: AllRows
+    ) -> tuple[Surface, Peaks]:
+        """Climb from the peaks of a sample, and from the user's start if that is about as high.
+
+        Where the sample leaves a term in doubt, all the rows choose among other shapes for it.
+        """
+        surface, peaks = StencilSurface(pilot, all_rows), _followed(peaks)
+        share, start, best = pilot.rows / all_rows.count, self.transform.start, peaks.best
+        others = []
+        if share < 1 and not _is_well_determined(Frame(pilot, best), pilot.objective)[0]:
+            others.append(
+                best_of(surface, points_on_lines(pilot, starts, best)[None], self.owners)[1]
+            )
+        depth = best.llf[0] - pilot.evaluate(start, self.owners).llf[0]
+        if share < 1 and depth < _FOLLOWED_DEPTH + self.transform.size:
+            others.append(start)
+        x = np.vstack([*others, peaks.x])
+        information = np.vstack([*[best.information] * len(others), peaks.information]) / share
+        peaks = surface.climb(x, np.zeros(len(x), dtype=int), information=information)
+        peaks = self.judge_start(surface, peaks)
+        return surface, restart(surface, starts, peaks, has_guessed=False) if share < 1 else peaks
+
     def leave_saddles(self, curvature: Curvature, needs_check: Array, peaks: Peaks) -> Peaks | None:
         """Return higher peaks, if a direction that curves upwards leads to any."""
         needs_check = needs_check & np.isfinite(curvature.peaks.llf)
@@ -276,7 +300,7 @@ class _Driver:
         )
         return self.has_repeats & (fainter > faint)
 
-    def run(self, *, is_near: bool) -> Estimates:
+    def run(self, *, is_near: bool, all_rows: AllRows | None) -> Estimates:
         surface = self.first_surface(self.problem, self.report)
         starts = Starts(self.transform, self.residuals)
         if is_near:
@@ -295,6 +319,9 @@ class _Driver:
             peaks = restart_at_kinks(surface, starts, peaks)
         if not self.is_start_judged:
             peaks = self.judge_start(surface, peaks)
+        if all_rows is not None and peaks.llf[0] > -math.inf:
+            surface, peaks = self.follow_to_all_rows(surface, starts, peaks, all_rows)
+            has_settled = True
         surface.report = None
         for _ in range(self.transform.size + 1):
             best = _made_valid(surface, _made_singular(surface, peaks.best))
@@ -317,11 +344,17 @@ class _Driver:
 
 
 def estimate_noise(
-    problem: Problem, task: Task, *, progress: Progress | None = None, is_near: bool = False
+    problem: Problem,
+    task: Task,
+    *,
+    progress: Progress | None = None,
+    is_near: bool = False,
+    all_rows: AllRows | None = None,
 ) -> Estimates:
     """Return the peak of each problem. If the start `is_near` one, it is only climbed.
 
-    The problem must own its data, since the shape of the peak may be asked for later.
+    The problem must own its data, since the shape of the peak may be asked for later. It may be
+    a sample of `all_rows`.
     """
     with np.errstate(all="ignore"):
-        return _Driver(problem, task, progress).run(is_near=is_near)
+        return _Driver(problem, task, progress).run(is_near=is_near, all_rows=all_rows)

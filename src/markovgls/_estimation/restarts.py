@@ -183,6 +183,12 @@ def restart(surface: Surface, starts: Starts, peaks: Peaks, *, has_guessed: bool
     return _follow_lines(surface, peaks, lambda best: _Lines(surface, starts, best, has_guessed))
 
 
+def points_on_lines(surface: Surface, starts: Starts, best: Peaks) -> Array:
+    """Return the peak of one problem, and all the points that a restart from it would try."""
+    lines = _Lines(surface, starts, best, has_guessed=False)
+    return np.vstack([best.x, *(line.points.reshape(-1, best.x.shape[1]) for line in lines)])
+
+
 def restart_at_kinks(surface: Surface, starts: Starts, peaks: Peaks) -> Peaks:
     """Return the same for the few lines that a stand-in could not show."""
     return _follow_lines(

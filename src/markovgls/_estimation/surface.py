@@ -88,7 +88,8 @@ class Surface:
     ) -> None:
         self.objective, self.transform, self.report = objective, transform, report
         problem, route, _ = objective
-        self.tolerance = min(_TOLERANCE_A_ROW * problem.points.n, _MOST_TOLERANCE)
+        self.rows = problem.points.n
+        self.tolerance = min(_TOLERANCE_A_ROW * self.rows, _MOST_TOLERANCE)
         plan = route.engine.quick_plan(problem, has_lanes=route.has_lanes)
         self._surveyor = climber.Surveyor(
             transform.chart,
@@ -127,7 +128,7 @@ class Surface:
             transform.high[owners],
             owners=owners,
             is_variance=transform.is_variance,
-            rows=problem.points.n * (1 if self.objective.route.has_lanes else problem.y.shape[1]),
+            rows=self.rows * (1 if self.objective.route.has_lanes else problem.y.shape[1]),
             tolerance=tolerance,
         )
         report = self.report and functools.partial(self._report_leader, climbs, owners)

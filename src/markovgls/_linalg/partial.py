@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,12 @@ class Partial(NamedTuple):
     @property
     def residual_norms(self) -> Array:
         return self.flat[..., -self.k :]
+
+    def scaled(self, factor: float) -> Partial:
+        """Return that of one set, for K times a factor."""
+        flat = self.flat / math.sqrt(factor)
+        flat[:2] = self.nobs, self.logdet + self.nobs * math.log(factor)
+        return self._replace(flat=flat)
 
     def merge(self, other: Partial) -> None:
         """Add the rows of another partial result, in place."""

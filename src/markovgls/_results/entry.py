@@ -75,6 +75,11 @@ def average_result(average: Average) -> Result:
     return Result(best, average)
 
 
+def refuse_without_search(*, fixed: Any, bounds: Any, callback: Any = None) -> None:
+    if fixed or bounds or callback:
+        raise ValueError("fixed, bounds and callback need estimate='ml' or 'reml'")
+
+
 def checked_options(
     problem: Problem, given: Options, *, fixed: Any, bounds: Any, callback: Any
 ) -> Options:
@@ -89,8 +94,8 @@ def checked_options(
         )
     if given.estimate in ("ml", "reml"):
         constraints = check_constraints(problem, fixed, bounds)
-    elif fixed or bounds or callback:
-        raise ValueError("fixed, bounds and callback need estimate='ml' or 'reml'")
+    else:
+        refuse_without_search(fixed=fixed, bounds=bounds, callback=callback)
     cov_type = "sandwich" if has_clusters else given.cov_type
     return Options(m, given.estimate, cov_type, given.df_method, constraints, has_clusters)
 

@@ -145,7 +145,7 @@ class Fit:
         curvature = self.estimates.curvature
         errors = np.where(edges(curvature)[0], np.nan, curvature.errors()).tolist()
         pairs = zip(self.estimates.transform.names, errors, strict=True)
-        return self.data.problem.as_given(dict(pairs))
+        return curvature.surface.objective.problem.as_given(dict(pairs))
 
     @property
     def estimated(self) -> int:
@@ -277,7 +277,7 @@ class Fit:
         if self.estimates is None:
             return {}
         transform, errors = self.estimates.transform, self.estimates.curvature.errors_at_limits()
-        ranges, scales = {}, self.data.problem.scales
+        ranges, scales = {}, self.estimates.curvature.surface.objective.problem.scales
         for name, error in zip(transform.names, errors.tolist(), strict=True):
             domain = transform.reported._parameters[name].domain
             low, high = transform.constraints.bounds.get(name, (-math.inf, math.inf))

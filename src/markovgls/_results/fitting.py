@@ -128,7 +128,8 @@ def reported_covariance(
     return problem.given.with_parameters(problem.as_given(numbers))
 
 
-def _raise_failure(estimates: Estimates) -> None:
+def covariance_at_peak(problem: Problem, estimates: Estimates) -> Covariance:
+    """Return the user's covariance at the first problem's estimate, or raise why there is none."""
     if estimates.status[0] == Status.NO_NOISE:
         raise ValueError(
             "X fits y exactly, to within rounding, so there is no noise to estimate; check "
@@ -137,6 +138,14 @@ def _raise_failure(estimates: Estimates) -> None:
     if estimates.status[0] == Status.INVALID:
         raise_cause(estimates.curvature.surface.objective)
         raise ValueError("the likelihood is not finite at any start; rescale y or the covariance")
+    with np.errstate(all="ignore"):
+        reported = estimates.transform.report(estimates.values)
+    if not estimates.transform.can_report(reported)[0]:
+        raise ValueError(
+            "the variance that goes with the estimated scale is beyond the range of floating "
+            "point, since the scale's column is far from zero; subtract its mean from that column"
+        )
+    return reported_covariance(problem, estimates.transform, reported[0])
 
 
 def noise_cautions(estimates: Estimates) -> list[str]:
@@ -159,6 +168,17 @@ def noise_cautions(estimates: Estimates) -> list[str]:
     return cautions
 
 
+def with_estimates(fit: Fit, estimates: Estimates, *, start: Covariance) -> Fit:
+    """Return the fit at a peak, with what the search has found there."""
+    return replace(
+        fit,
+        estimates=estimates,
+        start=start,
+        known_converged=bool(estimates.status[0] == Status.CONVERGED),
+        cautions=(*noise_cautions(estimates), *fit.cautions),
+    )
+
+
 def fit_estimated(
     problem: Problem, options: Options, *, progress: Progress | None = None, is_near: bool = False
 ) -> Fit:
@@ -172,21 +192,7 @@ def fit_estimated(
         refuse_before_search(problem.noise, options.m)
     problem = problem.copy()
     estimates = estimate_noise(problem, task, progress=progress, is_near=is_near)
-    _raise_failure(estimates)
-    with np.errstate(all="ignore"):
-        reported = estimates.transform.report(estimates.values)
-    if not estimates.transform.can_report(reported)[0]:
-        raise ValueError(
-            "the variance that goes with the estimated scale is beyond the range of floating "
-            "point, since the scale's column is far from zero; subtract its mean from that column"
-        )
-    given = reported_covariance(problem, estimates.transform, reported[0])
+    given = covariance_at_peak(problem, estimates)
     at_peak = replace(problem.with_values(estimates.values[0], estimates.cov), given=given)
     fit = fit_known(at_peak, options, least_m=estimates.curvature.surface.objective.route.engine.m)
-    return replace(
-        fit,
-        estimates=estimates,
-        start=problem.given,
-        known_converged=bool(estimates.status[0] == Status.CONVERGED),
-        cautions=(*noise_cautions(estimates), *fit.cautions),
-    )
+    return with_estimates(fit, estimates, start=problem.given)

@@ -20,7 +20,7 @@ from .._runtime.errors import NotPositiveDefiniteError
 from .._runtime.types import Array
 
 _TOLERANCE = 0.8e-7  # of fitted exponentials, as for a fit of many rows
-_WORST_ERROR = 1e-4
+WORST_ERROR = 1e-4
 
 
 class MarkovPieces:
@@ -109,7 +109,7 @@ class StatePieces:
         """The filter may go on from the covariance of the piece `before`, and so lose no digits."""
         p, k = X.shape[1], y.shape[1]
         model = state_model(noise.cov, noise.points, noise.yerr, _TOLERANCE, fitted=self.fitted)
-        if model is None or not model.error[0] < _WORST_ERROR:
+        if model is None or not model.error[0] < WORST_ERROR:
             raise _without_state(noise, has_state=model is not None)
         if start >= noise.points.n:
             return Partial.empty(p, k).flat

@@ -21,17 +21,23 @@ from .._inputs.labels import Labels
 from .._inputs.problem import Problem, prepare
 from .._inputs.stages import Earlier
 from .._linalg.partial import Partial
+from .._results.entry import announced
 from .._results.fit import Fit
 from .._results.fitting import scale_root
 from .._results.result import Result
-from .._runtime.errors import NoRowsError, guarded, warn
+from .._runtime.errors import NoRowsError, guarded
 from .._runtime.types import Array, Columnar, Missing, TimesLike
 from .._solve.gls import Outcome
 from .._solve.reduced import solve_partial
 from . import checkpoint
-from .pieces import MarkovPieces, StatePieces
+from .pieces import WORST_ERROR, MarkovPieces, StatePieces
 from .raw_rows import FIRST_OF_X, LOW, NUMBER, TIME, pack, unpack
 from .sameness import is_same
+
+_LOST_DIGITS = (
+    "digits were lost in merging pieces that are short beside the range of so smooth a covariance; "
+    "use longer pieces, or feed one stream"
+)
 
 
 class _State(NamedTuple):
@@ -335,6 +341,9 @@ class Stream:
         -------
         Result
         """
+        return announced(self._fit())
+
+    def _fit(self) -> Fit:
         state = self._state
         if state is None:
             raise ValueError("the stream has no rows; call update first")
@@ -345,32 +354,24 @@ class Stream:
         if reduced is None:
             raise ValueError("the whitened data overflow; rescale y, X or the covariance")
         sigma = scale_root(reduced.residual_norms, reduced.count(True)) if self._estimate else None
+        error = pieces.error
         if isinstance(self._m, int):
-            outcome = Outcome(
-                reduced.root, min(self._m, reduced.nobs - 1), "markov", "markov", None, 0
-            )
+            m = min(self._m, reduced.nobs - 1)
+            outcome = Outcome(reduced.root, m, "markov", "markov", None, 0)
         else:
-            m, error = min(8, reduced.nobs - 1), pieces.error
-            outcome = Outcome(
-                reduced.root, m, "exact", "sandwich", max(1 - error**2, 0), 0, "state", error
-            )
-            if error > 1e-4:
-                warn(
-                    "digits were lost in merging pieces that are short beside the range of so "
-                    "smooth a covariance; use longer pieces, or feed one stream"
-                )
-        return Result(
-            Fit(
-                reduced.params,
-                outcome,
-                state.labels,
-                reduced.nobs,
-                self._cov,
-                self._estimate,
-                sigma,
-                reduced,
-                None,
-            )
+            m, efficiency = min(8, reduced.nobs - 1), max(1 - error**2, 0)
+            outcome = Outcome(reduced.root, m, "exact", "sandwich", efficiency, 0, "state", error)
+        return Fit(
+            reduced.params,
+            outcome,
+            state.labels,
+            reduced.nobs,
+            self._cov,
+            self._estimate,
+            sigma,
+            reduced,
+            None,
+            cautions=(_LOST_DIGITS,) if error is not None and error > WORST_ERROR else (),
         )
 
     def __getstate__(self) -> dict[str, Any]:
