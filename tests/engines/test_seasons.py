@@ -155,3 +155,17 @@ def test_exploring_without_the_gaps_leads_to_the_same_peak(differences, rng, mon
     res = fit(lambda *arguments: filled.append(fill(*arguments)) or filled[0])
     assert filled[0] is not None and res.converged
     assert res.llf == pytest.approx(fit(lambda *_: None).llf, abs=1e-3)
+
+
+def test_rounding_does_not_grow_over_many_seasons(rng):
+    """The differences are stationary, and have the same likelihood by another filter."""
+    numbers = {"ar": 0.7, "ma": 0.3, "seasonal_ar": 0.3, "seasonal_ma": -0.6}
+    cov, stationary = (mg.ARIMA((1, 0, 1), (1, D, 1, S), **numbers) for D in (1, 0))
+    y = mg.factor(cov, np.arange(12_000), "exact").sample(rng=rng)
+    with forced_route("season"):
+        llf = mg.Likelihood(y, None, cov)
+    with forced_route("state"):
+        expected = mg.Likelihood(y[S:] - y[:-S], None, stationary).value_and_gradient(llf.start)
+    value, gradient = llf.value_and_gradient(llf.start)
+    assert value == pytest.approx(expected[0], abs=1e-6)
+    np.testing.assert_allclose(gradient, expected[1], atol=1e-5)

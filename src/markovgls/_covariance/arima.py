@@ -461,6 +461,8 @@ class ARIMA(Autoregressive):
         lags = autocovariances(self._stepped(key)[0], self._orders, count)
         lags = lags.imag / COMPLEX_STEP if key else lags
         padded, found = np.append(weights[::-1], np.zeros(count)), np.empty(len(i))
+        if np.ptp(steps[i]) < np.ptp(steps[j]):  # K is symmetric, and each column takes a transform
+            i, j = j, i
         columns, column = np.unique(steps[j], return_inverse=True)
         for start, stop in split(0, len(columns), max(_LONGEST_TRANSFORM / count, 1)):
             own = sliding_window_view(padded, count)[count - 1 - columns[start:stop]].T

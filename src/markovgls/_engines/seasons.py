@@ -15,7 +15,7 @@ from .._covariance.lattice import COMPLEX_STEP
 from .._covariance.noise import Noise
 from .._covariance.points import Points
 from .._inputs.problem import Problem
-from .._linalg.leaps import LeapCholesky, LeapFailure, LeapModel, Stretch
+from .._linalg.leaps import LeapCholesky, LeapFailure, LeapModel, Stretch, symmetrized
 from .._linalg.partial import Partial
 from .._linalg.tall import mix
 from .._runtime.types import Array
@@ -85,7 +85,7 @@ class _Sequences(NamedTuple):
         )[::-1]
         start = integrated(integrated(start, spacings).T, spacings)
         unseen, shocks = self._shocks(J, J - 1), self._shocks(J + LEAP, LEAP)
-        start = variance * (start - unseen @ unseen.T)
+        start = variance * symmetrized(start - unseen @ unseen.T)
         return LeapModel(used, self.extension[:, used], variance * (shocks @ shocks.T), start)
 
     def pull_back(self, leaf: Autoregressive, slopes: LeapModel, variance: float) -> _Sequences:

@@ -63,6 +63,11 @@ class Retreat(NamedTuple):
     diagonal: Array | None  # its entries of K⁻¹
 
 
+def symmetrized(matrix: Array) -> Array:
+    """The filter forgets errors in P only if they are symmetric. Any others grow with each leap."""
+    return (matrix + matrix.T) / 2
+
+
 class LeapFailure(ArithmeticError):
     """Its argument is the first row at which K is not positive definite."""
 
@@ -86,7 +91,7 @@ class LeapCholesky:
             P = model.start if stretch.is_first else P
             further = model.extension @ P[model.used]
             whole[:J, :J], whole[J:, :J], whole[:J, J:] = P, further, further.T
-            whole[J:, J:] = further[:, model.used] @ model.extension.T
+            whole[J:, J:] = symmetrized(further[:, model.used] @ model.extension.T)
             read = whole[model.used] if for_gradient else None
             whole += model.shocks
             seen = whole[stretch.places]
@@ -142,6 +147,7 @@ class LeapCholesky:
                 own, side = whitener.T @ whitener + weights.T @ pulled, -pulled @ spread.T
                 precision = np.block([[spread @ own @ spread.T, side.T], [side, later_precision]])
                 later_precision = self.model.contracted(self.model.contracted(precision).T)
+                later_precision = symmetrized(later_precision)
                 diagonal = own.diagonal()
             yield Retreat(leap, solved, slopes, precision, diagonal)
             later, is_last = self.model.contracted(slopes), is_first
