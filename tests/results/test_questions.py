@@ -36,6 +36,31 @@ def test_contrasts_and_means_equal_statsmodels(data):
     close(res.t_test(pd.DataFrame({"x": [1]})).effect, res.params[["x"]])
 
 
+def test_means_and_the_effect_at_the_last_visit_equal_emmeans():
+    """emmeans 1.8.4 on lmer(y ~ base + arm * visit + (1 + time | subject)), by Satterthwaite."""
+    rng, (subject, visit) = np.random.default_rng(7), np.divmod(np.arange(160), 4)
+    base, level, slope = rng.standard_normal((3, 40))[:, subject]
+    arm = subject % 2
+    y = base + 0.4 * arm * visit + level + 0.5 * slope * visit + rng.standard_normal(160)
+    table = pd.DataFrame({"y": y, "base": base, "subject": subject, "time": 1.0 * visit})
+    table = table.assign(arm=np.array(["control", "drug"])[arm], visit=[f"v{i}" for i in visit])
+    table = table[visit <= rng.integers(1, 7, 40)[subject]]
+    cov = mg.Random("time") + mg.White(1)
+    res = mg.from_formula("y ~ base + arm * visit", table, cov, groups="subject", estimate="reml")
+
+    rows = pd.DataFrame({"arm": ["control", "drug"], "visit": "v3", "base": table.base.mean()})
+    means = res.t_test(rows)
+    effect = res.t_test(pd.DataFrame({"arm[T.drug]": [1], "arm[T.drug]:visit[T.v3]": [1]}))
+    found = np.vstack([np.c_[x.effect, x.sd, x.df, x.conf_int()] for x in (means, effect)])
+    expected = [
+        [-0.547911, 0.536167, 43.3116, -1.628969, 0.533147],
+        [0.564635, 0.508147, 40.5544, -0.461931, 1.591202],
+        [1.112546, 0.740501, 42.4161, -0.381411, 2.606504],
+    ]
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
+    np.testing.assert_allclose(effect.pvalue, 0.140397, rtol=1e-3)
+
+
 @pytest.mark.parametrize("cov", [mg.ARMA(0.1), mg.Spherical(3.5) + mg.White(0.1), "auto"])
 def test_a_contrast_map_is_that_of_each_series(cov, rng):
     Y = xr.DataArray(rng.standard_normal((N, 1, 2)), {"lon": [3, 4]}, ("time", "lat", "lon"))
