@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal
 
@@ -15,18 +14,16 @@ from ._convert.containers import is_pandas, shared_index, table_names
 from ._convert.options import check_number
 from ._convert.units import units_of
 from ._covariance.base import Covariance
+from ._estimation.constraints import checked_range
 from ._estimation.gauss_newton import Rows
 from ._inputs.arguments import as_response
 from ._inputs.curves import Curve, argument_names, as_argument, first_steps
 from ._inputs.problem import Problem, prepare
-from ._inputs.standard_forms import is_auto, standard_forms
 from ._results.curves import first_point, fit_curve
 from ._results.entry import (
-    announced,
-    averaged,
     checked_options,
     finished,
-    refuse_beside_auto,
+    fit_one_or_average,
     reporting,
 )
 from ._results.fit import Fit
@@ -50,18 +47,10 @@ def _as_names(bounds: Any, names: list[str]) -> dict[str, Any]:
 
 
 def _limits(name: str, pair: Any, start: float) -> tuple[float, float]:
-    if not isinstance(pair, (tuple, list)) or len(pair) != 2:
-        raise ValueError(f"the bounds of {name} must be a pair (low, high); None is no bound")
-    low, high = (
-        default if x is None or x == default else check_number(x, f"a bound of {name}")
-        for x, default in zip(pair, (-math.inf, math.inf), strict=True)
-    )
-    if not (low < high and low <= start <= high):
-        raise ValueError(
-            f"{name} starts at {start}, which is outside its bounds; start it further in, or "
-            "name it in `fixed`"
-        )
-    return low, high
+    def number(bound: Any) -> float:
+        return check_number(bound, f"a bound of {name}")
+
+    return checked_range(name, pair, number, start=start, shown=start)
 
 
 def _first_curve(
@@ -214,10 +203,6 @@ def curve_fit(
         ):
             return finished(fit_curve(rows, point, options, report), options)
 
-    if not is_auto(cov):
-        return announced(fitted(prepared(cov), estimate, fixed, bounds))
-    how, forms = (
-        refuse_beside_auto(estimate, fixed=fixed, bounds=bounds),
-        standard_forms(prepared, t),
+    return fit_one_or_average(
+        prepared, fitted, cov=cov, t=t, estimate=estimate, fixed=fixed, bounds=bounds
     )
-    return averaged(forms, lambda form, problem: fitted(problem, how, form.fixed, form.bounds))

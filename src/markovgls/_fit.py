@@ -15,13 +15,11 @@ from ._covariance.covariates import FITTED
 from ._estimation.estimate import Progress
 from ._inputs.problem import Problem, prepare
 from ._inputs.stages import ABSENT, warn_of_shared_gaps
-from ._inputs.standard_forms import is_auto, standard_forms
 from ._results.entry import (
     announced,
-    averaged,
     checked_options,
     finished,
-    refuse_beside_auto,
+    fit_one_or_average,
     reporting,
 )
 from ._results.fit import Fit
@@ -161,11 +159,9 @@ def fit(
                 return finished(_with_own_mean(problem, options, report), options)
             return finished(fit_estimated(problem, options, progress=report), options)
 
-    if not is_auto(cov):
-        return announced(fitted(prepared(cov), estimate, fixed, bounds))
-    how = refuse_beside_auto(estimate, fixed=fixed, bounds=bounds)
-    forms = standard_forms(lambda cov: prepared(cov).copy(), t)
-    return averaged(forms, lambda form, problem: fitted(problem, how, form.fixed, form.bounds))
+    return fit_one_or_average(
+        prepared, fitted, cov=cov, t=t, estimate=estimate, fixed=fixed, bounds=bounds
+    )
 
 
 def _with_own_mean(problem: Problem, options: Options, progress: Progress | None) -> Fit:

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._convert.options import check_number
 from .._convert.spans import as_span, is_duration
@@ -32,9 +35,7 @@ def refuse_without_parameters(problem: Problem) -> None:
         )
 
 
-def _bound(problem: Problem, value: Any, name: str, *, default: float) -> float:
-    if value is None or (isinstance(value, float) and math.isinf(value)):
-        return default
+def _bound(problem: Problem, name: str, value: Any) -> float:
     value, start = as_span(value, name), problem.given._parameters[name]
     is_plain = not is_duration(value) and unit_of(value) is None
     if is_plain != isinstance(start.value, float):
@@ -47,18 +48,27 @@ def _bound(problem: Problem, value: Any, name: str, *, default: float) -> float:
     return problem.points.clock.span(value, "a bound", owner=name, axis=axis)
 
 
-def _checked_bounds(problem: Problem, name: str, pair: Any) -> tuple[float, float]:
+def checked_range(
+    name: str, pair: Any, number: Callable[[Any], float], *, start: float, shown: Any
+) -> tuple[float, float]:
+    """Return bounds as the `number` of each. They must hold the start, which is `shown` so."""
     if not isinstance(pair, (tuple, list)) or len(pair) != 2:
         raise ValueError(f"the bounds of {name} must be a pair (low, high); None is no bound")
-    start = problem.given.parameters[name]
-    low = _bound(problem, pair[0], name, default=-math.inf)
-    high = _bound(problem, pair[1], name, default=math.inf)
-    if not (low < high and low <= problem.cov._parameters[name].value <= high):
+    low, high = (
+        widest if x is None or (isinstance(x, float | np.floating) and math.isinf(x)) else number(x)
+        for x, widest in zip(pair, (-math.inf, math.inf), strict=True)
+    )
+    if not (low < high and low <= start <= high):
         raise ValueError(
-            f"{name} starts at {start}, which is outside its bounds; start it further in, or "
+            f"{name} starts at {shown}, which is outside its bounds; start it further in, or "
             "name it in `fixed`"
         )
     return low, high
+
+
+def _checked_bounds(problem: Problem, name: str, pair: Any) -> tuple[float, float]:
+    start, shown = problem.cov._parameters[name].value, problem.given.parameters[name]
+    return checked_range(name, pair, partial(_bound, problem, name), start=start, shown=shown)
 
 
 def refuse_too_many(problem: Problem, constraints: Constraints) -> None:

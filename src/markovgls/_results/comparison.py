@@ -145,14 +145,19 @@ def _variances(fit: Fit) -> Counter[str]:
     )
 
 
+def _criteria(fits: list[Fit], counts: Array) -> tuple[Array, Array, Array]:
+    """Return the log-likelihoods, AIC and BIC, for so many estimated parameters."""
+    llf = np.array([fit.llf.sum() for fit in fits])
+    rows = [fit.reduced.count(fit.estimate == "reml") for fit in fits]
+    return llf, 2 * counts - 2 * llf, np.log(rows) * counts - 2 * llf
+
+
 def comparison_of(fits: list[Fit]) -> Comparison:
     """Return the table, or raise the error that says why the fits cannot be compared."""
     from scipy import special
 
     designs, counts, notes = _refuse_unlike(fits), parameter_counts(fits), []
-    llf, errors = np.array([fit.llf.sum() for fit in fits]), [_error(fit) for fit in fits]
-    aic = 2 * counts - 2 * llf
-    bic = np.log([fit.reduced.count(fit.estimate == "reml") for fit in fits]) * counts - 2 * llf
+    (llf, aic, bic), errors = _criteria(fits, counts), [_error(fit) for fit in fits]
     for i, j in itertools.combinations(range(len(fits)), 2):
         if errors[i] + errors[j] > max(abs(aic[i] - aic[j]) / 4, 0.05):
             raise ValueError(
@@ -178,11 +183,8 @@ def comparison_of(fits: list[Fit]) -> Comparison:
 
 def candidates_of(average: Average) -> Comparison:
     """Return the table of its forms. They are not nested, so it has no tests."""
-    fits, counts = average.fits, average.counts
-    llf = np.array([fit.llf.sum() for fit in fits])
-    rows = np.array([fit.reduced.count(fit.estimate == "reml") for fit in fits])
-    untested = np.full(len(fits), np.nan)
-    aic, bic = 2 * counts - 2 * llf, np.log(rows) * counts - 2 * llf
+    fits, counts = list(average.fits), average.counts
+    (llf, aic, bic), untested = _criteria(fits, counts), np.full(len(fits), np.nan)
     columns: list[Any] = [*map(read_only, (llf, aic, bic, counts, untested, untested))]
     columns += [failure_notes(average), tuple(map(form_name, fits))]
     return Comparison(*columns)

@@ -16,7 +16,7 @@ from .._estimation.constraints import check_constraints
 from .._estimation.estimate import Progress
 from .._estimation.transform import ParameterTransform
 from .._inputs.problem import Problem
-from .._inputs.standard_forms import Form
+from .._inputs.standard_forms import Form, is_auto, standard_forms
 from .._runtime.errors import call_user, is_our_own, optional_module, warn_of
 from .._runtime.types import Array
 from .average import Average
@@ -48,7 +48,30 @@ def refuse_beside_auto(estimate: Any, *, fixed: Any, bounds: Any) -> str:
     return estimate or "reml"
 
 
-def averaged(forms: list[tuple[Form, Problem]], fit_form: Callable[[Form, Problem], Fit]) -> Result:
+def fit_one_or_average(
+    prepared: Callable[[Any], Problem],
+    fitted: Callable[[Problem, Any, Any, Any], Fit],
+    *,
+    cov: Any,
+    t: Any,
+    estimate: Any,
+    fixed: Any,
+    bounds: Any,
+) -> Result:
+    """Return the fit under the caller's `cov`, or the average that "auto" stands for.
+
+    `prepared` takes a covariance, and `fitted` a problem with its estimate, fixed and bounds.
+    """
+    if not is_auto(cov):
+        return announced(fitted(prepared(cov), estimate, fixed, bounds))
+    how = refuse_beside_auto(estimate, fixed=fixed, bounds=bounds)
+    forms = standard_forms(lambda cov: prepared(cov).copy(), t)
+    return _averaged(forms, lambda form, problem: fitted(problem, how, form.fixed, form.bounds))
+
+
+def _averaged(
+    forms: list[tuple[Form, Problem]], fit_form: Callable[[Form, Problem], Fit]
+) -> Result:
     """The first form is white noise, whose failure is one of the data. Any other may fail."""
     fits, failed = [fit_form(*forms[0])], []
     for form, problem in forms[1:]:
