@@ -219,6 +219,9 @@ cdef inline void innovate(const Filter* f, idx rows, idx first, idx count, idx c
     cdef vec pending[4]
     cdef vec seen[4]
     cdef vec updated[2]
+    cdef vec own_gain[2]
+    cdef vec own_h[2]
+    cdef vec own_A[4]
     cdef bint is_small = J <= 4 and d <= 2
     cdef vec* means = &small[0] if is_small else f.means + first * J
     cdef vec* signal
@@ -245,15 +248,19 @@ cdef inline void innovate(const Filter* f, idx rows, idx first, idx count, idx c
                 for c in range(count):
                     seen[c] = seen[c] + h[j] * means[c * J + j]
         for block in range(0 if d == WIDE else J // d):
+            for j in range(d):  # or they would be loaded again after each store
+                own_gain[j], own_h[j] = gain[block * d + j], h[block * d + j]
+            for j in range(d * d):
+                own_A[j] = A[block * d * d + j]
             for c in range(count):
                 for j in range(d):
-                    updated[j] = means[c * J + block * d + j] + gain[block * d + j] * pending[c]
+                    updated[j] = means[c * J + block * d + j] + own_gain[j] * pending[c]
                     if trail and trail.means:
                         trail.means[(i * columns + first + c) * J + block * d + j] = updated[j]
                 for j in range(d):
-                    moved = inner(A + (block * d + j) * d, updated, d)
+                    moved = inner(own_A + j * d, updated, d)
                     means[c * J + block * d + j] = moved
-                    seen[c] = seen[c] + h[block * d + j] * moved
+                    seen[c] = seen[c] + own_h[j] * moved
         for c in range(count):
             if trail and trail.signal:
                 signal = trail.signal + i * (2 * J + 1 + columns) + J
@@ -300,6 +307,10 @@ cdef void filter_state_tile(const StateModel* model, const Series* series, Filte
         filter_rows(model, series, f, position, first, columns, tile, trail, coloring, 2, 2)
     elif J == 4 and d == 2:
         filter_rows(model, series, f, position, first, columns, tile, trail, coloring, 4, 2)
+    elif d == 1 and J > 4 and not trail:  # a known NULL takes the tests out of the inner loops
+        filter_rows(model, series, f, position, first, columns, tile, NULL, coloring, J, 1)
+    elif d == 2 and J > 4 and not trail:
+        filter_rows(model, series, f, position, first, columns, tile, NULL, coloring, J, 2)
     elif d == 1 and J > 4:
         filter_rows(model, series, f, position, first, columns, tile, trail, coloring, J, 1)
     elif d == 2 and J > 4:

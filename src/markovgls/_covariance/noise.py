@@ -16,6 +16,8 @@ from .points import Points
 from .survey import Survey, survey
 from .terms import Atom, Expansion, Kind, Term
 
+_PANEL = 96  # rows of a matrix that the kernels evaluate at a time, up to its diagonal
+
 
 def _tabulated(expansion: Expansion, step: float) -> Expansion:
     """On a lattice a user's function of the lag is a table, which the kernels can read."""
@@ -137,21 +139,17 @@ class Noise:
         n = self.points.n if rows is None else len(rows)
         refuse_if_large(f"a dense {n:,} × {n:,} matrix", "use fewer points", doubles=n * n)
         rows = np.arange(n) if rows is None else rows
-        if self.expansion.compiled and self.expansion.stationary and n <= 512:
-            matrix = self.pairs(rows[:, None], rows)  # which is symmetric to the last bit
-            matrix.flat[:: n + 1] += self.white_at(rows)
-            return matrix
-        matrix = np.empty((n, n))
-        height = max(2**18 // n, 1)
+        is_symmetric = self.expansion.compiled and self.expansion.stationary  # to the last bit
+        matrix, height = np.empty((n, n)), _PANEL if is_symmetric else max(2**18 // n, 1)
         for start in range(0, n, height):
             stop = min(start + height, n)
             block = self.pairs(rows[start:stop, None], rows[:stop])
             matrix[start:stop, :start] = block[:, :start]
             matrix[:start, start:stop] = block[:, :start].T
             square = block[:, start:]
-            matrix[start:stop, start:stop] = np.where(
-                np.tri(len(square), dtype=bool), square, square.T
-            )
+            if not is_symmetric:
+                square = np.where(np.tri(len(square), dtype=bool), square, square.T)
+            matrix[start:stop, start:stop] = square
         matrix.flat[:: n + 1] += self.white_at(rows)
         return matrix
 

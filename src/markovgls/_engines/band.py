@@ -26,6 +26,7 @@ from .waves import WaveCholesky, rank_apart, separated, without_waves
 
 SMALLEST_BLOCK = 64  # rows; below that the calls cost more than the arithmetic
 _SLOW_BLOCK = 2000  # rows from which a block takes long enough to need a way to interrupt it
+_PANEL = 96  # rows whose derivatives are evaluated at a time, which stay in the cache
 _MOST_GROWTH = 16  # of the stored entries, when an engine is used at other parameters
 
 
@@ -106,6 +107,38 @@ def _beside(noise: Noise, rows: slice, before: slice) -> Array:
     return noise.pairs(i[:, None], j) if len(j) else np.empty((len(i), 0))
 
 
+def _first_rows_in_reach(noises: list[Noise]) -> Array:
+    """Return, for each row, a row before which none of these covariances reaches it."""
+    points, n = noises[0].points, noises[0].points.n
+    if points.dim > 1 or n <= _PANEL:
+        return np.zeros(n, dtype=int)
+    reach = max((term.reach for noise in noises for term in noise.expansion.terms), default=0.0)
+    return points.within(reach, np.arange(n), np.arange(1, n + 1))[0]
+
+
+def _sums_over_band(noises: list[Noise], weights: Array, *, rows: slice, firsts: Array) -> Array:
+    """Return the sum of each one's entries times weights, whose columns end with the `rows`.
+
+    The weights are twice a symmetric matrix, so that its lower triangle stands for all of it.
+    """
+    total, offset = np.zeros(len(noises)), rows.stop - weights.shape[1]
+    for start in range(rows.start, rows.stop, _PANEL):
+        stop, first = min(start + _PANEL, rows.stop), max(firsts[start], offset)
+        panel = weights[
+            start - rows.start : stop - rows.start, first - offset : stop - offset
+        ].copy()
+        panel[:, start - first :] /= 2
+        i, j, trace = (
+            np.arange(start, stop)[:, None],
+            np.arange(first, stop),
+            panel.trace(start - first),
+        )
+        for number, noise in enumerate(noises):
+            total[number] += noise.expansion.white * trace
+            total[number] += np.vdot(panel, noise.pairs(i, j)) if noise.expansion.terms else 0.0
+    return total
+
+
 def _inverse_factor(noise: Noise, rows: Array, known: Array) -> Array:
     """Return L⁻¹ for K on adjacent rows less known knownᵀ. Its row i is (-Γ_i, 1) / √α_i."""
     matrix = noise.matrix(rows)
@@ -172,14 +205,12 @@ class BandEngine(Engine):
             total += [factor.slope(self.points, waves, solved, weight) for _, waves in parts]
             band, correction, derivatives = factor.band, factor.correction, [x for x, _ in parts]
         outer = np.hstack([solved, math.sqrt(weight) * correction])
+        firsts = _first_rows_in_reach(derivatives)
         is_slow = max(len(block[2]) for block in band.blocks) > _SLOW_BLOCK
         for rows, before, own, left in interruptible(band.inverse_blocks, is_slow):
-            own = weight * own - outer[rows] @ outer[rows].T
-            left = 2 * (weight * left - outer[rows] @ outer[before].T)
-            for i, derivative in enumerate(derivatives):
-                if not derivative.expansion.terms:
-                    total[i] += derivative.expansion.white * np.trace(own)
-                    continue
-                total[i] += np.vdot(own, derivative.matrix(np.arange(rows.start, rows.stop)))
-                total[i] += np.vdot(left, _beside(derivative, rows, before))
+            # Each entry below the diagonal counts for its mirror image too.
+            weights = np.hstack([left, own])
+            weights *= 2 * weight
+            weights -= 2 * outer[rows] @ outer[before.start : rows.stop].T
+            total += _sums_over_band(derivatives, weights, rows=rows, firsts=firsts)
         return total

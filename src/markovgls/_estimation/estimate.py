@@ -33,7 +33,7 @@ from .rivals import find_rivals
 from .search import best_of, explore
 from .starts import Starts
 from .stencils import AllRows, StencilSurface
-from .surface import TIE, Peaks, Report, Surface
+from .surface import MOST_TOLERANCE, TIE, Peaks, Report, Surface
 from .transform import Limit, ParameterTransform
 
 Progress = Callable[[ParameterTransform, Array, float], None]  # a `Report`, with its transform
@@ -221,7 +221,8 @@ class _Driver:
                 Objective(problem, finer, self.task.reml), self.transform, self.report
             )
             peaks = _followed(peaks)
-            tolerance = _SETTLED**2 / 2 if isinstance(finer.engine, SharedEngine) else None
+            tolerance = MOST_TOLERANCE if route.is_stand_in else None  # since each step is dear
+            tolerance = _SETTLED**2 / 2 if isinstance(finer.engine, SharedEngine) else tolerance
             moved = following.climb(
                 peaks.x, peaks.owners, information=peaks.information, tolerance=tolerance
             )
@@ -301,7 +302,7 @@ class _Driver:
         return self.has_repeats & (fainter > faint)
 
     def run(self, *, is_near: bool, all_rows: AllRows | None) -> Estimates:
-        surface = self.first_surface(self.problem, self.report)
+        surface = pilot = self.first_surface(self.problem, self.report)
         starts = Starts(self.transform, self.residuals)
         if is_near:
             peaks = surface.climb(self.transform.start, self.owners)
@@ -314,7 +315,8 @@ class _Driver:
             peaks = restart(surface, starts, peaks, has_guessed=self.is_start_judged)
         surface, peaks, has_settled = self.refine(surface, peaks)
         if not restarts_first and not is_near:
-            peaks = restart(surface, starts, peaks, has_guessed=self.is_start_judged)
+            has_guessed, cheaper = self.is_start_judged, None if surface is pilot else pilot
+            peaks = restart(surface, starts, peaks, has_guessed=has_guessed, pilot=cheaper)
         if first_route.is_stand_in and not is_near:
             peaks = restart_at_kinks(surface, starts, peaks)
         if not self.is_start_judged:

@@ -4,7 +4,7 @@ covariance's parameters at once."""
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,6 +55,11 @@ class Objective(NamedTuple):
     def partial(self, flat: Array) -> Partial:
         k = 1 if self.route.has_lanes else self.problem.y.shape[1]
         return Partial(flat, self.problem.X.shape[1], k)
+
+    def compiled(self) -> Any:
+        """Return the kernels' `Passes`, which evaluates it without Python, or None."""
+        plan = self.route.engine.quick_plan(self.problem, has_lanes=self.route.has_lanes)
+        return None if plan is None else climber.Passes(self, kernels, plan)
 
     def _substitutes(
         self, values: Array, owners: Array, declined: Array

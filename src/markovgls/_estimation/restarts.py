@@ -160,11 +160,29 @@ def _places_to_climb(line: Line, depths: Array) -> Array:
     return rows * depths.shape[1] + places
 
 
-def _candidates(surface: Surface, lines: list[Line], best: Peaks) -> tuple[Array, Array]:
+def _may_be_high(pilot: Surface, points: Array, best: Peaks) -> Array:
+    """Whether each point of one problem is near enough to its peak, on a rougher likelihood.
+
+    That is allowed to be as wrong about the depth as it is about the height of the peak.
+    """
+    both = np.vstack([best.x, points])
+    heights = screen(pilot, both[:, None], best.owners.repeat(len(both)))[0][:, 0]
+    depths = heights[0] - heights[1:]
+    return ~(np.isfinite(depths) & (depths > _DEPTH + abs(heights[0] - best.llf[0])))
+
+
+def _candidates(
+    surface: Surface, lines: list[Line], best: Peaks, pilot: Surface | None
+) -> tuple[Array, Array]:
     """Return the points at which the lines have other peaks, and their owners."""
     owners = np.concatenate([line.owners.repeat(line.points.shape[1]) for line in lines])
     points = np.concatenate([line.points.reshape(-1, best.x.shape[1]) for line in lines])
-    heights, points = screen(surface, points[:, None], owners)
+    if pilot is None:
+        heights, points = screen(surface, points[:, None], owners)
+    else:
+        heights, points = np.full((len(points), 1), -np.inf), points[:, None]
+        if (kept := _may_be_high(pilot, points[:, 0], best)).any():
+            heights[kept], points[kept] = screen(surface, points[kept], owners[kept])
     depths, chosen, first = best.llf[best.owners.searchsorted(owners)] - heights[:, 0], [], 0
     for line in lines:
         count, length = line.points.shape[:2]
@@ -175,12 +193,22 @@ def _candidates(surface: Surface, lines: list[Line], best: Peaks) -> tuple[Array
     return points[places, 0], owners[places]
 
 
-def restart(surface: Surface, starts: Starts, peaks: Peaks, *, has_guessed: bool) -> Peaks:
+def restart(
+    surface: Surface,
+    starts: Starts,
+    peaks: Peaks,
+    *,
+    has_guessed: bool,
+    pilot: Surface | None = None,
+) -> Peaks:
     """Return the ranked peaks, with those that lines through the best have led to.
 
-    If the search `has_guessed` on this likelihood, the leaves' guesses are not tried again.
+    If the search `has_guessed` on this likelihood, the leaves' guesses are not tried again. A
+    cheaper `pilot` likelihood of the same rows rules out the points that are far too low.
     """
-    return _follow_lines(surface, peaks, lambda best: _Lines(surface, starts, best, has_guessed))
+    return _follow_lines(
+        surface, peaks, lambda best: _Lines(surface, starts, best, has_guessed), pilot
+    )
 
 
 def points_on_lines(surface: Surface, starts: Starts, best: Peaks) -> Array:
@@ -197,14 +225,17 @@ def restart_at_kinks(surface: Surface, starts: Starts, peaks: Peaks) -> Peaks:
 
 
 def _follow_lines(
-    surface: Surface, peaks: Peaks, lines_through: Callable[[Peaks], Iterable[Line]]
+    surface: Surface,
+    peaks: Peaks,
+    lines_through: Callable[[Peaks], Iterable[Line]],
+    pilot: Surface | None = None,
 ) -> Peaks:
     best = peaks.take(peaks.leads & np.isfinite(peaks.llf))
     for _ in range(_ROUNDS):
         lines = [line for line in lines_through(best) if len(line.owners)]
         if not lines:
             break
-        x, owners = _candidates(surface, lines, best)
+        x, owners = _candidates(surface, lines, best, pilot)
         if not len(owners):
             break
         # The old peak climbs along, so that the others give way when they come near it.

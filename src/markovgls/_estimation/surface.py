@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._runtime.dispatch import climber, kernels
+from .._runtime.dispatch import climber
 from .._runtime.types import Array
 from .objective import Objective, Terms
 from .transform import ParameterTransform
 
 Report = Callable[[Array, float], None]  # told the working values, and their likelihood
-_TOLERANCE_A_ROW, _MOST_TOLERANCE = 1e-8, 2e-4  # of the gain at which a climb ends
+_TOLERANCE_A_ROW, MOST_TOLERANCE = 1e-8, 2e-4  # of the gain at which a climb ends
 TIE = 1e-4  # in the log-likelihood
 
 
@@ -87,13 +87,11 @@ class Surface:
         self, objective: Objective, transform: ParameterTransform, report: Report | None = None
     ) -> None:
         self.objective, self.transform, self.report = objective, transform, report
-        problem, route, _ = objective
-        self.rows = problem.points.n
-        self.tolerance = min(_TOLERANCE_A_ROW * self.rows, _MOST_TOLERANCE)
-        plan = route.engine.quick_plan(problem, has_lanes=route.has_lanes)
+        self.rows = objective.problem.points.n
+        self.tolerance = min(_TOLERANCE_A_ROW * self.rows, MOST_TOLERANCE)
         self._surveyor = climber.Surveyor(
             transform.chart,
-            objective if plan is None else climber.Passes(objective, kernels, plan),
+            objective.compiled() or objective,
             free=transform.free,
             can_rescale=transform.can_rescale,
             roots=transform.roots,
