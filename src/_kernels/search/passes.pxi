@@ -4,6 +4,10 @@ cdef double LOG_2_PI = 1.8378770664093453
 cdef idx LONGEST_UNCUT = 2000  # rows; on more, a few sets gain more from segments than Python costs
 
 
+cdef inline double log_likelihood(double count, double logdet, double norm, idx k) noexcept:
+    return -0.5 * (k * (count * LOG_2_PI + logdet) + norm * norm)
+
+
 cpdef tuple profile(const double[:, ::1] terms, double[:, :, ::1] mixing, idx k, bint rescale):
     """Return each set's log-likelihood and factor on K, from the kernels' `likelihood_terms`.
 
@@ -18,7 +22,7 @@ cpdef tuple profile(const double[:, ::1] terms, double[:, :, ::1] mixing, idx k,
         count, logdet, norm = terms[s, 0], terms[s, 1], terms[s, 2]
         root = norm / sqrt(k * count) if rescale else 1
         norm /= root
-        llf = -0.5 * (k * (count * (LOG_2_PI + 2 * log(root)) + logdet) + norm * norm)
+        llf = log_likelihood(count, logdet + 2 * count * log(root), norm, k)
         out[0, s] = llf if isfinite(llf) else -INFINITY
         out[1, s] = root * root if isfinite(llf) else 1
         for i in range(mixing.shape[1] if rescale else 0):
@@ -117,22 +121,46 @@ cdef class Passes:
             (<Tape>tape).pull_back(given[:, start:stop], out[:, first:], out[:, start:stop])
         return gradient
 
-    cdef tuple served(self, values, owners, wanted, bint rescale):
-        cdef idx count = len(values), m = self.segments if count <= self.most_cut else 1
-        constants, starts = self.constants_at(values), None
+    cdef tuple filtered(self, constants):
+        """Return the partial results, with the summaries and starts of a replay; or None."""
+        cdef idx count = len(constants), m = self.segments if count <= self.most_cut else 1
         summaries = numpy.empty((count * m, self.summary_size))
-        self.choose_responses(owners, 1)
         failure = (self.cut if m > 1 else self.whole).summarize(
             0, count * m, self.program, constants, summaries)
         if not self.kernels.columns_in_range(summaries, m, self.p, self.k):
             return None
         if m == 1:
-            partial = summaries[:, :2 + self.p * (self.p + self.k) + self.k]
-        else:
-            starts = numpy.empty((count, m, (self.p + self.k + self.J) * self.J))
-            partial = self.joined(summaries, starts) if failure < 0 else None
-            if partial is None:
+            return summaries[:, :2 + self.p * (self.p + self.k) + self.k], summaries, None
+        starts = numpy.empty((count, m, (self.p + self.k + self.J) * self.J))
+        partial = self.joined(summaries, starts) if failure < 0 else None
+        return None if partial is None else (partial, summaries, starts)
+
+    def at(self, values, bint has_gradient):
+        """Return a list of likelihoods and their gradients, or None unless all goes plainly."""
+        if not 0 < len(values) <= self.most:
+            return None
+        constants = self.constants_at(numpy.ascontiguousarray(values))
+        filtered = self.filtered(constants)
+        if filtered is None:
+            return None
+        terms, mixing = self.terms_of(filtered[0], self.integrated)
+        llf = []
+        for count, logdet, norm in terms.tolist():
+            llf.append(log_likelihood(count, logdet, norm, self.k))
+            if not isfinite(llf[len(llf) - 1]):
                 return None
+        if not has_gradient:
+            return llf, None
+        return llf, self.slopes(constants, mixing, filtered[1], filtered[2])[:, :values.shape[1]]
+
+    cdef tuple served(self, values, owners, wanted, bint rescale):
+        cdef idx count = len(values)
+        self.choose_responses(owners, 1)
+        constants = self.constants_at(values)
+        filtered = self.filtered(constants)
+        if filtered is None:
+            return None
+        partial, summaries, starts = filtered
         terms, mixing = self.terms_of(partial, self.integrated)
         llf, scale = profile(terms, mixing, self.k, rescale)
         if wanted is None:

@@ -37,13 +37,13 @@ class Grid(NamedTuple):
     complete: bool  # no gaps and no groups
 
 
-_PLAIN = Layout(1, 1)
+_PLAIN, _EXTRAS = Layout(1, 1), Layout._fields[2:]
 _PER_ROW = ("low", "group", "component", "site", "rows")
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Points:
-    """Times or positions. Series are sorted by group, then time."""
+    """Times or positions. Series are sorted by group, then time. They are never changed."""
 
     n: int
     t: Array | None = None  # (n,) or (n, dim); None is the row number
@@ -74,8 +74,7 @@ class Points:
 
     @cached_property
     def _extras(self) -> dict[str, Array]:
-        found = {name: getattr(self, name) for name in Layout._fields[2:]}
-        return {name: column for name, column in found.items() if column is not None}
+        return {name: x for name in _EXTRAS if (x := getattr(self, name)) is not None}
 
     @property
     def layout(self) -> Layout:

@@ -12,7 +12,7 @@ from .._covariance.base import Covariance
 from .._covariance.noise import Noise
 from .._covariance.state_model import StateModel, degenerate_parameters, state_model
 from .._inputs.problem import Problem
-from .._linalg.kalman import Pass, Plan, QuickPlan, Rows, plan, quick_plan, stays_uncut
+from .._linalg.kalman import Pass, QuickPlan, Rows, plan, quick_plan, stays_uncut
 from .._linalg.partial import Partial
 from .._linalg.pooling import Pool, PooledPass, pool_groups
 from .._runtime.cached import cached_property
@@ -134,12 +134,12 @@ class StateCholesky:
 class _Kept(NamedTuple):
     problem: Problem | None
     pool: Pool | None
-    plan: tuple[Rows, Plan] | None
 
 
 class StateEngine(Engine):
     name, is_quick = "state", True
     error: float
+    _kept = _Kept(None, None)
 
     def __init__(self, noise: Noise, model: StateModel, tolerance: float, m: int) -> None:
         super().__init__(noise.points, m)
@@ -147,7 +147,6 @@ class StateEngine(Engine):
         self.error = float(model.error[0])
         self.may_decline = model.is_approximate
         self._most_error = _LEEWAY * max(tolerance, self.error)
-        self._kept = _Kept(None, None, None)
 
     def factor(self, noise: Noise) -> StateCholesky:
         assert noise.cov is self.cov
@@ -253,16 +252,12 @@ class StateEngine(Engine):
         return whitened, alpha
 
     def _keep(self, problem: Problem) -> _Kept:
-        """The pool is kept, and so is the plan of a short series, which costs as much as a pass."""
-        if (kept := self._kept).problem is problem:
-            return kept
-        compiled, points = self.model.compiled, problem.points
-        rows, pool = rows_of(problem.noise, self.model, problem.X, problem.y), None
-        if points.group is not None:
-            pool = pool_groups(rows, points.group_edges, compiled)
-        single = plan(rows, compiled)
-        is_short = len(single.tasks) == 1 and not (single.slow or self.model.derived or pool)
-        kept = self._kept = _Kept(problem, pool, (rows, single) if is_short else None)
+        if (kept := self._kept).problem is not problem:
+            points, pool = problem.points, None
+            if points.group is not None:
+                rows = rows_of(problem.noise, self.model, problem.X, problem.y)
+                pool = pool_groups(rows, points.group_edges, self.model.compiled)
+            kept = self._kept = _Kept(problem, pool)
         return kept
 
     def _filter(
@@ -270,8 +265,6 @@ class StateEngine(Engine):
     ) -> Pass | PooledPass:
         compiled = model.compiled
         kept = self._keep(problem) if responses is None and not self.may_decline else None
-        if kept and kept.plan and len(model.constants) == 1:
-            return Pass(kept.plan[0], compiled, model.constants, planned=kept.plan[1])
         rows = rows_of(problem.noise, model, problem.X, problem.y)
         if kept and kept.pool:
             return PooledPass(rows, kept.pool, compiled, model.constants)

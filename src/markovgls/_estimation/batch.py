@@ -110,6 +110,16 @@ class Batch:
         if solved is not None:
             self._solved[chosen] = solved[:, :, :k]
 
+    def is_served_by(self, passes: Any, sets: list[int]) -> bool:
+        """Let the kernels' `Passes` evaluate it, if all its points are valid and have no mean."""
+        has_mean = self.residuals is not None or self.wanted is Wanted.BOTH_GRADIENTS
+        if has_mean or len(sets) != len(self.llf):
+            return False
+        if (found := passes.at(self.values, self.wanted is Wanted.GRADIENT)) is None:
+            return False
+        self.llf, self._gradient = found
+        return True
+
     def evaluate(self, objective: Objective, sets: list[int]) -> None:
         problem, engine, residuals = objective.problem, objective.route.engine, self.residuals
         responses = None

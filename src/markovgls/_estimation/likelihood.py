@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -98,6 +99,7 @@ class Likelihood:
         self._m = m
         self._objective = self._route(problem)
         self._has_one_route = self._objective.route.suits_any_values
+        self._passes = self._objective.compiled() if self._has_one_route else None
         parameters = problem.cov._parameters.values()
         self._is_plain = all(leaf._is_plain for leaf in problem.cov._leaves())
         is_variance = [parameter.domain.role is Role.VARIANCE for parameter in parameters]
@@ -161,9 +163,9 @@ class Likelihood:
         return self._problem.given.with_parameters(self._problem.as_given(numbers))
 
     def _is_in_range(self, values: Array) -> bool:
-        pairs = zip(self._lowest, values.tolist(), strict=True)
         if self._is_plain:
-            return all(low < value < math.inf for low, value in pairs)
+            numbers = values.tolist()
+            return all(map(operator.lt, self._lowest, numbers)) and math.inf not in numbers
         try:
             self._problem.with_values(values)
         except INVALID:
@@ -185,7 +187,8 @@ class Likelihood:
         valid = list(range(len(batch.values)))
         if self._has_one_route:
             valid = [i for i in valid if self._is_in_range(batch.values[i]) and batch.is_finite(i)]
-            batch.evaluate(self._objective, valid)
+            if self._passes is None or not batch.is_served_by(self._passes, valid):
+                batch.evaluate(self._objective, valid)
         for i in [i for i, llf in enumerate(batch.llf) if math.isnan(llf)]:
             try:
                 if invalid == "raise" or i in valid:

@@ -60,9 +60,9 @@ def as_response(y: Any, components: int | None) -> Array:
 
 
 def as_design(X: Any, name: str, components: int | None) -> Array:
-    array = np.atleast_1d(as_floats(X, name))
-    if array.ndim == 1:
-        array = array[:, None]
+    array = as_floats(X, name)
+    if array.ndim < 2:
+        array = array.reshape(-1, 1)
     if not (array.ndim == 2 or (array.ndim == 3 and array.shape[1] == components)):
         shared = f", or (n, {components}, p) for shared coefficients" if components else ""
         raise ValueError(f"{name} must have shape (n, p) or (n,){shared}, not {array.shape}")
@@ -87,7 +87,8 @@ def design_rows(X: Array, points: Points, components: int | None) -> Array:
 def response_rows(y: Array, points: Points) -> Array:
     if points.component is not None:
         return y[points.rows, points.component][:, None]
-    return (y if points.rows is None else y[points.rows]).reshape(points.n, -1)
+    y = y if points.rows is None else y[points.rows]
+    return y[:, None] if y.ndim == 1 else y
 
 
 def as_errors(yerr: Any, components: int | None) -> Array:

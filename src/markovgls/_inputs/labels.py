@@ -13,7 +13,7 @@ from .._runtime.types import Array
 
 def read_only(array: Array) -> Array:
     view = array.view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from dataclasses import dataclass, fields, replace
 from typing import Any, NoReturn
 
@@ -50,7 +51,7 @@ from .stages import (
 
 _SMALL = 2**15  # so few numbers are simply copied, which frees a result from its inputs
 _SLOW_GROUPS = 2e6  # rows whose arrangement by group needs a way to interrupt it
-_NOTHING = np.empty((0, 0))
+_NOTHING, _SIZE = np.empty((0, 0)), operator.attrgetter("size")
 
 
 @dataclass(eq=False)
@@ -227,10 +228,13 @@ class Problem:
 
 def _labels(table: Table, cov: Covariance, *, n: int, index: Any) -> Labels:
     (y, X, t, yerr, *_), columns, components = table.arguments, table.columns, cov._components
+    is_flat = "y" not in columns or columns["y"].ndim == 1
+    if table.is_unlabelled and not components:
+        return Labels(n, is_flat)
     seen = {name: found for (name, _), (_, found) in table.covariates.items() if found is not None}
     return Labels(
         n,
-        flat="y" not in columns or columns["y"].ndim == 1,
+        flat=is_flat,
         components=components,
         own=bool(components) and "X" in columns and columns["X"].ndim == 2,
         pandas=index is not None and any(is_pandas(v, "Series", "DataFrame") for v in (y, X)),
@@ -320,8 +324,9 @@ def prepare(
     n, index = line_up(table, stored=None if cov is covariance else cov, size=size)
     if X is None:
         columns["X"] = np.empty((n, components, 0) if components else (n, 0))
-    if owned := sum([column.size for column in columns.values()]) <= _SMALL:
-        columns.update({name: column.copy() for name, column in columns.items()})
+    if owned := sum(map(_SIZE, columns.values())) <= _SMALL:
+        for name, column in columns.items():
+            columns[name] = column.copy()
 
     if t is None and variances is None and size is None:
         own_index = row_index(y) if index is None else index

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._convert.arrays import as_labels
 from .._convert.clock import PLAIN, Clock
-from .._convert.containers import errors_in_order_of, rows_first, shared_index
+from .._convert.containers import errors_in_order_of, is_plain, rows_first, shared_index
 from .._convert.times import Times, is_unevenly_dated
 from .._convert.units import convert_columns, units_of
 from .._covariance.base import Covariance
@@ -59,6 +59,7 @@ class Table(NamedTuple):
     covariates: Columns
     group_labels: Array | None
     units: dict[Any, Any]
+    is_unlabelled: bool  # all are bare arrays of numbers, with no index, name or unit among them
 
 
 def _in_units(numbers: Array, value: Any, name: str, *, key: str, units: dict[Any, Any]) -> Array:
@@ -84,8 +85,8 @@ def read_rows(arguments: Arguments, cov: Covariance, earlier: Earlier | None = N
         X, t, yerr = (rows_first(value, y) for value in (X, t, yerr))
     components, suffix = cov._components, earlier.suffix if earlier else ""
     units = dict(earlier.labels.units or {}) if earlier else {}
-    columns, times, group_labels, named, extra = {}, None, None, None, Columns()
-    clock = PLAIN
+    columns, times, group_labels, named, clock = {}, None, None, None, PLAIN
+    extra: Columns = {}
     if y is not ABSENT:
         columns["y"] = _in_units(as_response(y, components), y, "y", key="y", units=units)
     if X is not ABSENT and X is not None:
@@ -103,7 +104,8 @@ def read_rows(arguments: Arguments, cov: Covariance, earlier: Earlier | None = N
         extra = converted_covariates(cov._needs, named, units, bool(earlier))
         columns |= {f"the column {name!r}": values for (name, _), (values, _) in extra.items()}
     used = Arguments(y, X, t, yerr, groups, named or None)
-    return Table(used, columns, times, clock, extra, group_labels, units)
+    is_unlabelled = groups is None and not units and all(map(is_plain, used))
+    return Table(used, columns, times, clock, extra, group_labels, units, is_unlabelled)
 
 
 def line_up(table: Table, *, stored: Any = None, size: int | None = None) -> tuple[int, Any]:
@@ -116,6 +118,8 @@ def line_up(table: Table, *, stored: Any = None, size: int | None = None) -> tup
     n = rows.common_length(columns, size)
     if one_error is not None:
         columns["yerr"] = np.broadcast_to(one_error, n)
+    if table.is_unlabelled and stored is None:
+        return n, None
     suffix = "_new" if "t_new" in columns else ""
     labelled = {"y": y, f"X{suffix}": X, f"t{suffix}": t, "yerr": yerr, "groups": groups}
     return n, shared_index(**labelled, cov=stored, covariates=covariates)
@@ -138,8 +142,9 @@ def arrange(
         # X and y are checked by the fit itself, and a plain series by the range of its steps.
         plain = points.dim == 1 and points.n > 1 and points.group is None and points.low is None
         skipped = ("X", "y", "t") if plain and math.isfinite(points.step_range[1]) else ("X", "y")
-        if not all(np.isfinite(c).all() for name, c in columns.items() if name not in skipped):
-            rows.refuse_bad_values(columns, names=labels.column_names)
+        for name, column in columns.items():
+            if name not in skipped and not np.isfinite(column).all():
+                rows.refuse_bad_values(columns, names=labels.column_names)
     order = rows.internal_order(points)
     if order is not None:
         if not sort and points.dim == 1:

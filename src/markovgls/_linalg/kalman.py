@@ -109,8 +109,10 @@ def plan(rows: Rows, compiled: Any, sets: int = 1, serial: bool = False) -> Plan
         rows.even_step,
     )
     groups = -(-count * sets // _LANES)
-    size = max(_TASK / (2 * _LANES * length * work), 1)
-    tasks = [(a * _LANES, min(b * _LANES, count * sets)) for a, b in split(0, groups, size)]
+    tasks = [(0, count * sets)]
+    if groups != 1:
+        size = max(_TASK / (2 * _LANES * length * work), 1)
+        tasks = [(a * _LANES, min(b * _LANES, count * sets)) for a, b in split(0, groups, size)]
     return Plan(series, count, tasks, _LANES * length * work > 2e9, cancelled, p, k, length)
 
 
@@ -336,7 +338,7 @@ def compose(summaries: Array, J: int, *, p: int, k: int) -> tuple[Array, float]:
     """
     if len(summaries) == 1:
         return summaries[0], 1.0
-    assumed = _Summary.of(summaries[0], J, p=p, k=k).assumed
+    assumed = summaries[0, -J * J :].reshape(J, J) if J else np.empty((0, 0))
     state = np.zeros((2 * J + p + k, J))
     state[:J], state[-J:] = np.eye(J), assumed
     partial, joined, rest = Partial.empty(p, k), Partial.empty(J + p, k), Partial.empty(p, k)

@@ -17,6 +17,7 @@ from .._estimation.constraints import Constraints
 from .._estimation.estimate import estimate_noise
 from .._inputs.problem import Problem
 from .._inputs.rows import refuse_bad_values, refuse_negative
+from .._runtime.errors import USUAL_FLOAT_ERRORS
 from .._runtime.threads import default_threads, run, split
 from .._runtime.types import Array
 from .._solve.route import NoLanesError
@@ -115,7 +116,7 @@ class ColumnJob:
 
     def _fit_block(self, y: Array, yerr: Array | None, out: Array) -> None:
         """Columns with no gap but at their ends may take a faster route than the others."""
-        with np.errstate(all="warn", under="ignore"):  # as `guarded` has it, in any thread
+        with np.errstate(**USUAL_FLOAT_ERRORS):  # as `guarded` has it, in any thread
             varies = (np.fmax.reduce(y) > np.fmin.reduce(y)) & ~np.isinf(y).any(axis=0)
             is_whole = is_unbroken(~np.isnan(y[self.problem.points.row_numbers]))
             for chosen in (varies & is_whole, varies & ~is_whole):

@@ -32,8 +32,10 @@ from .hypothesis import joint_df
 _AT_PEAK = 0.01  # the most that a climb may gain from a stored answer that counts as converged
 
 
-@dataclass(frozen=True, repr=False, eq=False)
+@dataclass(repr=False, eq=False)
 class Fit:
+    """It is never changed, but only replaced. A frozen class would slow a small fit by 3%."""
+
     params: Array  # (p, k)
     outcome: Outcome
     labels: Labels
@@ -216,7 +218,12 @@ class Fit:
     @property
     def errors(self) -> Array:
         if self.curve is None and self.clusters is None:
-            return norms(self.root)[:, None] * self.sigmas
+            errors = norms(self.root)[:, None]
+            return (
+                errors.repeat(self.params.shape[1], 1)
+                if self.sigma is None
+                else errors * self.sigma
+            )
         return self._errors_of(np.eye(len(self.coefficients)))
 
     def _errors_of(self, matrix: Array) -> Array:

@@ -57,8 +57,8 @@ class LeftOut(NamedTuple):
     std: Labelled
 
 
-@guarded
 @dataclass(frozen=True, repr=False, eq=False)
+@guarded
 class Result:
     """Coefficients, their errors, and what follows from them. Immutable and picklable.
 

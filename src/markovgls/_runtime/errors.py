@@ -18,6 +18,7 @@ T = TypeVar("T")
 PACKAGE = os.path.dirname(os.path.dirname(__file__))
 MAX_BYTES = 16 * 2**30  # of one array that the library would allocate
 _HARMLESS_BYTES = 2**27
+USUAL_FLOAT_ERRORS: Any = {"divide": "warn", "over": "warn", "under": "ignore", "invalid": "warn"}
 MAX_OPERATIONS = 2e13  # multiply-adds in one factorisation: the better part of an hour
 
 
@@ -133,7 +134,9 @@ def guarded(target: T) -> T:
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
-        with np.errstate(all="warn", under="ignore"):
+        if np.geterr() == USUAL_FLOAT_ERRORS:  # which is far cheaper to ask than to set
+            return function(*arguments, **options)
+        with np.errstate(**USUAL_FLOAT_ERRORS):
             return function(*arguments, **options)
 
     return call  # type: ignore[return-value]

@@ -74,7 +74,9 @@ class Reduced(NamedTuple):
         """Return that of each response; if `profiled`, at its own best factor on K."""
         count, logdet = self.count(reml), float(self.partial.logdet)
         if integrated := len(self.params) if reml else self.diffuse:
-            logdet += 2 * np.log(np.diagonal(self.r)[:integrated]).sum()
+            logdet += 2 * sum(map(math.log, self.r.diagonal()[:integrated].tolist()))
+        if not profiled and self.partial.k == 1:  # plain numbers are faster than arrays of one
+            return np.array([log_likelihood(count, logdet, self.residual_norms.item())])
         if not profiled:
             return log_likelihood(count, logdet, self.residual_norms)
         with np.errstate(divide="ignore"):  # an exact fit is infinitely likely

@@ -29,9 +29,8 @@ def pack(problem: Problem, rows: slice) -> Array:
 
 def unpack(rows: Array, cov: Covariance, *, p: int, clock: Clock) -> tuple[Noise, Array, Array]:
     """Return the noise on the rows, X and y."""
-    X, y, covariates = np.split(
-        rows, [FIRST_OF_X, FIRST_OF_X + p, rows.shape[1] - len(cov._needs)], axis=1
-    )[1:]
+    middle, last = FIRST_OF_X + p, rows.shape[1] - len(cov._needs)
+    X, y, covariates = rows[:, FIRST_OF_X:middle], rows[:, middle:last], rows[:, last:]
     points = Points(
         len(rows),
         rows[:, TIME],
