@@ -252,7 +252,7 @@ class _Driver:
         Where the sample leaves a term in doubt, all the rows choose among other shapes for it.
         """
         surface, peaks = StencilSurface(pilot, all_rows), _followed(peaks)
-        share, start, best = pilot.rows / all_rows.count, self.transform.start, peaks.best
+        share, start, best = pilot.rows / all_rows.nobs, self.transform.start, peaks.best
         others = []
         if share < 1 and not _is_well_determined(Frame(pilot, best), pilot.objective)[0]:
             others.append(

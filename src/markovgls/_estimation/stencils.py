@@ -30,7 +30,7 @@ _TOLERANCE = 2e-4  # the gain for which no further pass is made
 class AllRows(NamedTuple):
     """The rows of which the problem of a search is only a sample."""
 
-    count: int
+    nobs: int
     sample: Problem  # with all the columns of X
     at_start: Array  # the flat partial result at the user's start
     # One pass, for working values (sets, parameters): their flat partial results, NaN if invalid.
@@ -162,7 +162,7 @@ class _Surveyor:
         llf, partial = llf.reshape(len(x), -1), partial.reshape(len(x), -1, partial.shape[1])
         is_whole = np.isfinite(llf).all(axis=1)
         self.quadratics += [
-            stencils[i].quadratic(llf[i], partial[i]) for i in is_whole.nonzero()[0]
+            stencils[i].quadratic(llf[i], partial[i]) for i in np.flatnonzero(is_whole)
         ]
         is_spent = not could_pass and bool(self.quadratics)
         return np.where(is_whole | is_spent, llf[:, 0], -np.inf)
@@ -203,5 +203,5 @@ class StencilSurface(Surface):
     def __init__(self, pilot: Surface, rows: AllRows) -> None:
         self.objective = pilot.objective._replace(problem=rows.sample)
         self.transform, self.report = pilot.transform, None
-        self.rows, self.tolerance = rows.count, _TOLERANCE
+        self.rows, self.tolerance = rows.nobs, _TOLERANCE
         self._surveyor = _Surveyor(self.objective, self.transform, rows)

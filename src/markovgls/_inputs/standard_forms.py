@@ -19,7 +19,8 @@ from .problem import Problem
 
 _LONGEST = 10.0  # spans of the data, beyond which a length only moves a level that they cannot see
 _FAR = 2.0  # spans: the length of noise that is like a random walk
-_MEMORIES = 0.25, 0.5  # d of a PowerLaw; a free one would take as long as all the other forms
+_SLOW = 0.1, 1.0  # spans: the lengths of slow noise beside short noise
+_FLICKER = 0.5  # d of a PowerLaw; a free one would take as long as all the other forms
 _ROUGH = 0.05  # ν of a Matérn covariance that is like flicker noise
 _FEW_ROWS = 12  # in a group, up to which its lags cannot tell the richer forms apart
 _NEAR_WHOLE = 0.1  # how far a usual step may be from a whole number of days or months
@@ -80,17 +81,18 @@ def _lattice_step(points: Points) -> float | None:
     return None if has_ties or points.lattice is None else points.lattice[0]
 
 
-def _on_lattice(scales: _Scales, step: Any) -> Iterator[Form]:
+def _on_lattice(scales: _Scales, step: Any, *, has_few_rows: bool) -> Iterator[Form]:
+    """ARMA(2, 1) holds ARMA(1, 1), and any two scales. A fit of it often stops at a slow scale that
+    is too short, so each slower kind of noise also stands beside short noise with a fixed shape."""
     first, white = ARMA(0.3, step=step), White(1.0)
     yield Form(first)
-    yield Form(ARMA(0.3, 0.1, step=step))
+    yield Form(ARMA(0.3 if has_few_rows else (0.3, 0.1), 0.1, step=step))
     yield Form(Matern(scales.middle, 2.5) + white)
-    yield Form(ARMA((0.3, 0.1), 0.1, step=step))
-    yield Form(first + Exponential(scales.middle))
-    for d in _MEMORIES:
-        power_law = PowerLaw(d, 1 - scales.spacing / (_FAR * scales.span), step=step)
-        yield Form(power_law + white, ("powerlaw.phi", "powerlaw.d"))
-    yield Form(first + Exponential(scales.far), ("exponential.length",))
+    flicker = PowerLaw(_FLICKER, 1 - scales.spacing / (_FAR * scales.span), step=step)
+    for short in (white, first):
+        yield Form(flicker + short, ("powerlaw.phi", "powerlaw.d"))
+    for share in _SLOW:
+        yield Form(first + Exponential(scales.given(share * scales.span)), ("exponential.length",))
 
 
 def _on_any_times(scales: _Scales) -> Iterator[Form]:
@@ -126,11 +128,14 @@ def standard_forms(prepare: Callable[[Covariance], Problem], t: Any) -> list[tup
         if by_calendar is not None and by_calendar.points.step_range[0] > 0:
             lattice, step = by_calendar, whole
     forms: list[Form] = []
+    has_few_rows = points.longest_group <= _FEW_ROWS
     if scales.spacing and points.dim > 1:
         forms += _in_space(scales)
+    elif scales.spacing and step is None:
+        forms += _on_any_times(scales)
     elif scales.spacing:
-        forms += _on_any_times(scales) if step is None else _on_lattice(scales, step)
-    forms = [Form(White(1.0)), *forms[: 3 if points.longest_group <= _FEW_ROWS else None]]
+        forms += _on_lattice(scales, step, has_few_rows=has_few_rows)
+    forms = [Form(White(1.0)), *forms[: 3 if has_few_rows else None]]
     if points.group is not None and points.longest_group > 1:
         forms += [form._replace(cov=form.cov + Constant()) for form in forms]
 
