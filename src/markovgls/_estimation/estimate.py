@@ -252,15 +252,15 @@ class _Driver:
         Where the sample leaves a term in doubt, all the rows choose among other shapes for it.
         """
         surface, peaks = StencilSurface(pilot, all_rows), _followed(peaks)
-        share, start, best = pilot.rows / all_rows.nobs, self.transform.start, peaks.best
+        share, best = pilot.rows / all_rows.nobs, peaks.best
         others = []
         if share < 1 and not _is_well_determined(Frame(pilot, best), pilot.objective)[0]:
             others.append(
                 best_of(surface, points_on_lines(pilot, starts, best)[None], self.owners)[1]
             )
-        depth = best.llf[0] - pilot.evaluate(start, self.owners).llf[0]
-        if share < 1 and depth < _FOLLOWED_DEPTH + self.transform.size:
-            others.append(start)
+        start = pilot.evaluate(self.transform.start, self.owners)
+        if share < 1 and best.llf[0] - start.llf[0] < _FOLLOWED_DEPTH + self.transform.size:
+            others.append(start.x)
         x = np.vstack([*others, peaks.x])
         information = np.vstack([*[best.information] * len(others), peaks.information]) / share
         peaks = surface.climb(x, np.zeros(len(x), dtype=int), information=information)
