@@ -16,14 +16,14 @@ from .cyclic import Periodic
 
 _HARMONICS = 5  # the constant among them
 # The lengths that fit the data of a Gaussian and of a Spherical best, over their own.
-_MATERN_LENGTH, _EXPONENTIAL_LENGTH = 1.3, 0.6
+_MATERN_LENGTH, _EXPONENTIAL_LENGTH = 1.7, 0.6
 
 
 class _RoughGaussian(Gaussian):
-    """A Matérn covariance with ν = 5/2."""
+    """A Matérn covariance with ν = 3/2."""
 
     def _recipe(self, values: Array, request: Request) -> Recipe:
-        return Recipe(blocks.cascade, (3, _MATERN_LENGTH), states=3)
+        return Recipe(blocks.cascade, (2, _MATERN_LENGTH), states=2)
 
 
 class _RoughSpherical(Spherical):
