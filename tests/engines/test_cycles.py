@@ -70,3 +70,15 @@ def test_a_search_that_explores_on_a_stand_in_ends_at_the_true_peak(cov, rng):
     assert res.llf == pytest.approx(
         loglikelihood(y, t[:, None] ** 0, res.covariance.matrix(t), False)
     )
+
+
+@pytest.mark.parametrize("seed", [5, 8, 29])
+def test_faint_white_noise_that_a_rough_stand_in_does_without(seed):
+    rng = np.random.default_rng(seed)
+    t, period = np.cumsum(rng.uniform(0.5, 1.5, 200)), rng.uniform(5, 30)
+    length, white = period * rng.uniform(1, 6) / 6, 10 ** rng.uniform(-7, 0)
+    truth = mg.Gaussian(length) + mg.Cosine(period) + mg.White(white)
+    y = mg.factor(truth, t, "exact").sample(rng=rng)
+    start = mg.Gaussian(length / 2) + mg.Cosine(1.01 * period) + mg.White(0.3)
+    res = mg.fit(y, t**0, start, t, estimate="ml")
+    assert res.converged and res.llf > loglikelihood(y, t[:, None] ** 0, truth.matrix(t), False)

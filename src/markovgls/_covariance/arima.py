@@ -74,6 +74,8 @@ def _coefficients(values: Any, name: str) -> tuple[float, ...]:
 
 def root_radius(coefficients: Sequence[float]) -> float:
     """Below 1 if x_t = Σ c_j x_{t-j} dies out."""
+    if len(coefficients) == 1:
+        return abs(coefficients[0])
     return float(np.abs(np.roots(np.r_[1.0, -np.array(coefficients)])).max(initial=0))
 
 

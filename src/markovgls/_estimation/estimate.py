@@ -28,7 +28,7 @@ from .findings import Doubts, limit_kinds
 from .objective import Objective
 from .repeats import repeated_rows
 from .residuals import Residuals
-from .restarts import points_on_lines, restart, restart_at_kinks
+from .restarts import points_on_lines, restart, restart_after_stand_in
 from .rivals import find_rivals
 from .search import best_of, explore
 from .starts import Starts
@@ -47,6 +47,7 @@ _MOST_ROUTES = 6
 _LEAST_WHITE = 1e-8  # of the residuals' variance, where repeated rows would drive it to zero
 _WELL_DETERMINED = 3.0  # Fisher's information that needs no check; REML can lose 1 a column of X
 _SINGULAR_LOSS = 1e-5  # that a peak accepts to have an exactly singular matrix
+_FLOORS = np.array([0, 1e-8, 1e-6, 1e-4])  # of a variance, over that of the residuals
 _RETREATS = 0, 0.003, 0.01, 0.03, 0.1, 0.3
 _HIDDEN_SLOPE = 0.1  # beyond a limit that is only numerical
 
@@ -142,6 +143,21 @@ def _made_valid(surface: Surface, peaks: Peaks) -> Peaks:
     return peaks._replace(x=x)
 
 
+def _with_variances_back(surface: Surface, peaks: Peaks) -> Peaks:
+    """A rough stand-in may do without a white term that K itself needs to be positive definite.
+
+    So a peak that has lost a variance goes on from the most likely of some floors under it.
+    """
+    is_variance = surface.transform.is_variance
+    is_lost = (is_variance & (peaks.x < _FLOORS[-1])).any(axis=1) & np.isfinite(peaks.llf)
+    if not is_lost.any():
+        return peaks
+    x, own = peaks.x.copy(), peaks.x[is_lost, None]
+    raised = np.where(is_variance, np.maximum(own, _FLOORS[:, None]), own)
+    x[is_lost] = best_of(surface, raised, peaks.owners[is_lost])[1]
+    return peaks._replace(x=x)
+
+
 class _Driver:
     def __init__(self, problem: Problem, task: Task, progress: Progress | None) -> None:
         self.task = task
@@ -221,6 +237,8 @@ class _Driver:
                 Objective(problem, finer, self.task.reml), self.transform, self.report
             )
             peaks = _followed(peaks)
+            if route.is_stand_in:
+                peaks = _with_variances_back(following, peaks)
             tolerance = MOST_TOLERANCE if route.is_stand_in else None  # since each step is dear
             tolerance = _SETTLED**2 / 2 if isinstance(finer.engine, SharedEngine) else tolerance
             moved = following.climb(
@@ -318,7 +336,7 @@ class _Driver:
             has_guessed, cheaper = self.is_start_judged, None if surface is pilot else pilot
             peaks = restart(surface, starts, peaks, has_guessed=has_guessed, pilot=cheaper)
         if first_route.is_stand_in and not is_near:
-            peaks = restart_at_kinks(surface, starts, peaks)
+            peaks = restart_after_stand_in(surface, starts, peaks)
         if not self.is_start_judged:
             peaks = self.judge_start(surface, peaks)
         if all_rows is not None and peaks.llf[0] > -math.inf:

@@ -125,11 +125,13 @@ class _Lines:
         points[:, 0, i] = low[chosen]
         return Line(self.best.owners[chosen], points)
 
-    def at_kinks(self) -> Iterator[Line]:
-        """Yield the ripples of lengths, which a smooth stand-in does not have."""
-        for coordinates, _, own in self.transform.blocks:
+    def after_stand_in(self) -> Iterator[Line]:
+        """Yield the ripples of lengths, which it lacks, and cycles that were lost on leaving it."""
+        for coordinates, leaf, own in self.transform.blocks:
             if coordinates.ripple and coordinates.is_length:
                 yield self._along_ripples(own.start, coordinates.ripple)
+            if isinstance(coordinates, Period):
+                yield from self._at_other_periods(own.start, leaf)
 
     def __iter__(self) -> Iterator[Line]:
         transform = self.transform
@@ -217,10 +219,10 @@ def points_on_lines(surface: Surface, starts: Starts, best: Peaks) -> Array:
     return np.vstack([best.x, *(line.points.reshape(-1, best.x.shape[1]) for line in lines)])
 
 
-def restart_at_kinks(surface: Surface, starts: Starts, peaks: Peaks) -> Peaks:
+def restart_after_stand_in(surface: Surface, starts: Starts, peaks: Peaks) -> Peaks:
     """Return the same for the few lines that a stand-in could not show."""
     return _follow_lines(
-        surface, peaks, lambda best: _Lines(surface, starts, best, True).at_kinks()
+        surface, peaks, lambda best: _Lines(surface, starts, best, True).after_stand_in()
     )
 
 
