@@ -247,3 +247,19 @@ def sum_from_each_row(double[:, ::1] values):
         for i in range(values.shape[0] - 2, -1, -1):
             for c in range(values.shape[1]):
                 values[i, c] += values[i + 1, c]
+
+
+def autoregress(const double[:, ::1] ar, double[:, :, ::1] rows):
+    """Add Σ ar[j] rows[i - 1 - j] to each row in turn.
+
+    The last axis of both has the real part, and perhaps the imaginary part of a complex step.
+    """
+    cdef idx i, j, c, parts = rows.shape[2]
+    with nogil:
+        for i in range(rows.shape[0]):
+            for j in range(min(i, ar.shape[0])):
+                for c in range(rows.shape[1]):
+                    rows[i, c, 0] += ar[j, 0] * rows[i - 1 - j, c, 0]
+                    if parts == 2:
+                        rows[i, c, 1] += (ar[j, 0] * rows[i - 1 - j, c, 1]
+                                          + ar[j, 1] * rows[i - 1 - j, c, 0])

@@ -456,19 +456,22 @@ class ARIMA(Autoregressive):
 
     def _between_by_sums(self, key: str, points: Points, i: Array, j: Array) -> Array:
         """A column of K is the sum of the differences' covariances with that row."""
-        from scipy.signal import fftconvolve
+        from scipy import fft
 
         steps, weights = self._steps(points), self._summed_impulse(points)
         count = len(weights)
         lags = autocovariances(self._stepped(key)[0], self._orders, count)
         lags = lags.imag / COMPLEX_STEP if key else lags
+        size = fft.next_fast_len(2 * count - 1, real=True)
+        spectrum = fft.rfft(np.append(lags[:0:-1], lags), size)[:, None]
         padded, found = np.append(weights[::-1], np.zeros(count)), np.empty(len(i))
         if np.ptp(steps[i]) < np.ptp(steps[j]):  # K is symmetric, and each column takes a transform
             i, j = j, i
         columns, column = np.unique(steps[j], return_inverse=True)
         for start, stop in split(0, len(columns), max(_LONGEST_TRANSFORM / count, 1)):
             own = sliding_window_view(padded, count)[count - 1 - columns[start:stop]].T
-            own = fftconvolve(np.append(lags[:0:-1], lags)[:, None], own, "valid", axes=0)
+            own = fft.irfft(spectrum * fft.rfft(own, size, axis=0), size, axis=0)
+            own = own[count - 1 : 2 * count - 1]
             pairs = (column >= start) & (column < stop)
             found[pairs] = integrated(own, self._spacings)[steps[i[pairs]], column[pairs] - start]
         return found

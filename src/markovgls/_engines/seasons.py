@@ -20,7 +20,7 @@ from .._linalg.partial import Partial
 from .._linalg.tall import mix
 from .._runtime.types import Array
 from .._state.autoregression import toeplitz
-from .._state.seasonal import integrated
+from .._state.seasonal import filtered, integrated
 from .base import Engine, Trial
 
 LEAP = 96  # steps
@@ -62,13 +62,11 @@ class _Sequences(NamedTuple):
 
     @staticmethod
     def of(leaf: Autoregressive, values: Array) -> _Sequences:
-        from scipy.signal import lfilter
-
         J = leaf._states
         whole, impulse, autocovariances = leaf._sequences(values, J + LEAP)
         padded = np.concatenate([-whole[1:], np.zeros(J + LEAP)])
         forcing = sliding_window_view(padded, J)[:LEAP, ::-1].copy()
-        response = lfilter([1.0], whole[:LEAP], np.eye(1, LEAP)[0])
+        response = filtered(np.eye(1, LEAP)[0], -whole[1:LEAP], 1)
         return _Sequences(toeplitz(response[None])[0] @ forcing, impulse, autocovariances[:J])
 
     def _shocks(self, rows: int, count: int) -> Array:

@@ -10,20 +10,21 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from .._runtime.dispatch import scalar
 from .._runtime.types import Array
 from .autoregression import Orders
 
 
 def filtered(series: Array, ar: Array, spacing: int) -> Array:
     """Return x with x_t = series_t + Σ ar_j x_(t - j spacing) down the first axis, from rest."""
-    from scipy.signal import lfilter
-
     count, rest = len(series), series.shape[1:]
     if not len(ar) or spacing >= count:
         return series
-    padded = np.concatenate([series, np.zeros((-count % spacing, *rest))])
-    seasons = lfilter([1.0], np.append(1, -ar), padded.reshape(-1, spacing, *rest), axis=0)
-    return seasons.reshape(-1, *rest)[:count]
+    out = np.zeros((count + -count % spacing, *rest), np.result_type(series, ar, float))
+    out[:count], parts = series, out.itemsize // 8
+    seasons = out.view(float).reshape(len(out) // spacing, -1, parts)
+    scalar.autoregress(np.array(ar, out.dtype).view(float).reshape(-1, parts), seasons)
+    return out[:count]
 
 
 def integrated(series: Array, spacings: Iterable[int]) -> Array:
