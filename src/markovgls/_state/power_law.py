@@ -152,7 +152,7 @@ def _missed_variance(fractions: _Fractions, edge: float) -> Array:
     return (true - fitted - edge * fractions.c[:, 0]) / math.pi
 
 
-def _stationary_terms(d: Array, phi: float, count: int, *, cut: float) -> _Terms:
+def _stationary_terms(d: Array, phi: float, count: int, cut: float) -> _Terms:
     """The constants are rates a step, and variances."""
     offset = (1 - phi) ** 2 / phi
     low, high = max(offset, cut), offset + 4
@@ -165,17 +165,26 @@ def _stationary_terms(d: Array, phi: float, count: int, *, cut: float) -> _Terms
     return rows, lambda: fractions.misfit(low * (high / low) ** np.linspace(0, 1, 6 * count))
 
 
+@functools.lru_cache(maxsize=64)
+def _terms_of_one(terms: Callable[..., _Terms], d: float, *others: float) -> _Terms:
+    """Streams and loops of fits ask for one covariance again and again."""
+    rows, misfit = terms(np.array([d]), *others)
+    return rows, functools.cache(misfit)
+
+
 class _Family(NamedTuple):
     """Sets of d, and of φ unless it is given, as `terms` has them."""
 
-    terms: Callable[[Array, float, int], _Terms]
+    terms: Callable[[Array, float, int, float], _Terms]
+    limit: float  # the last argument of `terms`
     values: Array
     phi: float | None
 
     def _batches(self, values: Array, count: int) -> list[_Terms]:
-        if self.phi or (values[:, 1] == values[0, 1]).all():
-            return [self.terms(values[:, 0], self.phi or float(values[0, 1]), count)]
-        return [self.terms(row[:1], float(row[1]), count) for row in values]
+        if len(values) > 1 and (self.phi or (values[:, 1] == values[0, 1]).all()):
+            return [self.terms(values[:, 0], self.phi or float(values[0, 1]), count, self.limit)]
+        pairs = ((row[0], self.phi or row[1]) for row in values.tolist())
+        return [_terms_of_one(self.terms, *pair, count, self.limit) for pair in pairs]
 
     def fitted(self, guess: float, most: float, tolerance: float) -> tuple[Array, Array]:
         """Return constants with enough terms for the tolerance, if rounding allows; and errors."""
@@ -236,7 +245,7 @@ def stationary(
     if width > 64:
         return None
 
-    family = _Family(functools.partial(_stationary_terms, cut=cut), values, phi)
+    family = _Family(_stationary_terms, cut, values, phi)
     guess = width * math.log(60 / tolerance) / (2 * math.pi**2) - 0.5
     rows, errors = family.fitted(guess, 1.45 * width, tolerance)
     count = rows.shape[2] - 2
@@ -245,7 +254,7 @@ def stationary(
     return Recipe(_lattice_modes, (len(used), step), *found, error=errors, states=len(used))
 
 
-def _filter_terms(d: Array, phi: float, count: int, *, span: float) -> _Terms:
+def _filter_terms(d: Array, phi: float, count: int, span: float) -> _Terms:
     """The constants are rates and loadings, with (1 - φB)^-d ≈ Σ loading / (1 - exp(-rate) B).
 
     Rows within the span feel the filter only where |B| = 1 - 1 / span, so it is checked there.
@@ -294,7 +303,7 @@ def started(
     if not _in_range(values) or not ((values[:, 1:] > 1e-6).all() and phi != 0):
         return None
     width = math.log(128 * (span + 2))
-    family = _Family(functools.partial(_filter_terms, span=span), values, phi)
+    family = _Family(_filter_terms, span, values, phi)
     guess = width * math.log(60 / tolerance) / math.pi**2
     rows, errors = family.fitted(guess, 2.8 * width, tolerance)
     found, states = family.with_jacobian(rows, slice(None)), rows.shape[2]
