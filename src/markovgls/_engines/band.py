@@ -26,7 +26,7 @@ from .waves import WaveCholesky, rank_apart, separated, without_waves
 
 SMALLEST_BLOCK = 64  # rows; below that the calls cost more than the arithmetic
 _SLOW_BLOCK = 2000  # rows from which a block takes long enough to need a way to interrupt it
-_PANEL = 96  # rows whose derivatives are evaluated at a time, which stay in the cache
+_PANEL = 96  # rows at a time, which stay in the cache and share the zeros beyond their reach
 _MOST_GROWTH = 16  # of the stored entries, when an engine is used at other parameters
 
 
@@ -93,7 +93,7 @@ class BandCholesky:
         for earlier, (rows, before, _, left) in zip(
             self.blocks[-2::-1], self.blocks[:0:-1], strict=True
         ):
-            step = left @ earlier[2]
+            step = _triangle_times(left, earlier[2])
             found.append((rows, before, own, -own @ step))
             own = earlier[2].T @ earlier[2] - step.T @ found[-1][3]
         return [*found, (*self.blocks[0][:2], own, self.blocks[0][3])][::-1]
@@ -102,9 +102,28 @@ class BandCholesky:
         return np.concatenate([np.diagonal(block[2]) for block in self.inverse_blocks()])
 
 
-def _beside(noise: Noise, rows: slice, before: slice) -> Array:
-    i, j = np.arange(rows.start, rows.stop), np.arange(before.start, before.stop)
-    return noise.pairs(i[:, None], j) if len(j) else np.empty((len(i), 0))
+def _left_block(noise: Noise, rows: slice, inverse: Array, firsts: Array) -> Array:
+    """Return the block of L to the left of some rows, from the `inverse` of the one above it.
+
+    Later rows reach less far back, so it is about triangular.
+    """
+    left, offset = np.zeros((rows.stop - rows.start, len(inverse))), rows.start - len(inverse)
+    for start in range(rows.start, rows.stop, _PANEL):
+        i, first = np.arange(start, min(start + _PANEL, rows.stop)), max(firsts[start] - offset, 0)
+        if first < len(inverse):
+            entries = noise.pairs(i[:, None], np.arange(offset + first, rows.start))
+            left[start - rows.start :][:_PANEL, first:] = entries @ inverse[first:, first:].T
+    return left
+
+
+def _triangle_times(upper: Array, other: Array) -> Array:
+    """Return the product, without the work on the zeros with which rows of the first begin."""
+    out = np.empty((len(upper), other.shape[1]))
+    for start in range(0, len(upper), _PANEL):
+        panel = upper[start : start + _PANEL]
+        first = panel.any(axis=0).argmax()
+        np.matmul(panel[:, first:], other[first:], out=out[start : start + _PANEL])
+    return out
 
 
 def _first_rows_in_reach(noises: list[Noise]) -> Array:
@@ -179,9 +198,9 @@ class BandEngine(Engine):
 
     def _factor(self, noise: Noise, edges: Array) -> BandCholesky:
         slices = [slice(0, 0), *itertools.starmap(slice, itertools.pairwise(edges.tolist()))]
-        blocks, inverse = [], np.empty((0, 0))
+        blocks, inverse, firsts = [], np.empty((0, 0)), _first_rows_in_reach([noise])
         for before, rows in itertools.pairwise(slices):
-            left = _beside(noise, rows, before) @ inverse.T
+            left = _left_block(noise, rows, inverse, firsts)
             inverse = _inverse_factor(noise, np.arange(rows.start, rows.stop), left)
             blocks.append((rows, before, inverse, left))
         return BandCholesky(blocks, self.points.threads)

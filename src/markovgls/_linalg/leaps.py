@@ -27,11 +27,8 @@ class LeapModel(NamedTuple):
     shocks: Array  # (J + b, J + b): the covariance that a leap adds
     start: Array  # (J, J): that of the state at the first step of a group
 
-    def extended(self, columns: Array) -> Array:
-        return np.concatenate([columns, self.extension @ columns[self.used]])
-
     def contracted(self, columns: Array) -> Array:
-        """Apply the transpose of `extended`."""
+        """Apply the transpose of the map that extends a state by its further forecasts."""
         out = columns[: len(self.start)].copy()
         out[self.used] += self.extension.T @ columns[len(out) :]
         return out
@@ -118,18 +115,25 @@ class LeapCholesky:
         return np.concatenate([leap.whitener.diagonal() for leap in self.leaps]) ** -2.0
 
     def advance(self, values: Array, out: Array, *, coloring: bool = False) -> Iterator[Array]:
-        """Fill `out` with the values whitened, and yield the extended means before each leap."""
-        means = rest = np.zeros((self.size, values.shape[1]))
+        """Fill `out` with the values whitened, and yield the extended means before each leap.
+
+        They are overwritten by later leaps.
+        """
+        model, J = self.model, self.size
+        extended, following = np.empty((2, J + self.length, values.shape[1]))
         for (is_first, rows, places, _), whitener, gain, _ in self.leaps:
-            extended = self.model.extended(rest if is_first else means)
+            if is_first:
+                extended[:J] = 0
+            np.matmul(model.extension, extended[model.used], out=extended[J:])
             if coloring:
                 white = values[rows]
                 out[rows] = extended[places] + np.linalg.solve(whitener, white)
             else:
                 white = out[rows] = whitener @ (values[rows] - extended[places])
-            means = gain @ white
-            means += extended[self.length :]
+            np.matmul(gain, white, out=following[:J])
+            following[:J] += extended[self.length :]
             yield extended
+            extended, following = following, extended
 
     def retreat(self, whitened: Array, *, with_precision: bool) -> Iterator[Retreat]:
         """Yield the leaps from the last to the first."""
