@@ -13,17 +13,23 @@ _AT_ONCE = 3000  # rows that LAPACK factors within a fraction of a second
 _UNTHREADED = 64  # rows of a triangle that BLAS inverts without waking its threads
 
 
-def cholesky(matrix: Array) -> tuple[Array, int]:
+def cholesky(matrix: Array, *, for_scipy: bool = False) -> tuple[Array, int]:
     """The lower factor, perhaps in place, and the first failing row or -1; earlier rows are good.
 
     A large one goes by panels, so that Ctrl-C is met between them. NumPy and SciPy each have their
-    own BLAS, whose threads get in each other's way, so any other is left to NumPy if it can be.
+    own BLAS, whose threads get in each other's way, so any other is left to NumPy if it can be,
+    unless it is `for_scipy` to use.
     """
     from scipy.linalg import lapack, solve_triangular
 
-    with contextlib.suppress(np.linalg.LinAlgError):
-        if len(matrix) <= _AT_ONCE and np.isfinite(np.trace(lower := np.linalg.cholesky(matrix))):
+    if len(matrix) <= _AT_ONCE and for_scipy:
+        lower, info = lapack.dpotrf(matrix.T, lower=True)  # it is symmetric, and in Fortran's order
+        if not info and np.isfinite(np.trace(lower)):
             return lower, -1
+    elif len(matrix) <= _AT_ONCE:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if np.isfinite(np.trace(lower := np.linalg.cholesky(matrix))):
+                return lower, -1
     width = len(matrix) + 1 if len(matrix) <= _AT_ONCE else _PANEL
     for start in range(0, len(matrix), width):
         stop = start + width

@@ -121,7 +121,7 @@ class Windows:
         for places in self._clusters(targets, size):
             if not len(window := self._window(targets[places], size)):
                 continue
-            lower, failure = cholesky(self.joint.matrix(window))
+            lower, failure = cholesky(self.joint.matrix(window), for_scipy=True)
             if failure >= 0:
                 variances[places] = np.nan
                 continue
