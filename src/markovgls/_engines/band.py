@@ -168,7 +168,8 @@ def _inverse_factor(noise: Noise, rows: Array, known: Array) -> Array:
     valid = len(lower) if row < 0 else row
     whitener = invert_lower(lower[:valid, :valid])
     # The kernels' test for an α that only rounding made positive.
-    rounded = ~(64 * np.finfo(float).eps * (whitener**2 @ variances[:valid]) < 1)
+    spread = np.einsum("ij,ij,j->i", whitener, whitener, variances[:valid])
+    rounded = ~(64 * np.finfo(float).eps * spread < 1)
     row = int(rounded.argmax()) if rounded.any() else row
     if row >= 0:
         raise noise.failure(int(rows[row]), np.arange(rows[0] - known.shape[1], rows[row]))
