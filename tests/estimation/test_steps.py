@@ -13,7 +13,7 @@ from markovgls._estimation.residuals import Residuals
 from markovgls._estimation.surface import Surface
 from markovgls._estimation.transform import ParameterTransform
 from markovgls._inputs.problem import prepare
-from markovgls._solve.route import Purpose, choose_route
+from markovgls._solve.route import Purpose, choose_route, forced_route
 
 N = 75
 T = 0.25 * np.arange(N)
@@ -117,25 +117,82 @@ def test_compiled_passes_give_what_a_likelihood_gives(rng, cov, sets):
     np.testing.assert_allclose(found.gradient.T, slopes, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "cov", [mg.Matern(9, 1.5) + mg.White(1), mg.ARIMA((1, 0, 1), (1, 0, 0, 4))]
-)
-def test_no_python_runs_in_a_step(rng, cov):
-    t = np.arange(300.0)
-    y = mg.factor(mg.ARMA(0.8, 0.3), t, "exact").sample(rng=rng)
-    surface = surface_of(prepare(y, t**0, cov, t))
+LONG = np.arange(300.0)
+GAPPY = np.delete(LONG, [5, 40, 41, *range(90, 101), 170, 171, 172])
+LEVELS = {"covariates": {"level": np.arange(300) % 3}}
+WHITE = mg.White(0.5)
+COMPILED = {
+    "Matern": (mg.Matern(9, 1.5) + WHITE, LONG, {}),
+    "seasonal": (mg.ARIMA((1, 0, 1), (1, 0, 0, 4)), LONG, {}),
+    "gaps": (mg.ARMA((0.3, 0.1), 0.2), GAPPY, {}),
+    "differences and gaps": (mg.ARIMA((1, 1, 1), (0, 1, 1, 4), ar=0.3, ma=0.1), GAPPY, {}),
+    "VAR": (mg.VAR([[0.4, 0.1], [0, 0.3]], [[1, 0.2], [0.2, 1]]), GAPPY, {}),
+    "scales": (mg.ScaleBy("level") * mg.Exponential(4), LONG, LEVELS),
+    "power law": (mg.PowerLaw(0.4), GAPPY, {}),
+    "damped power law": (mg.PowerLaw(0.95, 0.9) + WHITE, LONG, {}),
+    "started power law": (mg.PowerLaw(0.7, 0.99, start=0) + WHITE, LONG, {}),
+    "Gaussian": (mg.Gaussian(3) + WHITE, GAPPY, {}),
+    "periodic": (mg.Periodic(1.5, 40) + WHITE, GAPPY, {}),
+}
 
-    def calls(x):
-        names = []
-        sys.setprofile(
-            lambda frame, event, _: event == "call" and names.append(frame.f_code.co_name)
+
+def drawn(name, rng):
+    cov, t, options = COMPILED[name]
+    y = mg.factor(cov, t, "exact", **options).sample(rng=rng).reshape(len(t), -1).squeeze()
+    return y, np.cos(t), cov, t
+
+
+def python_calls(function):
+    """Return the names of the Python functions that it calls, and its result."""
+    names = []
+    sys.setprofile(lambda frame, event, _: event == "call" and names.append(frame.f_code.co_name))
+    try:
+        return names, function()
+    finally:
+        sys.setprofile(None)
+
+
+@pytest.mark.parametrize("name", COMPILED)
+def test_compiled_constants_give_the_dense_likelihood_and_its_gradient(rng, name):
+    data, (cov, _, options) = drawn(name, rng), COMPILED[name]
+    surface = surface_of(prepare(*data, **options))
+    transform, owners = surface.transform, np.zeros(3, int)
+    x = transform.start + rng.uniform(0, 0.05, (3, transform.size))
+    found = surface.evaluate(x, owners, gradient=True, rescale=False)
+    with forced_route("band"):
+        dense = mg.Likelihood(*data, reml=True, **options)
+
+        def at(x):
+            return np.array([dense(own) for own in transform.report(transform.values(x, owners))])
+
+        h = 1e-3 if cov._unknown_starts else 1e-5  # since a dense K of sums has lost digits
+        slopes = [(at(x + step) - at(x - step)) / (2 * h) for step in h * np.eye(transform.size)]
+        np.testing.assert_allclose(found.llf, at(x), atol=3e-3)
+    np.testing.assert_allclose(found.gradient.T, slopes, rtol=1e-3, atol=0.02)
+
+
+@pytest.mark.parametrize("name", COMPILED)
+def test_no_python_runs_in_a_step(rng, name):
+    """Fitted exponentials are fitted again only where a climb leaves their range."""
+    surface = surface_of(prepare(*drawn(name, rng), **COMPILED[name][2]))
+    owners = np.zeros(1, int)
+    peak = surface.climb(surface.transform.start, owners)
+    at_peak, _ = python_calls(lambda: surface.climb(peak.x, owners))
+    near = peak.x + 0.3 / np.sqrt(1 + peak.information[0].diagonal())
+    from_near, again = python_calls(lambda: surface.climb(near, owners))
+    assert again.converged[0]
+    assert again.llf[0] > surface.evaluate(near, owners).llf[0] + 1e-3
+    assert from_near == at_peak
+
+
+def test_a_held_fit_gives_way_where_it_would_be_too_rough(rng):
+    cov, owners = mg.Gaussian(3) + mg.White(1e-6), np.zeros(1, int)
+    y = mg.factor(cov, GAPPY, "exact").sample(rng=rng)
+    surface = surface_of(prepare(y, GAPPY**0, mg.Gaussian(3) + WHITE, GAPPY))
+    for values in ([3, 1, 0.5], [3, 1, 1e-6], [300, 1, 0.5], [0.01, 1, 0.5]):
+        x = surface.transform.locate(np.array([values], float))
+        with forced_route("band"):
+            expected = mg.Likelihood(y, GAPPY**0, cov, GAPPY, reml=True)(values)
+        assert surface.evaluate(x, owners, rescale=False).llf[0] == pytest.approx(
+            expected, abs=0.01
         )
-        try:
-            peaks = surface.climb(x, np.zeros(1, int))
-        finally:
-            sys.setprofile(None)
-        return names, peaks
-
-    from_afar, peaks = calls(surface.transform.start)
-    assert peaks.converged[0]
-    assert from_afar == calls(peaks.x)[0]

@@ -6,17 +6,25 @@ from statsmodels.tsa.arima_process import arma_acovf, arma_impulse_response
 
 from markovgls._state import tape
 from markovgls._state.autoregression import Orders, arma_moments
+from markovgls._state.functions import recorded
 
 
-def formula(x, library):
-    a, b, c = x
-    return [library.exp(a * b) / (1.0 + c * c), library.sqrt(2.0 + a) - library.tanh(b * c), c]
+def formula(x):
+    a, b, c = x.T
+    return np.column_stack(
+        [
+            np.exp(a * b) / (1.0 + c * c),
+            np.sqrt(2.0 + a) - np.tanh(b * c),
+            np.log(3 + a) * np.arctan(b) + np.sinh(c) * np.arcsinh(2 + b) + (2 + a) ** c,
+            c,
+        ]
+    )
 
 
 @pytest.mark.parametrize("sets", [1, 8, 19])
 def test_a_tape_gives_values_and_lets_a_complex_step_through(rng, sets):
     x = rng.uniform(-1, 1, (sets, 3)) + 1e-30j * rng.standard_normal((sets, 3))
-    found, expected = tape.record(formula, 3, tape)(x), np.transpose(formula(x.T, np))
+    found, expected = recorded(formula, 3)(x), formula(x)
     np.testing.assert_allclose(found.real, expected.real, rtol=1e-13)
     np.testing.assert_allclose(found.imag, expected.imag, rtol=1e-11)
 

@@ -54,9 +54,9 @@ cdef class Passes:
     of range, and sets that the even filter cannot serve. See `QuickPlan` for the `plan`.
     """
     cdef object objective, kernels, program, whole, cut
-    cdef list tapes
+    cdef Chain derivation
     cdef int64_t[::1] responses
-    cdef idx n, J, p, k, integrated, segments, most_cut, most, constant_count, summary_size
+    cdef idx n, J, p, k, integrated, segments, most_cut, most, summary_size
     cdef double most_growth
     cdef bint is_even
 
@@ -67,20 +67,7 @@ cdef class Passes:
         self.whole, self.cut, self.segments = plan.whole.series, plan.cut.series, plan.cut.segments
         self.n, self.p, self.k = plan.whole.length, plan.whole.p, plan.whole.k
         self.most_cut, self.most, self.most_growth = plan.most_cut, plan.most, plan.most_growth
-        self.tapes, self.constant_count = plan.tapes, plan.constant_count
-        self.responses = plan.responses
-
-    cdef object constants_at(self, values):
-        if not self.tapes:
-            return values
-        constants = numpy.empty((len(values), self.constant_count))
-        cdef const double[:, :] given = values
-        cdef double[:, :] out = constants
-        cdef idx start, stop, first
-        out[:, :given.shape[1]] = given
-        for tape, start, stop, first in self.tapes:
-            (<Tape>tape).run(given[:, start:stop], out[:, first:])
-        return constants
+        self.derivation, self.responses = plan.derivation, plan.responses
 
     cdef void choose_responses(self, const int64_t[::1] owners, idx repeats):
         cdef idx i
@@ -106,8 +93,7 @@ cdef class Passes:
     cdef object slopes(self, constants, mixing, summaries, starts):
         """Return the gradient in the parameters, which are the first constants."""
         cdef idx count = len(constants), m = 1 if starts is None else self.segments, i
-        cdef idx start, stop, first
-        edges, gradient = None, numpy.zeros((count, self.constant_count))
+        edges, gradient = None, numpy.zeros((count, self.derivation.width))
         if m > 1:
             edges = numpy.empty((count * m, 2 * self.J * (self.J + self.k + self.integrated)))
             for i in range(count):
@@ -115,10 +101,7 @@ cdef class Passes:
                                      self.k, mixing[i:], self.k, True, edges[i * m:(i + 1) * m])
         (self.cut if m > 1 else self.whole).replay(
             0, count * m, self.program, constants, mixing, edges, self.k, gradient)
-        cdef const double[:, :] given = constants
-        cdef double[:, :] out = gradient
-        for tape, start, stop, first in self.tapes:
-            (<Tape>tape).pull_back(given[:, start:stop], out[:, first:], out[:, start:stop])
+        self.derivation.retrace(constants, gradient)
         return gradient
 
     cdef tuple filtered(self, constants):
@@ -139,7 +122,7 @@ cdef class Passes:
         """Return a list of likelihoods and their gradients, or None unless all goes plainly."""
         if not 0 < len(values) <= self.most:
             return None
-        constants = self.constants_at(numpy.ascontiguousarray(values))
+        constants = self.derivation.table(numpy.ascontiguousarray(values))
         filtered = self.filtered(constants)
         if filtered is None:
             return None
@@ -156,7 +139,7 @@ cdef class Passes:
     cdef tuple served(self, values, owners, wanted, bint rescale):
         cdef idx count = len(values)
         self.choose_responses(owners, 1)
-        constants = self.constants_at(values)
+        constants = self.derivation.table(values)
         filtered = self.filtered(constants)
         if filtered is None:
             return None
@@ -187,7 +170,7 @@ cdef class Passes:
         alpha = numpy.empty((count, moves, self.n))
         self.choose_responses(owners, moves)
         self.whole.replay(
-            0, sets, self.program, self.constants_at(values.reshape(sets, -1)),
+            0, sets, self.program, self.derivation.table(values.reshape(sets, -1)),
             self.terms_of(partial, 0)[1].repeat(moves, 0), None,
             whitened=whitened.reshape(-1, self.k), alpha=alpha.reshape(-1, 1))
         matrices = information(whitened, alpha)

@@ -127,6 +127,8 @@ cdef class Surveyor:
         Return the partial result and the factor on K where each stands.
         """
         cdef idx most = max(BATCH // (climbs.shared.size + 1), 1), i
+        if isinstance(self.objective, HeldPasses):
+            self.objective.try_again()
         x, llf, gradient, unit_gradient, partial, scale = self.evaluate(
             climbs.trial, owners, True, True)
         climbs.tell_heights(numpy.arange(len(owners)), llf, x, gradient)

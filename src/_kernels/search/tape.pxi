@@ -14,6 +14,10 @@ cdef enum Operation:  # numbered as markovgls._state.program.Code
     EXP = 14
     ROOT = 15
     GUARD = 16  # a where b is positive, and NaN elsewhere
+    LOG = 17
+    LOG1P = 18
+    EXPM1 = 19
+    ARCTAN = 20
 
 cdef struct Instruction:
     int32_t operation
@@ -35,6 +39,30 @@ cdef inline void add_product(const double* a, const double* b, const double* c,
     memcpy(out, total, sizeof(Register))
 
 
+cdef inline double unary(int32_t operation, double a) noexcept nogil:
+    if operation == EXP:
+        return exp(a)
+    if operation == ROOT:
+        return sqrt(a)
+    if operation == LOG:
+        return log(a)
+    if operation == LOG1P:
+        return log1p(a)
+    return expm1(a) if operation == EXPM1 else atan(a)
+
+
+cdef inline double unary_slope(int32_t operation, double a, double out) noexcept nogil:
+    if operation == EXP:
+        return out
+    if operation == ROOT:
+        return 0.5 / out
+    if operation == LOG:
+        return 1 / a
+    if operation == LOG1P:
+        return 1 / (1 + a)
+    return 1 + out if operation == EXPM1 else 1 / (1 + a * a)
+
+
 cdef void run_step(Instruction step, const double* literals, Register* r, idx used) noexcept nogil:
     cdef idx i
     cdef double a, b
@@ -52,7 +80,7 @@ cdef void run_step(Instruction step, const double* literals, Register* r, idx us
         elif step.operation == GUARD:
             r[step.out][i] = a if b > 0 else NAN
         else:
-            r[step.out][i] = exp(a) if step.operation == EXP else sqrt(a)
+            r[step.out][i] = unary(step.operation, a)
 
 
 cdef void find_slopes(Instruction step, const Register* r, idx used, double* in_a,
@@ -70,13 +98,13 @@ cdef void find_slopes(Instruction step, const Register* r, idx used, double* in_
         elif step.operation == GUARD:
             in_a[i] = 1
         else:
-            in_a[i] = out if step.operation == EXP else 0.5 / out
+            in_a[i] = unary_slope(step.operation, r[step.a][i], out)
 
 
 @cython.auto_pickle(False)
 @cython.final
-cdef class Tape:
-    """A function from (sets, inputs) to (sets, outputs). A complex step passes through it."""
+cdef class Tape(Function):
+    """A complex step passes through a call of it."""
     cdef const int32_t[:, ::1] code
     cdef const double[::1] literals
     cdef const int32_t[::1] outputs
@@ -85,7 +113,7 @@ cdef class Tape:
 
     def __init__(self, code, literals, outputs, *, idx registers):
         self.code, self.literals, self.outputs = code, literals, outputs
-        self.registers = registers
+        self.registers, self.width = registers, len(outputs)
         for i in range(<idx>BLOCK):
             self.ones[i] = 1
 
@@ -149,7 +177,6 @@ cdef class Tape:
 
     cdef void pull_back(self, const double[:, :] inputs, const double[:, :] gradient,
                         double[:, :] out) except *:
-        """Add to `out` the gradient in the inputs, from that in the outputs."""
         cdef Register* r = self.allocate()
         cdef Register* d = r + self.registers
         cdef Register in_a, in_b

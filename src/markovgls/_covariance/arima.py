@@ -17,22 +17,25 @@ from .._convert.options import check_count
 from .._runtime.cached import cached_property
 from .._runtime.errors import TooLargeError, refuse_beyond
 from .._runtime.threads import split
-from .._runtime.types import Array, Span
+from .._runtime.types import Array, Function, Span
 from .._state.autoregression import (
     Orders,
-    across_gaps,
     arima_links,
     arima_state,
     arma_moments,
+    difference_polynomial,
     even_arma,
+    flat_arima_state,
     is_clearly_stationary,
     lag_polynomials,
     partial_correlations,
     transposed,
 )
-from .._state.blocks import Recipe, complex_step
+from .._state.blocks import Recipe
+from .._state.functions import interpreted, recorded
+from .._state.gaps import across_gaps
 from .._state.seasonal import autocovariances, impulse_response, integrated
-from .._state.tape import Tape, record
+from .._state.tape import record
 from .base import Covariance, Leaf, Request, check_span
 from .continuous import check_variance
 from .coordinates import (
@@ -88,15 +91,6 @@ def _is_invertible(ma: Sequence[float]) -> bool:
 
 
 @functools.lru_cache(maxsize=64)
-def _difference(spacings: tuple[int, ...]) -> Array:
-    """Return the polynomial of the differences at some lags."""
-    polynomial = np.ones(1)
-    for spacing in spacings:
-        polynomial = np.pad(polynomial, (0, spacing)) - np.pad(polynomial, (spacing, 0))
-    return polynomial
-
-
-@functools.lru_cache(maxsize=64)
 def _generic(orders: Orders) -> Array:
     """Return a φ(B) in which no coefficient is zero by chance."""
     values = np.full((1, orders.count), -0.1 * np.pi)
@@ -105,7 +99,7 @@ def _generic(orders: Orders) -> Array:
 
 @functools.lru_cache(maxsize=64)
 def _links(orders: Orders, spacings: tuple[int, ...], size: int) -> Array:
-    return arima_links(_generic(orders), _difference(spacings), size)
+    return arima_links(_generic(orders), difference_polynomial(spacings), size)
 
 
 class Autoregressive(Leaf):
@@ -244,7 +238,7 @@ class Autoregressive(Leaf):
         return max(p + self._diffuse, q + 1)
 
     @property
-    def _tape(self) -> Tape:
+    def _tape(self) -> Function:
         return record(arma_moments, self._orders.count, self._orders, self._states)
 
     def _moments(self, values: Array) -> Array:
@@ -265,13 +259,17 @@ class Autoregressive(Leaf):
 
     def _sequences(self, values: Array, count: int) -> tuple[Array, Array, Array]:
         """Return φ(B) Δ(B), the series' impulse response and the differences' autocovariances."""
-        whole = np.convolve(self._polynomials(values[None])[0][0], _difference(self._spacings))
+        whole = np.convolve(
+            self._polynomials(values[None])[0][0], difference_polynomial(self._spacings)
+        )
         impulse = integrated(impulse_response(values, self._orders, count), self._spacings)
         return whole, impulse, autocovariances(values, self._orders, count)
 
     def _lags_read(self) -> list[int]:
         """Return the lags at which φ(B) Δ(B) may differ from zero."""
-        whole = np.convolve(np.abs(_generic(self._orders)), np.abs(_difference(self._spacings)))
+        whole = np.convolve(
+            np.abs(_generic(self._orders)), np.abs(difference_polynomial(self._spacings))
+        )
         return np.flatnonzero(whole).tolist()
 
     def _steps(self, points: Points) -> Array:
@@ -280,21 +278,26 @@ class Autoregressive(Leaf):
         return np.rint(steps).astype(np.int64)
 
     def _state(self, values: Array) -> tuple[Array, Array, Array]:
-        return arima_state(self._moments(values), _difference(self._spacings), self._states)
+        return arima_state(self._moments(values), self._spacings, self._states)
+
+    def _stages(self) -> list[Function]:
+        """Return the functions that lead from its parameters to a `flat_state`."""
+        options = self._spacings, (size := self._states)
+        if size <= _SHORT_STATE:
+            return [self._tape, recorded(flat_arima_state, self._tape.width, *options)]
+        return [interpreted(lambda x: flat_arima_state(self._moments(x), *options), 3 * size**2)]
 
     def _recipe(self, values: Array, request: Request) -> Recipe | None:
         if (size := self._states) > most_states(request):
             return None
         if not request.even_step:
             links = _links(self._orders, self._spacings, size)
-            return lattice_recipe(self._state, values, links, self.step, request)
+            return lattice_recipe(self._stages, links, request, step=self.step)
         is_recordable = self._orders.degrees[0] <= _LONGEST_RECORDED
         if self._diffuse or round(request.even_step / self._least_step) != 1 or not is_recordable:
             return None
-        tape, options = self._tape, (size, tuple((_generic(self._orders)[1:] != 0).tolist()))
-        return Recipe(
-            even_arma, options, tape(values), complex_step(tape, values), states=size, tape=tape
-        )
+        options = size, tuple((_generic(self._orders)[1:] != 0).tolist())
+        return Recipe(even_arma, options, self._tape, states=size)
 
     def _peak(self, points: Points, values: Array) -> Array:
         return self._moments(values)[:, self._orders.degrees[0]]
@@ -305,7 +308,9 @@ class Autoregressive(Leaf):
     def _floor(self, points: Points, values: Array) -> Any:
         """The spectrum is at least this, and gaps only leave rows out."""
         phi, theta = (np.abs(part).sum(axis=1) for part in self._polynomials(values))
-        least = np.maximum(2 - theta, 0) / (phi * np.abs(_difference(self._spacings)).sum())
+        least = np.maximum(2 - theta, 0) / (
+            phi * np.abs(difference_polynomial(self._spacings)).sum()
+        )
         return least**2 * (points.step_range[0] > self.step / 2)
 
 

@@ -30,6 +30,8 @@ from .noise import Noise
 from .points import Points
 from .terms import Expansion, Kind, Terms, check_points, multiply, scaled
 
+_MARGIN = 4.0  # by which a fit that a search keeps is finer than it has to be
+
 
 class Parameter(NamedTuple):
     leaf: int  # which leaf of the tree, from the left
@@ -44,8 +46,16 @@ class Request(NamedTuple):
     points: Points
     tolerance: float  # the relative error that fitted exponentials may give K
     gain: Callable[[], Any]  # that error, for each set, if the unit shape's matrix is off by one
+    free: Array  # which parameters need a slope, and may move by a thousandth
+    varying: Array  # those, and the ones that differ between the sets
     endless: bool = False  # other points will follow, and must find the same states
     even_step: float = 0.0  # if not zero, all steps are this long, and only A, h and P h are read
+    has_margin: bool = False  # a fit should hold some way off too, since a search will keep it
+
+    def allowed(self, gains: Array) -> float:
+        """Return the misfit that keeps the tolerance at the greatest of some gains."""
+        margin = _MARGIN if self.has_margin else 1.0
+        return float(self.tolerance / (margin * gains.max() + 1e-300))
 
 
 @guarded

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import Any, ClassVar
 
@@ -12,13 +11,7 @@ from .._convert.options import check_positive
 from .._runtime.types import Array, Span
 from .._state import blocks
 from .._state.blocks import Recipe
-from .._state.exponentials import (
-    WINDOWS_A_LENGTH,
-    Exponentials,
-    Shape,
-    fit_exponentials,
-    fitted_recipe,
-)
+from .._state.functions import copied, fixed, side_by_side
 from . import matern
 from .base import Leaf, Request, check_span, scales_of, split_key
 from .coordinates import (
@@ -28,11 +21,12 @@ from .coordinates import (
     shape_between,
 )
 from .domains import POSITIVE, VARIANCE
-from .noise import Noise
+from .fitted_shapes import fitted_recipe
 from .points import Points
-from .terms import NEGLIGIBLE, Atom, Expansion, Kind, Terms, decay, multiply, scaled, single
+from .terms import NEGLIGIBLE, Atom, Kind, Terms, decay, multiply, scaled, single
 
 _SMOOTHNESS = POSITIVE._replace(searched=(0.05, 40.0))  # Matérn's ν
+_ROUNDING = 1e-16  # the misfit of a state that serves one ν exactly
 _MIXING = POSITIVE._replace(searched=(1e-3, 1e6))  # RationalQuadratic's α
 
 
@@ -114,41 +108,7 @@ class Radial(Leaf):
         return [Length(key, *ends, ripple=self._ripple) for key, ends in ranges.items() if ends[1]]
 
     def _recipe(self, values: Array, request: Request) -> Recipe | None:
-        """Fitted exponentials. A fit serves every length, and a range of the other arguments."""
-        points, lengths, gain = request.points, values[:, 0], request.gain()
-        if not (np.isfinite(values).all() and np.isfinite(gain).all()):
-            return None
-        span, rows = points.longest_lag(0, None), points.most_within(lengths / WINDOWS_A_LENGTH)
-        gain = 2 * rows * gain + 1e-300
-        allowed = np.clip(np.floor(2 * np.log10(request.tolerance / gain)) / 2, -13, -3)
-        shortest = np.clip(np.floor(np.log(points.least_step / lengths) / 2), -16, 0)
-        longest = np.clip(np.ceil(np.log(span / lengths + 1e-300) / 2), 1, 16)
-        if request.endless:
-            shortest, longest, allowed = np.array([[-8.0], [10.0], [-11.0]])
-        keys = [key for key in self._values() if key != "variance"]
-        units = [
-            self._changed({"variance": 1.0, **dict(zip(keys, (1.0, *row[1:]), strict=True))})
-            for row in values
-        ]
-        fits = list(map(_exponentials, units, shortest, longest, allowed))
-        errors = gain * np.array([fitted.error for fitted in fits])
-        return fitted_recipe(
-            fits, values, errors, lambda i: _of_lag(units[i]._shape_derivative(keys[1]))
-        )
-
-
-def _of_lag(terms: Terms) -> Shape:
-    def shape(lags: Array) -> Array:
-        noise = Noise(Expansion(terms), Points(lags.size + 1, np.append(lags, 0)))
-        return noise.pairs(np.arange(lags.size), np.array([lags.size])).reshape(lags.shape)
-
-    return shape
-
-
-@functools.lru_cache(maxsize=256)
-def _exponentials(unit: Radial, shortest: float, longest: float, digits: float) -> Exponentials:
-    ends = math.exp(2 * shortest), math.exp(2 * longest)
-    return fit_exponentials(_of_lag(unit._shape()), _of_lag(unit._slope()), *ends, 10**digits)
+        return fitted_recipe(self, values, request)
 
 
 def _matern_floor(points: Points, lengths: Array, nu: Any) -> Any:
@@ -271,8 +231,10 @@ class Matern(Radial):
         recipe = Recipe(blocks.cascade, (size := round(nu + 0.5),), states=size)
         if not self.estimate_nu:
             return recipe
-        slopes = np.tile([[1.0], [0.0]], (len(values), 1, 1))  # it serves this ν only
-        return recipe._replace(constants=values[:, :1], jacobian=lambda _: slopes, error=1e-16)
+        if request.has_margin and request.free[1]:
+            return None
+        length = side_by_side(2, [(copied(1), slice(0, 1))])
+        return recipe._replace(constants=length, misfit=fixed([_ROUNDING]), is_misfit_relative=True)
 
     def _degenerate(self, values: Array) -> dict[str, tuple[Array, float]]:
         """Near a half-integer ν, the fitted exponentials all but coincide."""

@@ -17,7 +17,6 @@ from .._runtime.types import Array
 from .._state.autoregression import partial_correlations
 from .._state.blocks import matrix, symmetric
 from .._state.program import Value
-from .._state.tape import exp, sqrt, tanh
 from .domains import Domain, Role
 from .points import Points
 
@@ -108,7 +107,7 @@ def _each(x: list[Value], function: Callable[[Value], Value]) -> list[Value]:
 
 
 class Logarithm(Coordinates):
-    form = _each, exp
+    form = _each, Value.exp
 
     def locate(self, values: Array) -> Array:
         return np.log(values)
@@ -136,7 +135,7 @@ class Period(Logarithm):
 
 
 def _logistic(x: Value) -> Value:
-    return 1.0 / (1.0 + exp(-x))
+    return 1.0 / (1.0 + (-x).exp())
 
 
 class LogOdds(Coordinates):
@@ -147,7 +146,7 @@ class LogOdds(Coordinates):
 
 
 class ArcTanh(Coordinates):
-    form = _each, tanh
+    form = _each, Value.tanh
 
     def locate(self, values: Array) -> Array:
         return np.arctanh(values.clip(-1, 1)).clip(-_ATANH_LIMIT, _ATANH_LIMIT)
@@ -155,7 +154,7 @@ class ArcTanh(Coordinates):
 
 def _lag_coefficients(x: list[Value], sign: float, reach: float) -> list[Value]:
     ar: list[Value] = []
-    for partial in (tanh(own) / reach for own in x):
+    for partial in (own.tanh() / reach for own in x):
         ar = [*(a - partial * b for a, b in zip(ar, ar[::-1], strict=True)), partial]
     return [sign * a for a in ar]
 
@@ -187,9 +186,9 @@ class LagPolynomial(Coordinates):
 def _correlations(x: list[Value], size: int) -> list[Value]:
     pairs = list(itertools.combinations(range(size), 2))
     root, remaining = matrix(np.zeros((size, size))), matrix(np.ones(size))[0]
-    for (j, i), partial in zip(pairs, map(tanh, x), strict=True):
+    for (j, i), partial in zip(pairs, map(Value.tanh, x), strict=True):
         root[i, j] = partial * remaining[i]
-        remaining[i] *= sqrt(1.0 - partial * partial)
+        remaining[i] *= (1.0 - partial * partial).sqrt()
     np.fill_diagonal(root, remaining)
     return [root[i] @ root[j] for j, i in pairs]
 

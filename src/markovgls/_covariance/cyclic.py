@@ -11,9 +11,7 @@ from .._convert.options import check_positive
 from .._runtime.types import Array, Span
 from .._state import blocks
 from .._state.blocks import Recipe
-from .._state.exponentials import (
-    periodic_recipe,
-)
+from .._state.harmonics import periodic_recipe
 from .base import Request, check_span
 from .continuous import Radial, check_variance
 from .coordinates import (
@@ -113,10 +111,14 @@ class Periodic(_Cyclic):
         return multiply(self._shape(), single(4 / self.length**3, sine, sine))
 
     def _recipe(self, values: Array, request: Request) -> Recipe | None:
-        gain = request.gain() + 1e-300
-        if request.endless:
-            return periodic_recipe(values, 1, np.array([1e-16]), gain * request.points.n)
-        return periodic_recipe(values, request.points.longest_group, request.tolerance / gain, gain)
+        rows = request.points.n if request.endless else request.points.longest_group
+        return periodic_recipe(
+            values[:, 0],
+            rows=rows,
+            allowed=1e-16 * rows if request.endless else request.allowed(request.gain()),
+            is_varying=request.varying[0],
+            has_margin=request.has_margin,
+        )
 
 
 class Oscillator(_Cyclic):

@@ -6,9 +6,10 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from .._runtime.types import Array
-from .._state.autoregression import lattice_constants, links_across, on_lattice
-from .._state.blocks import Recipe, complex_step
+from .._runtime.types import Array, Function
+from .._state.blocks import Recipe
+from .._state.functions import in_turn
+from .._state.gaps import lattice_constants, links_across, on_lattice
 from .base import Request, scales_of
 from .state_model import MOST_STATES
 from .terms import NEGLIGIBLE, Atom, Kind, Terms, single
@@ -35,25 +36,27 @@ def lattice_terms(
 
 
 def lattice_recipe(
-    state: Callable[[Array], tuple[Array, Array, Array]],
-    values: Array,
+    stages: Callable[[], list[Function]],
     links: Array,
-    step: float,
     request: Request,
+    *,
+    step: float,
     components: int | None = None,
 ) -> Recipe | None:
-    """`state` gives A, Q and P for sets of parameters; A is zero wherever `links` is."""
+    """The `stages` lead from the parameters to a `flat_state`, whose A is zero wherever `links` is.
+
+    With `components` it is stationary, and its P is not read.
+    """
     size, points, gaps = len(links), request.points, request.points.gaps(step)
     if size > MOST_STATES or len(gaps) * size**2 > 2**22 or gaps[-1] > 2**62:
         return None
     # The state has to stand still at a repeated time, and after the last row of a stream's chunk.
     rests = request.endless or not points.step_range[0] > step / 2
     links = links_across(links, gaps if rests or len(gaps) == 1 else gaps[1:])
-
-    def constants(values: Array) -> Array:
-        return lattice_constants(*state(values), gaps, links)
-
-    inputs = () if points.component is None or not components else (points.component,)
-    found = constants(values), complex_step(constants, values)
     options = size, links.tobytes(), step, components
-    return Recipe(on_lattice, options, *found, inputs, states=size)
+    moves = points.memo(
+        ("moves", *options), lambda: lattice_constants(gaps, links, is_stationary=bool(components))
+    )
+    inputs = () if points.component is None or not components else (points.component,)
+    constants = in_turn(len(request.varying), *stages(), moves)
+    return Recipe(on_lattice, options, constants, inputs, states=size)

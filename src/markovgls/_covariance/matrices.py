@@ -8,14 +8,17 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .._convert.arrays import as_finite, check_symmetric
 from .._runtime.cached import cached_property
-from .._runtime.types import Array
-from .._state.blocks import Recipe, complex_step
+from .._runtime.types import Array, Function
+from .._state.blocks import Recipe
+from .._state.functions import interpreted, recorded
+from .._state.tape import where_positive
 from .base import Covariance, Leaf
 from .coordinates import Coordinates, Correlations, MatrixRoot, Sample, Variance
 from .domains import CORRELATION, REAL, VARIANCE, Domain, Role
@@ -25,6 +28,8 @@ from .stored import frozen
 from .terms import Terms
 
 _LEAST_VARIANCE = 1e-12  # of its usual size; at zero, its correlations would cease to exist
+_ROUNDING = 1e-12  # by which an eigenvalue of its correlations may be negative
+_LARGEST_RECORDED = 16  # rows, whose check has their cube of instructions
 
 
 def check_matrix(value: Any, name: str) -> Array:
@@ -35,15 +40,19 @@ def check_matrix(value: Any, name: str) -> Array:
         check_symmetric(matrix, name)
         matrix = (matrix + matrix.T) / 2
     size = np.sqrt(np.abs(matrix.diagonal())) + (matrix.diagonal() == 0)
-    if np.linalg.eigvalsh(matrix / size[:, None] / size)[0] < -1e-12:
+    if np.linalg.eigvalsh(matrix / size[:, None] / size)[0] < -_ROUNDING:
         raise ValueError(f"{name} has a negative eigenvalue; give a covariance matrix")
     return frozen(matrix)
 
 
-def _valid_or_nan(matrices: Array) -> Array:
-    sizes = np.sqrt(np.abs(np.einsum("sii->si", matrices.real))) + 1e-150
-    scaled = np.nan_to_num(matrices.real / sizes[:, None] / sizes[:, :, None])
-    return np.where(np.linalg.eigvalsh(scaled)[:, :1, None] >= -1e-12, matrices, np.nan)
+def _sum_of_pivots(matrices: Array) -> Array:
+    """Return a positive number (sets, 1, 1) for each that is positive definite, and else NaN."""
+    total: Any = 0.0
+    while matrices.shape[1]:
+        pivots = where_positive(matrices[:, :1, :1], matrices[:, :1, :1])
+        matrices = matrices[:, 1:, 1:] - matrices[:, 1:, :1] / pivots * matrices[:, :1, 1:]
+        total = total + pivots
+    return total
 
 
 class _Layout(NamedTuple):
@@ -51,6 +60,48 @@ class _Layout(NamedTuple):
 
     rows: Array
     columns: Array
+
+
+class MatrixForm(NamedTuple):
+    """How the last parameters of a leaf make a matrix. They may be complex, or of objects."""
+
+    has_variance: tuple[bool, ...]
+    by_entries: bool
+
+    def _symmetric(self, entries: Array) -> Array:
+        (rows, columns), size = _layout_of(*self), len(self.has_variance)
+        matrices = np.zeros((len(entries), size, size), entries.dtype)
+        matrices[:, rows, columns] = matrices[:, columns, rows] = entries
+        return matrices
+
+    def matrices(self, values: Array) -> Array:
+        (rows, columns), size = _layout_of(*self), len(self.has_variance)
+        entries = values[:, -len(rows) :].copy()
+        if not self.by_entries:
+            deviations = np.sqrt(entries[:, :size])
+            entries[:, size:] *= deviations[:, rows[size:]] * deviations[:, columns[size:]]
+        return self._symmetric(entries)
+
+    def checked_matrices(self, values: Array) -> Array:
+        """Return NaN for one that is not a covariance. A search by entries tries no such one."""
+        if self.by_entries:
+            return self.matrices(values)
+        correlations = values[:, -len(_layout_of(*self).rows) :].copy()
+        correlations[:, : len(self.has_variance)] = 1 + _ROUNDING
+        return where_positive(self.matrices(values), _sum_of_pivots(self._symmetric(correlations)))
+
+
+def _lower_triangles(values: Array, form: MatrixForm) -> Array:
+    return form.checked_matrices(values)[:, np.tri(len(form.has_variance), dtype=bool)]
+
+
+def matrix_function(
+    function: Callable[..., Array], values: Array, *options: Any, size: int, width: int
+) -> Function:
+    """Return ``function(values, *options)`` for the kernels, on matrices of that size."""
+    if size <= _LARGEST_RECORDED:
+        return recorded(function, values.shape[1], *options)
+    return interpreted(lambda x: function(x, *options), width)
 
 
 @functools.lru_cache(maxsize=64)
@@ -78,8 +129,12 @@ class WithMatrix(Leaf):
         raise NotImplementedError
 
     @cached_property
+    def _form(self) -> MatrixForm:
+        return MatrixForm(tuple((self._matrix.diagonal() != 0).tolist()), self._by_entries)
+
+    @cached_property
     def _layout(self) -> _Layout:
-        return _layout_of(tuple((self._matrix.diagonal() != 0).tolist()), self._by_entries)
+        return _layout_of(*self._form)
 
     def _parameters_of(self, matrices: Array, layout: _Layout, by_entries: bool) -> Array:
         values = matrices[:, layout.rows, layout.columns]
@@ -118,20 +173,7 @@ class WithMatrix(Leaf):
         return values[:, -len(rows) :][:, rows == columns]
 
     def _matrices(self, values: Array) -> Array:
-        """Return its matrix at each set of values, which may be complex."""
-        (rows, columns), size = self._layout, len(self._matrix)
-        entries = values[:, -len(rows) :].copy()
-        if not self._by_entries:
-            deviations = np.sqrt(entries[:, :size])
-            entries[:, size:] *= deviations[:, rows[size:]] * deviations[:, columns[size:]]
-        matrices = np.zeros((len(values), size, size), values.dtype)
-        matrices[:, rows, columns] = matrices[:, columns, rows] = entries
-        return matrices
-
-    def _checked_matrices(self, values: Array) -> Array:
-        """Return NaN for one that is not a covariance. A search by entries tries no such one."""
-        matrices = self._matrices(values)
-        return matrices if self._by_entries else _valid_or_nan(matrices)
+        return self._form.matrices(values)
 
     def _numbers(self, changes: dict[str, Any]) -> Array:
         """Return one set of values: its own, with some changes."""
@@ -208,7 +250,6 @@ class MatrixLeaf(WithMatrix):
         size = len(self._matrix)
         if self._by_entries:
             return Recipe(build, (size,), inputs=inputs, states=size)
-        lower = np.tri(size, dtype=bool)
-        jacobian = complex_step(lambda values: self._matrices(values)[:, lower], values)
-        constants = self._checked_matrices(values)[:, lower]
-        return Recipe(build, (size,), constants, jacobian, inputs, states=size)
+        width = size * (size + 1) // 2
+        constants = matrix_function(_lower_triangles, values, self._form, size=size, width=width)
+        return Recipe(build, (size,), constants, inputs, states=size)

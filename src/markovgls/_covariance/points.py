@@ -242,18 +242,14 @@ class Points:
         return gaps[np.isfinite(gaps)]
 
     @cached_property
-    def _crowding(self) -> tuple[Array, Array]:
+    def crowding(self) -> tuple[Array, Array]:
+        """Rising widths of time, and at least as many rows as any stretch of each holds."""
         key = self.times
         if self.group is not None:
             key = np.cumsum(np.minimum(np.append(0, self.steps), 2 * self.longest_lag(0, None) + 1))
         strides = [8 << i for i in range(40) if 8 << i < self.n]
         widths = [np.diff(key[::stride]).min() for stride in strides]
         return np.append(widths, math.inf), np.append(2.0 * np.array(strides), self.n)
-
-    def most_within(self, width: Array) -> Array:
-        """At least as many rows as any stretch of time of that width holds."""
-        widths, counts = self._crowding
-        return counts[np.searchsorted(widths, width)]
 
     def longest_lag(self, axis: int, m: int | None) -> float:
         """Within a group: between rows at most m apart, or between any two."""

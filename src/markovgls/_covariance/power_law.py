@@ -189,15 +189,15 @@ class PowerLaw(Leaf):
         return self._shape_derivative("")
 
     def _recipe(self, values: Array, request: Request) -> Recipe | None:
-        phi = self.phi if values.shape[1] == 1 else None
+        if self.phi == 0:
+            return None
+        sets = power_law.Sets(values, request.varying, request.tolerance, request.has_margin)
         if self.start is not None:
             times = request.points.times
             span = 1e8 if request.endless else float(times.max() - self.start) / self.step
-            return power_law.started(
-                values, phi, self.step, self.start, times, span, request.tolerance
-            )
+            return power_law.started(sets, step=self.step, start=self.start, times=times, span=span)
         span = 1e10 if request.endless else request.points.longest_lag(0, None) / self.step
-        return power_law.stationary(values, phi, self.step, span, request.tolerance)
+        return power_law.stationary(sets, step=self.step, span=span)
 
     def _peak(self, points: Points, values: Array) -> Array:
         phis = values[:, 1] if values.shape[1] > 1 else np.full(len(values), self.phi)

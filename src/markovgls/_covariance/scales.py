@@ -11,7 +11,8 @@ from .._convert.arrays import label_key
 from .._convert.options import check_number, check_positive
 from .._runtime.types import Array
 from .._state import blocks
-from .._state.blocks import Recipe, complex_step
+from .._state.blocks import Recipe
+from .._state.functions import recorded
 from .._state.program import table_constants
 from .base import Covariance, Leaf, Request
 from .coordinates import (
@@ -85,6 +86,11 @@ class _Scale(Leaf):
             )
 
 
+def _factor_table(values: Array, first: float) -> Array:
+    factors = np.hstack([np.full((len(values), 1), first), values])
+    return table_constants(np.arange(factors.shape[1]), factors[:, :, None])
+
+
 class ScaleBy(_Scale):
     """A factor on the standard deviation for each level of a column.
 
@@ -151,11 +157,9 @@ class ScaleBy(_Scale):
         return np.arange(len(self.factors or ()))
 
     def _recipe(self, values: Array, request: Request) -> Recipe:
-        def table(values: Array) -> Array:
-            return table_constants(self._extremes(request.points), self._all(values)[:, :, None])
-
-        found = table(values), complex_step(table, values)
-        return Recipe(blocks.looked_up, (), *found, (self._column(request.points),))
+        assert self.factors
+        table = recorded(_factor_table, values.shape[1], self.factors[0][1])
+        return Recipe(blocks.looked_up, (), table, (self._column(request.points),))
 
 
 class _Growing(_Scale):

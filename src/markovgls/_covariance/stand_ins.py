@@ -9,12 +9,13 @@ from __future__ import annotations
 from .._runtime.types import Array
 from .._state import blocks
 from .._state.blocks import Recipe
-from .._state.exponentials import first_harmonics
+from .._state.harmonics import first_harmonics
 from .base import Covariance, Leaf, Request
 from .continuous import Gaussian, Spherical
 from .cyclic import Periodic
 
 _HARMONICS = 5  # the constant among them
+_WIDTHS = 1e-4, 1e7  # the lengths of a Periodic for which they are tabulated
 # The lengths that fit the data of a Gaussian and of a Spherical best, over their own.
 _MATERN_LENGTH, _EXPONENTIAL_LENGTH = 1.7, 0.6
 
@@ -35,7 +36,9 @@ class _RoughSpherical(Spherical):
 
 class _RoughPeriodic(Periodic):
     def _recipe(self, values: Array, request: Request) -> Recipe:
-        return first_harmonics(values, _HARMONICS)
+        return first_harmonics(
+            _HARMONICS, min(self.length, _WIDTHS[0]), max(self.length, _WIDTHS[1])
+        )
 
 
 _STAND_INS = {Gaussian: _RoughGaussian, Spherical: _RoughSpherical, Periodic: _RoughPeriodic}

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._runtime.types import Array
+from .._runtime.dispatch import climber
+from .._runtime.types import Array, Function
 from .._state.blocks import Recipe
 from .._state.compiler import Compiled, Use, compile_tree
-from .._state.tape import Tape
+from .._state.functions import fixed, side_by_side
 from .base import Covariance, Leaf, Request, Sum
+from .gains import Bounds, recorded_gains
 from .points import Points
 
 MOST_STATES = 256  # beyond this a lane's covariance leaves the cache, and a row takes milliseconds
@@ -25,13 +27,27 @@ def most_states(request: Request) -> int:
     return MOST_EVEN_STATES if request.even_step else MOST_STATES
 
 
-class Derived(NamedTuple):
-    """Constants that a leaf computes from its parameters; see `Recipe`."""
+class ErrorBound(NamedTuple):
+    """The error of fitted exponentials is the sum, over their leaves, of misfit times gain."""
 
-    parameters: slice
-    constants: slice
-    jacobian: Callable[[Array], Array]
-    tape: Tape | None
+    cov: Covariance
+    points: Points
+    least_yerr: float
+    misfits: Function  # of all the parameters; NaN where a fit does not hold
+    leaves: list[int | None]  # None for one whose misfit is relative already
+
+    def gains(self, values: Array) -> Array:
+        bounds, gains = (
+            Bounds(self.cov, self.points, values),
+            np.ones((len(values), len(self.leaves))),
+        )
+        for column, number in enumerate(self.leaves):
+            if number is not None:
+                gains[:, column] = bounds.gain(number, self.least_yerr)
+        return gains
+
+    def recorded_gains(self) -> Function:
+        return recorded_gains(self.cov, self.points, self.leaves, self.least_yerr)
 
 
 class StateModel(NamedTuple):
@@ -39,119 +55,108 @@ class StateModel(NamedTuple):
     constants: Array  # (sets, count); the parameters come first
     inputs: Array | None  # (n, columns)
     error: Array  # (sets,): bounds the relative error of any quadratic form of K
-    derived: list[Derived]
-    is_approximate: bool  # it has fitted exponentials, whose error depends on the parameters
+    derivation: Function  # the `Chain` whose table is the constants
+    error_bound: ErrorBound | None  # if it has fitted exponentials
+    pinned: list[int]  # parameters at whose own values alone it holds, and has no slope
 
-    def moved_to(self, values: Array) -> StateModel:
-        """Return it at values (sets, moves, parameters) close to its own, to first order."""
-        changes = values - values[:, :1]
-        constants = np.repeat(self.constants[:, None], values.shape[1], axis=1)
-        constants[:, :, : values.shape[2]] = values
-        for parameters, own, jacobian, _ in self.derived:
-            if (moving := np.abs(changes[:, :, parameters]).sum(axis=(0, 1)) > 0).any():
-                constants[:, :, own] += changes[:, :, parameters] @ jacobian(moving)
-        return self._replace(constants=constants.reshape(-1, constants.shape[2]))
+    @property
+    def has_derived_constants(self) -> bool:
+        return bool(self.constants.shape[1] > self.derivation.inputs)
 
-    def pull_back(self, gradient: Array, wanted: Array) -> Array:
-        """From the constants to the parameters, at least the `wanted` ones."""
-        out = gradient[:, : len(wanted)]
-        for parameters, constants, jacobian, _ in self.derived:
-            if wanted[parameters].any():
-                slopes = jacobian(wanted[parameters])
-                out[:, parameters] += (slopes @ gradient[:, constants, None])[..., 0]
-        return out
+    def at(self, values: Array) -> StateModel:
+        """Return it at other values, to which fitted exponentials must be close."""
+        return StateModel(self.compiled, self.derivation.table(values), *self[2:])
+
+    def pull_back(self, gradient: Array) -> Array:
+        """Return the gradient in the parameters. That in the constants is overwritten."""
+        self.derivation.retrace(self.constants, gradient)
+        return gradient[:, : self.derivation.inputs]
+
+
+class _Branch(NamedTuple):
+    tree: Any
+    states: int
+    is_time_invariant: bool
+    multiplies: bool  # see `Recipe`
 
 
 class _Walk:
     """Collects the recipes of the leaves, from left to right."""
 
-    def __init__(self, cov: Covariance, request: Request, values: Array) -> None:
-        self.request, self.values = request, values
-        self.leaves, self.columns = cov._leaves(), cov._columns
-        self.constants, self.size = [values], values.shape[1]
+    def __init__(
+        self, bounds: Bounds, request: Request, *, least_yerr: float, fitted: dict[int, Any] | None
+    ) -> None:
+        self.bounds, self.request = bounds, request
+        self.least_yerr, self.fitted = least_yerr, fitted
+        self.size = bounds.values.shape[1]
         self.inputs: list[Array] = []
-        self.fitted: dict[int, Any] | None = None
-        self.derived: list[Derived] = []
-        self.error, self.is_approximate = np.zeros(len(values)), False
+        self.stages: list[tuple[Function, slice]] = []
+        self.misfits: list[tuple[Function, slice]] = []
+        self.inexact: list[int | None] = []  # see `ErrorBound.leaves`
+        self.pinned: list[int] = []
+        self._gains: dict[int | None, Any] = {None: 1.0}
 
-    def own(self, number: int) -> tuple[Array, Any]:
-        """A leaf's parameters but its variance, and that."""
-        shape, variance = self.columns[number]
-        return self.values[:, shape], self.values[:, variance] if variance >= 0 else 1.0
+    def gain(self, number: int | None) -> Any:
+        if number is not None and number not in self._gains:
+            self._gains[number] = self.bounds.gain(number, self.least_yerr)
+        return self._gains[number]
 
-    def peak(self, node: Any, first: int) -> Any:
-        """At least the greatest variance of a row."""
+    def visit(self, node: Any, first: int) -> _Branch | None:
         if isinstance(node, Leaf):
-            values, variance = self.own(first)
-            return variance * node._peak(self.request.points, values)
-        left, right = node.left, node.right
-        a, b = self.peak(left, first), self.peak(right, first + len(left._leaves()))
-        return a + b if isinstance(node, Sum) else a * b
-
-    def floor(self, node: Any, first: int) -> Any:
-        """At most the least eigenvalue."""
-        if isinstance(node, Leaf):
-            values, variance = self.own(first)
-            return variance * node._floor(self.request.points, values)
-        left, right = node.left, node.right
-        second = first + len(left._leaves())
-        a, b = self.floor(left, first), self.floor(right, second)
-        if isinstance(node, Sum):
-            return a + b
-        return np.maximum(a * self.least(right, second), b * self.least(left, first))
-
-    def least(self, node: Covariance, first: int) -> Any:
-        """At most the least variance of a row."""
-        if not isinstance(node, Leaf):
-            return self.floor(node, first)
-        values, variance = self.own(first)
-        return variance * node._least(self.request.points, values)
-
-    def visit(self, node: Any, first: int, gain: Callable[[], Any]) -> Any:
-        """The tree, its number of states, and whether it is still and may be multiplied; or None.
-
-        An error in this node's matrix is multiplied by at most `gain()` on its way into K.
-        """
-        if isinstance(node, Leaf):
-            values, variance = self.own(first)
-            request = self.request._replace(gain=lambda: gain() * variance)
-            recipe = node._recipe(values, request)
-            return recipe and (
-                self.use(first, recipe),
-                recipe.states,
-                node._time_invariant,
-                recipe.multiplies,
+            shape = self.bounds.cov._columns[first][0]
+            free, varying = self.request.free[shape], self.request.varying[shape]
+            request = self.request._replace(
+                gain=lambda: self.gain(first), free=free, varying=varying
             )
-        left, right = node.left, node.right
-        second, adding = first + len(left._leaves()), isinstance(node, Sum)
-        a = self.visit(left, first, gain if adding else lambda: gain() * self.peak(right, second))
-        b = self.visit(right, second, gain if adding else lambda: gain() * self.peak(left, first))
-        if not (a and b) or not (adding or (a[3] and b[3]) or a[2] or b[2]):
+            if (recipe := node._recipe(self.bounds.values[:, shape], request)) is None:
+                return None
+            use = self._use(first, recipe)
+            return _Branch(use, recipe.states, node._time_invariant, recipe.multiplies)
+        a, b = (
+            self.visit(node.left, first),
+            self.visit(node.right, first + len(node.left._leaves())),
+        )
+        if a is None or b is None:
             return None
-        states = a[1] + b[1] if adding else a[1] * b[1]
-        return ("+" if adding else "*", a[0], b[0]), states, a[2] and b[2], a[3] and b[3]
+        is_invariant = a.is_time_invariant and b.is_time_invariant
+        multiplies = a.multiplies and b.multiplies
+        if isinstance(node, Sum):
+            return _Branch(("+", a.tree, b.tree), a.states + b.states, is_invariant, multiplies)
+        if multiplies or a.is_time_invariant or b.is_time_invariant:
+            return _Branch(("*", a.tree, b.tree), a.states * b.states, is_invariant, multiplies)
+        return None
 
-    def use(self, number: int, recipe: Recipe) -> Use:
-        if self.fitted is not None and recipe.error is not None and np.any(recipe.error):
-            options, constants = self.fitted.setdefault(number, recipe[1:3])
-            recipe = recipe._replace(options=options, constants=constants)
-        shape, variance = self.columns[number]
+    def _use(self, number: int, recipe: Recipe) -> Use:
+        shape, variance = self.bounds.cov._columns[number]
+        if self.fitted is not None and recipe.misfit and recipe.constants:
+            own = recipe.options, recipe.constants(self.bounds.values[:, shape])
+            options, constants = self.fitted.setdefault(number, own)
+            recipe = recipe._replace(options=options, constants=fixed(constants[0]))
         first, inputs = shape.start, range(len(self.inputs), len(self.inputs) + len(recipe.inputs))
         self.inputs += recipe.inputs
-        if recipe.error is not None:
-            self.error, self.is_approximate = self.error + recipe.error, True
-        if recipe.constants is not None and recipe.jacobian is not None:
-            first, self.size = self.size, self.size + recipe.constants.shape[1]
-            self.constants.append(recipe.constants)
-            self.derived.append(
-                Derived(shape, slice(first, self.size), recipe.jacobian, recipe.tape)
-            )
+        self.pinned += [shape.start + i for i in recipe.pinned]
+        if recipe.misfit:
+            self.misfits.append((recipe.misfit, shape))
+            self.inexact.append(None if recipe.is_misfit_relative else number)
+        if recipe.constants:
+            first, self.size = self.size, self.size + recipe.constants.width
+            self.stages.append((recipe.constants, shape))
         return Use(number, recipe.build, recipe.options, first, variance, inputs)
+
+    def errors(self) -> tuple[Array, ErrorBound | None]:
+        cov, points, values = self.bounds.cov, self.bounds.points, self.bounds.values
+        errors = np.zeros(len(values))
+        if not self.misfits:
+            return errors, None
+        misfits = side_by_side(values.shape[1], self.misfits)
+        for number, misfit in zip(self.inexact, misfits(values).T, strict=True):
+            errors += misfit * self.gain(number)
+        return errors, ErrorBound(cov, points, self.least_yerr, misfits, self.inexact)
 
 
 def peaks(cov: Covariance, points: Points, values: Array) -> Array:
-    """About the greatest variance of a row, for each set of parameters."""
-    return _Walk(cov, Request(points, 0, float), values).peak(cov, 0) * np.ones(len(values))
+    """Return about the greatest variance of a row, for each set of parameters."""
+    return Bounds(cov, points, values).peak(cov, 0) * np.ones(len(values))
 
 
 def degenerate_parameters(cov: Covariance, values: Array) -> Iterator[tuple[int, Array, float]]:
@@ -169,14 +174,18 @@ def state_model(
     yerr: Array | None,
     tolerance: float,
     values: Array | None = None,
+    *,
     signal: frozenset[int] = frozenset(),
     fitted: dict[int, Any] | None = None,
     quiet: bool = False,
     even_step: float = 0.0,
+    free: Array | None = None,
+    has_margin: bool = False,
 ) -> StateModel | None:
-    """Of a bound covariance, at its own parameters or at `values` (sets, parameters).
+    """Return that of a bound covariance, at its own parameters or at `values` (sets, parameters).
 
     Fitted exponentials aim at a relative `tolerance`. None if there is no state of a usable size.
+    They have slopes in the `free` parameters, and if it `has_margin`, hold some way off too.
     A stream passes the options and constants that it has `fitted`, which are added to and reused.
     A smoother reports the leaves in `signal`, and with `quiet` there are no others.
     With an `even_step` it is for the kernels' even filter, or None if it is not stationary.
@@ -186,49 +195,41 @@ def state_model(
     key = yerr is None, signal, quiet, points.component is None, bool(even_step)
     if values is None and key in cov._models:
         return cov._models[key]
-    walk = _Walk(
-        cov,
-        Request(points, tolerance, float, fitted is not None, even_step),
-        cov._vector if values is None else values,
+    sets = cov._vector if values is None else values
+    free = np.zeros(sets.shape[1], dtype=bool) if free is None else free
+    varying = free if len(sets) == 1 else free | (sets != sets[0]).any(axis=0)
+    request = Request(
+        points, tolerance, float, free, varying, fitted is not None, even_step, has_margin
     )
-    walk.fitted = fitted
-
-    def gain() -> Array:
-        floor = walk.floor(cov, 0) + (0 if yerr is None else float(yerr.min()) ** 2)
-        return np.ones(len(walk.values)) / np.maximum(floor, 1e-30 * walk.peak(cov, 0) + 1e-300)
-
-    found = walk.visit(cov, 0, gain)
-    if found is None or found[1] > max(
-        most_states(walk.request), _MOST_MODES * (walk.is_approximate and fitted is None)
-    ):
+    least_yerr = 0.0 if yerr is None else float(yerr.min())
+    walk = _Walk(Bounds(cov, points, sets), request, least_yerr=least_yerr, fitted=fitted)
+    whole = walk.visit(cov, 0)
+    most = max(most_states(request), _MOST_MODES if walk.misfits and fitted is None else 0)
+    if whole is None or whole.states > most:
         return None
-    if even_step and (walk.inputs or not (found[1] and found[3])):
+    if even_step and (walk.inputs or not (whole.states and whole.multiplies)):
         return None
     # Without fresh noise in every row, a segment that starts from a known state may be singular.
-    noisy = yerr is not None or (
-        points.component is None and any(leaf._white for leaf in walk.leaves)
+    is_scalar = points.component is None
+    is_noisy = yerr is not None or (is_scalar and any(leaf._white for leaf in cov._leaves()))
+    compiled = compile_tree(
+        whole.tree,
+        len(walk.inputs),
+        assumed=not is_noisy and (not is_scalar or whole.is_time_invariant),
+        signal=signal,
+        quiet=quiet,
+        is_even=bool(even_step),
     )
-    assumed = not noisy and (points.component is not None or found[2])
     inputs = None
     if walk.inputs:
-        inputs = (
-            walk.inputs[0][:, None] if len(walk.inputs) == 1 else np.array(walk.inputs, float).T
-        )
+        columns = walk.inputs[0][:, None] if len(walk.inputs) == 1 else np.array(walk.inputs).T
+        inputs = columns.astype(float, copy=False)
+    derivation, (errors, error_bound) = climber.Chain(sets.shape[1], walk.stages, 0), walk.errors()
     model = StateModel(
-        compile_tree(
-            found[0],
-            len(walk.inputs),
-            assumed=assumed,
-            signal=signal,
-            quiet=quiet,
-            is_even=bool(even_step),
-        ),
-        np.hstack(walk.constants) if walk.derived else walk.values,
-        None if inputs is None else inputs.astype(float, copy=False),
-        walk.error,
-        walk.derived,
-        walk.is_approximate,
+        compiled, derivation.table(sets), inputs, errors, derivation, error_bound, walk.pinned
     )
-    if values is None and not (walk.derived or walk.inputs):  # it holds for any points
+    if values is None and not (
+        walk.stages or walk.inputs or error_bound
+    ):  # it holds for any points
         cov._models[key] = model
     return model

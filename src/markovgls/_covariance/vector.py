@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,16 @@ from numpy.typing import ArrayLike
 
 from .._convert.arrays import as_finite
 from .._runtime.errors import guarded
-from .._runtime.types import Array, Span
+from .._runtime.types import Array, Function, Span
 from .._state import blocks
-from .._state.autoregression import companion, var_state
+from .._state.autoregression import companion, flat_state, var_state, var_step
 from .._state.blocks import Recipe
 from .base import Covariance, Request, check_span
 from .coordinates import Coordinates, Sample
 from .domains import REAL, Domain
 from .guesses import GUESSING_ROWS, sample_covariance, vector_autoregression
 from .lattice import lattice_recipe, lattice_terms, reach_of
-from .matrices import MatrixLeaf, WithMatrix, check_matrix
+from .matrices import MatrixForm, MatrixLeaf, WithMatrix, check_matrix, matrix_function
 from .points import Points
 from .stored import frozen
 from .terms import Atom, Kind, Terms, single
@@ -90,6 +91,12 @@ def _var_autocovariance(coefs: Array, sigma: Array, count: int) -> Array:
     while len(lags) < count:
         lags, power = np.concatenate([lags, power @ lags]), power @ power
     return lags[:count, :d] if d > 1 else lags[:count, 0, 0]
+
+
+def _flat_var_state(values: Array, shape: tuple[int, ...], form: MatrixForm) -> Array:
+    coefs = values[:, : math.prod(shape)].reshape(-1, *shape)
+    A, Q = var_step(coefs, form.checked_matrices(values))
+    return flat_state(A, Q, 0 * Q)
 
 
 @guarded
@@ -186,12 +193,17 @@ class VAR(WithMatrix):
     def _scaled(self, factor: float) -> Covariance:
         return self._replaced(sigma=self.sigma * factor)
 
-    def _state(self, values: Array) -> tuple[Array, Array, Array]:
-        return var_state(self._coefs(values), self._checked_matrices(values))
-
     def _recipe(self, values: Array, request: Request) -> Recipe | None:
-        links, d = companion(np.ones((1, *self.coefs.shape)))[0], len(self.sigma)
-        return lattice_recipe(self._state, values, links, self.step, request, d)
+        links = companion(np.ones((1, *self.coefs.shape)))[0]
+
+        def stages() -> list[Function]:
+            options, size = (self.coefs.shape, self._form), len(links)
+            return [
+                matrix_function(_flat_var_state, values, *options, size=size, width=3 * size**2)
+            ]
+
+        return lattice_recipe(stages, links, request, step=self.step, components=len(self.sigma))
 
     def _peak(self, points: Points, values: Array) -> Array:
-        return np.einsum("sii->si", self._state(values)[2]).max(axis=1)
+        P = var_state(self._coefs(values), self._form.checked_matrices(values))[2]
+        return np.einsum("sii->si", P).max(axis=1)

@@ -105,12 +105,18 @@ class Engine:
         raise NotImplementedError
 
     def trials(
-        self, problem: Problem, values: Array, responses: Array | None = None
+        self,
+        problem: Problem,
+        values: Array,
+        responses: Array | None = None,
+        *,
+        free: Array | None = None,
     ) -> Iterator[tuple[Array, Trial]]:
         """Yield passes at values (sets, parameters), each with the numbers of its sets.
 
         A set that is invalid, or that this engine declines, may be left out. Only a state engine
-        can give each set one of the `responses`.
+        can give each set one of the `responses`. If slopes will be wanted, it may help to name
+        the `free` parameters.
         """
         for i in range(len(values)):
             try:

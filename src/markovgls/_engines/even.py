@@ -56,15 +56,20 @@ class EvenEngine(StateEngine):
         return self._general.factor(noise) if self._general else super().factor(noise)
 
     def trials(
-        self, problem: Problem, values: Array, responses: Array | None = None
+        self,
+        problem: Problem,
+        values: Array,
+        responses: Array | None = None,
+        *,
+        free: Array | None = None,
     ) -> Iterator[tuple[Array, Trial]]:
         is_lost = np.ones(len(values), dtype=bool)
-        for sets, trial in super().trials(problem, values, responses):
+        for sets, trial in super().trials(problem, values, responses, free=free):
             is_lost[sets] = np.isnan(trial.partial.logdet)
             yield sets, trial
         if len(lost := np.flatnonzero(is_lost)) and self._general:
             own = None if responses is None else responses[lost]
-            for sets, trial in self._general.trials(problem, values[lost], own):
+            for sets, trial in self._general.trials(problem, values[lost], own, free=free):
                 yield lost[sets], trial
 
     def innovations(

@@ -19,7 +19,6 @@ from .._linalg.leaps import LeapCholesky, LeapFailure, LeapModel, Stretch, symme
 from .._linalg.partial import Partial
 from .._linalg.tall import mix
 from .._runtime.types import Array
-from .._state.autoregression import toeplitz
 from .._state.seasonal import filtered, integrated
 from .base import Engine, Trial
 
@@ -67,7 +66,8 @@ class _Sequences(NamedTuple):
         padded = np.concatenate([-whole[1:], np.zeros(J + LEAP)])
         forcing = sliding_window_view(padded, J)[:LEAP, ::-1].copy()
         response = filtered(np.eye(1, LEAP)[0], -whole[1:LEAP], 1)
-        return _Sequences(toeplitz(response[None])[0] @ forcing, impulse, autocovariances[:J])
+        responses = sliding_window_view(np.append(np.zeros(LEAP - 1), response), LEAP)[:, ::-1]
+        return _Sequences(responses.copy() @ forcing, impulse, autocovariances[:J])
 
     def _shocks(self, rows: int, count: int) -> Array:
         """Return what each of the next shocks adds to the series at each step."""
@@ -141,7 +141,12 @@ class SeasonEngine(Engine):
         return leap_factor(noise, self.stretches, variances, threads=self.points.threads)
 
     def trials(
-        self, problem: Problem, values: Array, responses: Array | None = None
+        self,
+        problem: Problem,
+        values: Array,
+        responses: Array | None = None,
+        *,
+        free: Array | None = None,
     ) -> Iterator[tuple[Array, Trial]]:
         for i in range(len(values)):
             try:

@@ -145,8 +145,8 @@ class StateEngine(Engine):
         super().__init__(noise.points, m)
         self.noise, self.cov, self.model, self.tolerance = noise, noise.cov, model, tolerance
         self.error = float(model.error[0])
-        self.may_decline = model.is_approximate
-        self._most_error = _LEEWAY * max(tolerance, self.error)
+        self.may_decline = model.error_bound is not None
+        self.most_error = _LEEWAY * max(tolerance, self.error)
 
     def factor(self, noise: Noise) -> StateCholesky:
         assert noise.cov is self.cov
@@ -156,37 +156,47 @@ class StateEngine(Engine):
     def has_lanes(self) -> bool:
         return True
 
-    def _model_at(self, problem: Problem, values: Array) -> StateModel | None:
-        if not self.model.derived:
-            return StateModel(self.model.compiled, values, *self.model[2:])
-        if np.array_equal(values, self.cov._vector):
+    def _fitted_to(
+        self, problem: Problem, values: Array, free: Array | None, *, has_margin: bool = False
+    ) -> StateModel | None:
+        """Return a model whose exponentials are fitted to these sets, with slopes in the `free`."""
+        is_own = len(values) == 1 and np.array_equal(values, self.cov._vector)
+        if is_own and not has_margin and (free is None or not free[self.model.pinned].any()):
             return self.model
-        return self._new_model(problem, values)
-
-    def _new_model(self, problem: Problem, values: Array) -> StateModel | None:
-        step = self.points.even_step if self.model.compiled.is_even else 0.0
-        yerr = problem.noise.yerr
-        return state_model(self.cov, self.points, yerr, self.tolerance, values, even_step=step)
-
-    def quick_plan(self, problem: Problem, *, has_lanes: bool) -> QuickPlan | None:
-        model, points = self.model, self.points
-        if model.is_approximate or any(x.tape is None for x in model.derived):
-            return None
-        if not has_lanes and points.group is not None and self._keep(problem).pool:
-            return None
-        return quick_plan(
-            rows_of(problem.noise, model, problem.X, problem.y),
-            model.compiled,
-            constant_count=model.constants.shape[1],
-            tapes=[
-                (x.tape, x.parameters.start, x.parameters.stop, x.constants.start)
-                for x in model.derived
-            ],
-            has_lanes=has_lanes,
+        return state_model(
+            self.cov,
+            self.points,
+            problem.noise.yerr,
+            self.tolerance,
+            values,
+            even_step=self.points.even_step if self.model.compiled.is_even else 0.0,
+            free=free,
+            has_margin=has_margin,
         )
 
+    def _plan(self, problem: Problem, model: StateModel, *, has_lanes: bool) -> QuickPlan | None:
+        rows = rows_of(problem.noise, model, problem.X, problem.y)
+        return quick_plan(rows, model.compiled, derivation=model.derivation, has_lanes=has_lanes)
+
+    def quick_plan(self, problem: Problem, *, has_lanes: bool) -> QuickPlan | None:
+        """With fitted exponentials it holds at its own values alone; see `held_plan`."""
+        may_pool = not (has_lanes or self.may_decline or self.points.group is None)
+        if may_pool and self._keep(problem).pool:
+            return None
+        return self._plan(problem, self.model, has_lanes=has_lanes)
+
+    def held_plan(
+        self, problem: Problem, values: Array, free: Array, *, has_lanes: bool
+    ) -> tuple[QuickPlan, StateModel] | None:
+        """Return one with exponentials that are accurate at all these sets and around them."""
+        model = self._fitted_to(problem, values, free, has_margin=True)
+        if model is None or not (model.error <= self.most_error).all():
+            return None
+        plan = self._plan(problem, model, has_lanes=has_lanes)
+        return (plan, model) if plan and plan.most >= len(values) else None
+
     def _models(
-        self, problem: Problem, values: Array, *, lanes: int
+        self, problem: Problem, values: Array, free: Array | None, *, lanes: int
     ) -> Iterator[tuple[Array, StateModel]]:
         """Yield models for the sets that it accepts, each of which will take so many lanes.
 
@@ -195,24 +205,29 @@ class StateEngine(Engine):
         """
         sets = np.arange(len(values))
         if not self.may_decline:
-            if (model := self._model_at(problem, values)) is not None:
-                yield sets, model
+            yield sets, self.model.at(values)
             return
         is_shared = stays_uncut(self.points.n, len(sets) * lanes, self.model.compiled)
         batches = [sets] if is_shared or problem.y.shape[1] > 1 else list(sets[:, None])
         while batches:
-            model = self._model_at(problem, values[sets := batches.pop()])
-            if model is None:
-                batches += np.array_split(sets, 2) if len(sets) > 1 else []
-            elif (accepted := model.error <= self._most_error).all():
+            model = self._fitted_to(problem, values[sets := batches.pop()], free)
+            accepted = model.error <= self.most_error if model else np.zeros(len(sets), dtype=bool)
+            if model and accepted.all():
                 yield sets, model
-            elif accepted.any():
-                batches.append(sets[accepted])
+            elif accepted.any():  # a fit to the others alone may yet serve them
+                batches += [sets[accepted], sets[~accepted]]
+            elif len(sets) > 1:
+                batches += np.array_split(sets, 2)
 
     def trials(
-        self, problem: Problem, values: Array, responses: Array | None = None
+        self,
+        problem: Problem,
+        values: Array,
+        responses: Array | None = None,
+        *,
+        free: Array | None = None,
     ) -> Iterator[tuple[Array, Trial]]:
-        for sets, model in self._models(problem, values, lanes=1):
+        for sets, model in self._models(problem, values, free, lanes=1):
             own = None if responses is None else responses[sets]
             done = self._filter(problem, model, own)
             if len(sets) > 1 or (done.failure < 0 and done.growth < math.inf):
@@ -221,17 +236,15 @@ class StateEngine(Engine):
     def innovations(
         self, problem: Problem, values: Array, mixing: Array, responses: Array | None = None
     ) -> tuple[Array, Array]:
-        """Fitted exponentials are moved to first order, since a new fit would be rough."""
         (count, moves, size), n = values.shape, self.points.n
         whitened = np.empty((count, moves, n, mixing.shape[2]))
         alpha, is_filled = np.empty((count, moves, n)), np.zeros(count, dtype=bool)
-        if self.may_decline:
-            models = self._models(problem, np.ascontiguousarray(values[:, 0]), lanes=moves)
-            batches = [(sets, model.moved_to(values[sets])) for sets, model in models]
-        else:
-            model = self._model_at(problem, values.reshape(-1, size))
-            batches = [] if model is None else [(np.arange(count), model)]
-        for sets, model in batches:
+        firsts, moving = (
+            np.ascontiguousarray(values[:, 0]),
+            (values != values[:, :1]).any(axis=(0, 1)),
+        )
+        for sets, fitted in self._models(problem, firsts, moving, lanes=moves):
+            model = fitted.at(values[sets].reshape(-1, size))
             rows = rows_of(problem.noise, model, problem.X, problem.y)
             if responses is not None:
                 rows = rows._replace(responses=np.repeat(responses[sets], moves))
@@ -295,18 +308,21 @@ class _StateTrial(NamedTuple):
     def gradient(
         self, mixing: Array, weight: float, wanted: Array, solved_out: Array | None = None
     ) -> Array:
-        done, outputs = self.done, {}
+        problem, model, done, outputs = self.problem, self.model, self.done, {}
+        values = np.ascontiguousarray(model.constants[:, : len(wanted)])
+        if model.pinned and wanted[model.pinned].any():
+            if (following := self.engine._fitted_to(problem, values, wanted)) is None:
+                return np.full(values.shape, np.nan)
+            model, done = following, self.engine._filter(problem, following, self.responses)
         if solved_out is not None:
             outputs["solved"] = solved_out.reshape(-1, mixing.shape[2])
         if solved_out is not None and isinstance(done, PooledPass):  # which has no rows of its own
-            rows = rows_of(self.problem.noise, self.model, self.problem.X, self.problem.y)
-            done = Pass(rows, self.model.compiled, self.model.constants)
-        out = self.model.pull_back(done.replay(mixing, weight, **outputs), wanted)
-        if self.engine.may_decline:
-            values = self.model.constants[:, : len(wanted)]
-            for column, sets, distance in degenerate_parameters(self.problem.cov, values):
-                if wanted[column]:
-                    out[sets, column] = self._slope_beside(sets, column, distance, mixing, weight)
+            rows = rows_of(problem.noise, model, problem.X, problem.y)
+            done = Pass(rows, model.compiled, model.constants)
+        out = model.pull_back(done.replay(mixing, weight, **outputs))
+        for column, sets, distance in degenerate_parameters(problem.cov, values):
+            if wanted[column]:
+                out[sets, column] = self._slope_beside(sets, column, distance, mixing, weight)
         return out
 
     def _slope_beside(
@@ -316,12 +332,8 @@ class _StateTrial(NamedTuple):
         only = np.arange(len(self.problem.cov._parameters)) == column
         values, slopes = self.model.constants[sets, : len(only)], np.full((2, len(sets)), np.nan)
         responses = None if self.responses is None else self.responses[sets]
-        engine = self.engine
         for side, shift in enumerate((-distance, distance)):
-            model = engine._new_model(self.problem, values + shift * only)
-            if model is not None:
-                by_constants = engine._filter(self.problem, model, responses).replay(
-                    mixing[sets], weight
-                )
-                slopes[side] = model.pull_back(by_constants, only)[:, column]
+            if model := self.engine._fitted_to(self.problem, values + shift * only, only):
+                done = self.engine._filter(self.problem, model, responses)
+                slopes[side] = model.pull_back(done.replay(mixing[sets], weight))[:, column]
         return slopes.mean(axis=0)

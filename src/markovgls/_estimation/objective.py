@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._engines.base import INVALID, Engine, Trial
+from .._engines.state import StateEngine
 from .._inputs.problem import Problem
 from .._linalg.partial import Partial
 from .._runtime.dispatch import climber, kernels
@@ -56,10 +57,29 @@ class Objective(NamedTuple):
         k = 1 if self.route.has_lanes else self.problem.y.shape[1]
         return Partial(flat, self.problem.X.shape[1], k)
 
-    def compiled(self) -> Any:
-        """Return the kernels' `Passes`, which evaluates it without Python, or None."""
-        plan = self.route.engine.quick_plan(self.problem, has_lanes=self.route.has_lanes)
-        return None if plan is None else climber.Passes(self, kernels, plan)
+    def compiled(self, free: Array | None = None) -> Any:
+        """Return the kernels' `Passes`, which evaluates it without Python, or None.
+
+        Fitted exponentials need to know the `free` parameters.
+        """
+        engine = self.route.engine
+        if (plan := engine.quick_plan(self.problem, has_lanes=self.route.has_lanes)) is None:
+            return None
+        assert isinstance(engine, StateEngine)
+        if (error_bound := engine.model.error_bound) is None:
+            return climber.Passes(self, kernels, plan)
+        gains = error_bound.recorded_gains()
+        return climber.HeldPasses(self, free, rough_gains=gains, most_error=engine.most_error)
+
+    def held_at(self, values: Array, free: Array) -> tuple[Any, Any, float] | None:
+        """Return `Passes` with exponentials for these values, their error bound, and its value."""
+        engine = self.route.engine
+        assert isinstance(engine, StateEngine)
+        held = engine.held_plan(self.problem, values, free, has_lanes=self.route.has_lanes)
+        if held is None:
+            return None
+        plan, model = held
+        return climber.Passes(self, kernels, plan), model.error_bound, model.error.max()
 
     def _substitutes(
         self, values: Array, owners: Array, declined: Array
@@ -108,7 +128,7 @@ class Objective(NamedTuple):
                 array[sets] = entries
             return whole
 
-        for sets, trial in self.route.engine.trials(self.problem, values, responses):
+        for sets, trial in self.route.engine.trials(self.problem, values, responses, free=wanted):
             part = self._of_trial(trial, wanted, rescale)
             out = part if len(sets) == count else store(sets, part)
         out = out or store(np.zeros(0, dtype=int), Values(*[np.zeros(())] * 4))

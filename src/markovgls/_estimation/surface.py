@@ -91,7 +91,7 @@ class Surface:
         self.tolerance = min(_TOLERANCE_A_ROW * self.rows, MOST_TOLERANCE)
         self._surveyor = climber.Surveyor(
             transform.chart,
-            objective.compiled() or objective,
+            objective.compiled(transform.free) or objective,
             free=transform.free,
             can_rescale=transform.can_rescale,
             roots=transform.roots,

@@ -22,7 +22,7 @@ from .._covariance.state_model import peaks
 from .._runtime.cached import cached_property
 from .._runtime.dispatch import climber
 from .._runtime.types import Array
-from .._state.blocks import complex_step
+from .._state.functions import complex_step
 from .._state.program import Number, Value
 from .._state.tape import record
 from .amplitudes import Node, carriers, enclosing_products, scaling_leaves
@@ -287,4 +287,4 @@ class ParameterTransform:
             values[:, self.columns] = self._tape(x) * self.units[owner]
             return self.report(values)
 
-        return complex_step(report, x[None])(self.free)[0][:, self.free]
+        return complex_step(report, x[None])[0][:, self.free]

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._runtime.dispatch import climber, kernels
 from .._runtime.threads import Range, run, split
-from .._runtime.types import Array
+from .._runtime.types import Array, Function
 from .partial import Partial
 
 _LANES = 8  # segments come in these numbers on any processor, so its bits depend on no more
@@ -131,13 +131,12 @@ class QuickPlan(NamedTuple):
     most: int  # sets in any batch
     most_growth: float
     summary_size: int
-    constant_count: int
-    tapes: list[tuple[Any, int, int, int]]  # with its first and last parameter, and first constant
+    derivation: Function  # of the constants
     responses: Array | None  # is filled for each batch
 
 
 def quick_plan(
-    rows: Rows, compiled: Any, *, constant_count: int, tapes: list[Any], has_lanes: bool
+    rows: Rows, compiled: Any, *, derivation: Function, has_lanes: bool
 ) -> QuickPlan | None:
     """Return None if a single pass is worth more than one task.
 
@@ -163,8 +162,7 @@ def quick_plan(
         most,
         MOST_GROWTH,
         size,
-        constant_count,
-        tapes,
+        derivation,
         rows.responses,
     )
 

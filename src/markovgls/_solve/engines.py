@@ -199,7 +199,7 @@ def even_engine(noise: Noise, method: str, *, has_lanes: bool = False) -> EvenEn
     if model is None or not model.error[0] < _WORST_ERROR:
         return None
     states = model.compiled.states
-    is_dear = bool(model.derived) or states > _NARROW_STATE
+    is_dear = model.has_derived_constants or states > _NARROW_STATE
     if not (has_lanes or (is_dear and points.n <= _EVEN_ROWS * states)):
         return None
 

@@ -1,6 +1,7 @@
-"""State models on a lattice, where a gap of g steps is the g-th power of one transition.
+"""The states of scalar and vector autoregressions, over one step.
 
-Arrays have a leading axis of parameter sets, and may be complex for the sake of derivatives.
+Arrays have a leading axis of parameter sets. They may be complex for the sake of derivatives, or
+of objects for a tape.
 """
 
 from __future__ import annotations
@@ -13,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._runtime.types import Array
-from .blocks import Block, Part, Source, indicators, is_zero, matrix, symmetric
-from .program import Number, table_constants
-from .tape import at_least
+from .blocks import Block, Part, Source, is_zero, matrix
+from .program import Number
+from .tape import guarded
 
 _LEAST_INNOVATION = 2e-13  # 1 - κ² for a partial correlation κ that counts as stationary
 _CLEAR_MARGIN = 1e-6
@@ -67,7 +68,8 @@ def _autoregression_autocovariances(ar: list[Number], count: int) -> list[Number
     predictors, variance = [ar], 1.0
     while predictors[0]:
         *head, last = predictors[0]
-        inverse = 1.0 / at_least(1.0 - last * last, _LEAST_INNOVATION)
+        innovation = 1.0 - last * last
+        inverse = 1.0 / guarded(innovation, innovation - _LEAST_INNOVATION)
         lower = [(a + last * b) * inverse for a, b in zip(head, head[::-1], strict=True)]
         predictors, variance = [lower, *predictors], variance * inverse
     found: list[Number] = [variance]
@@ -92,21 +94,13 @@ def arma_moments(values: list[Number], orders: Orders, size: int) -> list[Number
     return ar + autocovariances + impulse
 
 
-@functools.lru_cache(maxsize=16)
-def _lags(size: int) -> Array:
-    return np.subtract.outer(np.arange(size), np.arange(size))
-
-
-def toeplitz(series: Array) -> Array:
-    """Lower triangular."""
-    return np.concatenate([series, 0 * series], axis=1)[:, _lags(series.shape[1])]
-
-
-@functools.lru_cache(maxsize=16)
-def _summing(difference: bytes, size: int) -> Array:
-    """The matrix that undoes the differences."""
-    differencing = np.append(np.frombuffer(difference), np.zeros(size))[None, :size]
-    return np.rint(np.linalg.inv(toeplitz(differencing)))
+@functools.lru_cache(maxsize=64)
+def difference_polynomial(spacings: tuple[int, ...]) -> Array:
+    """Return Δ(B) for differences at some lags."""
+    polynomial = np.ones(1)
+    for spacing in spacings:
+        polynomial = np.pad(polynomial, (0, spacing)) - np.pad(polynomial, (spacing, 0))
+    return polynomial
 
 
 def is_clearly_stationary(ar: Sequence[float]) -> bool:
@@ -144,19 +138,30 @@ def arima_links(phi: Array, difference: Array, size: int) -> Array:
     return _transition(-np.abs(phi[None, 1:]), np.abs(difference), size)[0]
 
 
-def arima_state(moments: Array, difference: Array, size: int) -> tuple[Array, Array, Array]:
+def arima_state(moments: Array, spacings: tuple[int, ...], size: int) -> tuple[Array, Array, Array]:
     """A, Q and P for φ(B) Δ(B) y = θ(B) e, from `arma_moments`. The state is y and its forecasts.
 
     P is that of the first row: the differences are stationary, and y is zero before it.
     """
-    impulse = moments[:, -size:]
-    unseen = toeplitz(impulse)[:, :, 1:]
-    P = moments[:, -2 * size : -size][:, np.abs(_lags(size))] - unseen @ transposed(unseen)
-    noise = impulse[:, :, None]
-    if len(difference) > 1:
-        summing = _summing(difference.tobytes(), size)
-        P, noise = summing @ P @ transposed(summing), summing @ noise
-    return _transition(moments[:, : -2 * size], difference, size), noise * transposed(noise), P
+    noise, lags = moments[:, -size:].copy(), np.arange(size)
+    P = np.zeros((len(moments), size, size), moments.dtype)
+    for i in range(1, size):  # less what the innovations that are still to come will add
+        P[:, i, 1:] = P[:, i - 1, :-1] - noise[:, i - 1, None] * noise[:, :-1]
+    P += moments[:, -2 * size : -size][:, np.abs(lags[:, None] - lags)]
+    for spacing, summed in itertools.product(spacings, (noise, P, transposed(P))):
+        for i in range(spacing, size):
+            summed[:, i] += summed[:, i - spacing]
+    A = _transition(moments[:, : -2 * size], difference_polynomial(spacings), size)
+    return A, noise[:, :, None] * noise[:, None], P
+
+
+def flat_state(A: Array, Q: Array, P: Array) -> Array:
+    """Return them as the kernels' `Moves` reads them."""
+    return np.concatenate([P, A, Q], axis=1).reshape(len(A), -1)
+
+
+def flat_arima_state(moments: Array, spacings: tuple[int, ...], size: int) -> Array:
+    return flat_state(*arima_state(moments, spacings, size))
 
 
 def even_arma(source: Source, size: int, is_used: tuple[bool, ...]) -> list[Part]:
@@ -174,62 +179,19 @@ def companion(coefs: Array) -> Array:
     return np.concatenate([coefs.swapaxes(1, 2).reshape(sets, d, -1), shift], axis=1)
 
 
-def var_state(coefs: Array, sigma: Array) -> tuple[Array, Array, Array]:
-    """A, Q and P for coefs (sets, order, d, d). The state is the last `order` vectors."""
+def var_step(coefs: Array, sigma: Array) -> tuple[Array, Array]:
+    """Return A and Q for coefs (sets, order, d, d). The state is the last `order` vectors."""
     A, d = companion(coefs).astype(np.result_type(coefs, sigma)), coefs.shape[-1]
     Q = np.zeros_like(A)
     Q[:, :d, :d] = sigma
+    return A, Q
+
+
+def var_state(coefs: Array, sigma: Array) -> tuple[Array, Array, Array]:
+    """Return those, and the stationary P."""
+    A, Q = var_step(coefs, sigma)
     stationary = np.abs(np.linalg.eigvals(A.real)).max(axis=1) < 1 - 1e-12
     P, power = Q, A * stationary[:, None, None]
     while np.abs(power).max() > 1e-20:  # Σ_k A^k Q A^kᵀ, with twice the terms each time
         P, power = P + power @ P @ transposed(power), power @ power
     return A, Q, np.where(stationary[:, None, None], P, np.nan)
-
-
-def across_gaps(A: Array, Q: Array, gaps: Array) -> tuple[Array, Array]:
-    """The transition and the noise over each of some numbers of steps: (sets, gaps, J, J)."""
-    A, Q, gaps = A[:, None], Q[:, None], gaps.astype(np.int64)
-    once = (gaps & 1)[:, None, None] > 0
-    moves, noises = np.where(once, A, np.eye(A.shape[2])), np.where(once, Q, 0)
-    while (gaps := gaps >> 1).any():
-        A, Q = A @ A, A @ Q @ transposed(A) + Q
-        A = A * (np.abs(A.real).max(axis=(2, 3), keepdims=True) > 1e-60)
-        odd = np.flatnonzero(gaps & 1)
-        moves[:, odd], noises[:, odd] = A @ moves[:, odd], A @ noises[:, odd] @ transposed(A) + Q
-    return moves, noises
-
-
-@functools.lru_cache(maxsize=64)
-def _links(step: bytes, size: int, gaps: tuple[int, ...]) -> Array:
-    A = np.frombuffer(step, bool).reshape(size, size)
-    found, reached = A | (gaps[-1] >= size), np.eye(size, dtype=bool)
-    for gap in range(0 if found.all() else gaps[-1] + 1):
-        found |= reached & (gap in gaps)
-        reached = reached @ A.astype(float) > 0
-    return found
-
-
-def links_across(A: Array, gaps: Array) -> Array:
-    """Where the transition over one step, or over any of the gaps, may differ from zero."""
-    return _links((A != 0).tobytes(), len(A), tuple(gaps.astype(np.int64).tolist()))
-
-
-def lattice_constants(A: Array, Q: Array, P: Array, gaps: Array, links: Array) -> Array:
-    """What `on_lattice` reads."""
-    moves, noises = across_gaps(A, Q, gaps)
-    lower = np.tri(A.shape[1], dtype=bool)
-    rows = np.concatenate([moves[..., links], noises[..., lower]], axis=-1)
-    return np.hstack([P[:, lower], table_constants(gaps, rows)])
-
-
-def on_lattice(
-    source: Source, size: int, links: bytes, step: float, components: int | None
-) -> list[Part]:
-    triangle, linked = size * (size + 1) // 2, np.frombuffer(links, bool).reshape(size, size)
-    width = triangle + int(linked.sum())
-    row = source.writer.table(source.steps(step), source.first + triangle, width)
-    A, Q = matrix(np.zeros((size, size))), symmetric(row[-triangle:], size)
-    A[linked] = row[:-triangle]
-    P = symmetric([source(i) for i in range(triangle)], size)
-    seen = indicators(source, components) if components else [1.0]
-    return [Block(A, Q, P, matrix([*seen, *[0.0] * (size - len(seen))]), assumed=True)]

@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._runtime.types import Array
+from .._runtime.types import Array, Function
 from .program import Code, Number, Value, Writer
-from .tape import Tape
 
 
 def matrix(rows: Any) -> Array:
@@ -83,21 +82,21 @@ Part = Block | Mode | Independent
 class Recipe(NamedTuple):
     """How one covariance becomes parts, at each of several sets of its parameters.
 
-    `build(source, *options)` writes them. Its constants are the parameters themselves, or else
-    `constants`, whose derivatives (sets, parameters, constants) `jacobian` gives, at least
-    for the parameters that its argument marks. If they come from a `tape`, a search can find them
-    without Python.
+    `build(source, *options)` writes them. It reads the parameters themselves, or else `constants`
+    that are a function of them.
     """
 
     build: Callable[..., list[Part]]
     options: tuple[Any, ...] = ()
-    constants: Array | None = None
-    jacobian: Callable[[Array], Array] | None = None
+    constants: Function | None = None
     inputs: tuple[Array, ...] = ()  # a number for each row
-    error: Array | float | None = None  # of an approximation, over the least eigenvalue of K
     states: int = 1  # about how many, to refuse a model before writing it
     multiplies: bool = True  # False if P is right only where a group starts
-    tape: Tape | None = None
+    # Of an approximation: a bound on the norm of its error at unit variance, as a function of the
+    # parameters. Where it does not hold, that or the constants are NaN.
+    misfit: Function | None = None
+    is_misfit_relative: bool = False  # to the matrix itself, in every quadratic form
+    pinned: tuple[int, ...] = ()  # parameters at whose one value it holds, and has no slope
 
 
 class Source(NamedTuple):
@@ -268,16 +267,3 @@ def looked_up(source: Source) -> list[Part]:
 def grown(source: Source) -> list[Part]:
     """The factor exp(parameter × input) on the row."""
     return [constant(matrix(1.0), [source.writer.apply(Code.FADE, source.inputs[0] * -source(0))])]
-
-
-def complex_step(function: Callable[[Array], Array], values: Array) -> Callable[[Array], Array]:
-    """The jacobian of an analytic function of (sets, parameters), exact to rounding."""
-
-    def jacobian(wanted: Array) -> Array:
-        sets, count = values.shape
-        steps = 1e-30 * np.where(values == 0, 1, np.minimum(np.abs(values), 1))
-        stepped = values[:, None] + 1j * steps[:, None] * np.eye(count)
-        found = function(stepped.reshape(sets * count, count)).imag
-        return found.reshape(sets, count, -1) / steps[:, :, None]
-
-    return jacobian

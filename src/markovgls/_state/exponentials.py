@@ -7,13 +7,13 @@ k(s + t) span the few ways in which the past acts on the future. The weights are
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._runtime.types import Array
-from .blocks import Mode, Part, Recipe, Source
+from .blocks import Mode, Part, Source
 
 Shape = Callable[[Array], Array]  # of the lag, at unit length
 WINDOWS_A_LENGTH = 4  # errors are summed over windows of a quarter of the length
@@ -98,7 +98,21 @@ def follow(fitted: Exponentials, change: Shape) -> Array:
     return _least_squares(np.hstack([along, cosines, sines]), change(lags), lags).reshape(4, -1)
 
 
-def _modes(source: Source, real: int, count: int) -> list[Part]:
+def aligned(fits: Sequence[Exponentials], terms: Sequence[Array], *, idle_rate: float) -> Array:
+    """Return something like the `terms` of each fit in one layout, (fits, 4, count).
+
+    It has the real terms of the fit with the most, and as many complex ones likewise.
+    """
+    real = max(fit.real for fit in fits)
+    out = np.zeros((len(fits), 4, real + max(fit.terms.shape[1] - fit.real for fit in fits)))
+    out[:, 0] = idle_rate
+    for row, fit, own in zip(out, fits, terms, strict=True):
+        row[:, real - fit.real :][:, : own.shape[1]] = own
+    return out
+
+
+def modes(source: Source, real: int, count: int) -> list[Part]:
+    """The constants are the `aligned` terms, and then the length."""
     step, scale = source.writer.step, 1.0 / source(4 * count)
     parts: list[Part] = []
     for i in range(count):
@@ -106,63 +120,3 @@ def _modes(source: Source, real: int, count: int) -> list[Part]:
         turns = 0.0 if i < real else angle * scale / (2 * math.pi)
         parts.append(Mode(step, rate * scale, turns, a, 0.0 if i < real else b, assumed=True))
     return parts
-
-
-def fitted_recipe(
-    fits: list[Exponentials], values: Array, errors: Array, change: Callable[[int], Shape]
-) -> Recipe:
-    """For sets of a length and perhaps one more parameter, along which `change(set)` moves."""
-    real = max(fitted.real for fitted in fits)
-    count = real + max(fitted.terms.shape[1] - fitted.real for fitted in fits)
-
-    def laid_out(terms: Array, fitted: Exponentials, filling: float) -> Array:
-        out = np.zeros((4, count))
-        out[0] = filling
-        out[:, real - fitted.real :][:, : terms.shape[1]] = terms
-        return out.ravel()
-
-    def jacobian(wanted: Array) -> Array:
-        out = np.zeros((*values.shape, 4 * count + 1))
-        out[:, 0, -1] = 1
-        for i, fitted in enumerate(fits if wanted[1:].any() else ()):
-            out[i, 1, :-1] = laid_out(follow(fitted, change(i)), fitted, 0)
-        return out
-
-    constants = np.column_stack([[laid_out(x.terms, x, 1) for x in fits], values[:, 0]])
-    return Recipe(_modes, (real, count), constants, jacobian, error=errors, states=2 * count - real)
-
-
-def _harmonics(source: Source, count: int) -> list[Part]:
-    step, base = source.writer.step, 1.0 / source(count)
-    return [Mode(step, 0.0, base * float(i), source(i)) for i in range(count)]
-
-
-def first_harmonics(values: Array, count: int) -> Recipe:
-    """exp(z (cos θ - 1)) has Bessel functions for harmonics. `values` are length and period."""
-    from scipy import special
-
-    z = values[:, :1] ** -2
-    bessel = special.ive(np.arange(-1, count + 1), z) * 2
-    halved = np.where(np.arange(count), 1, 0.5)
-
-    def jacobian(wanted: Array) -> Array:
-        out = np.zeros((len(values), 2, count + 1))
-        slopes = (bessel[:, :-2] + bessel[:, 2:]) / 2 - bessel[:, 1:-1]
-        out[:, 0, :-1], out[:, 1, -1] = slopes * halved * (-2 * z / values[:, :1]), 1
-        return out
-
-    constants = np.hstack([bessel[:, 1:-1] * halved, values[:, 1:]])
-    return Recipe(_harmonics, (count,), constants, jacobian, states=2 * count - 1)
-
-
-def periodic_recipe(values: Array, rows: int, tolerance: Array, scale: Array) -> Recipe | None:
-    """Return as many of the `first_harmonics` as the tolerance needs."""
-    from scipy import special
-
-    z = values[:, :1] ** -2
-    if not z.max() < 1e3:
-        return None
-    orders = np.arange(int(9 * math.sqrt(z.max())) + 16)
-    tails = np.cumsum(2 * special.ive(orders[::-1], z), axis=1)[:, ::-1] * rows
-    count = min(int((tails > tolerance[:, None]).any(axis=0).sum()) + 1, len(orders) - 1)
-    return first_harmonics(values, count)._replace(error=tails[:, count] * scale)

@@ -30,9 +30,13 @@ class Code(enum.IntEnum):
     TABLE = 11
     INPUT = 12  # a register that the kernel fills
     PART = 13  # one of the later outputs of an instruction
-    EXP = 14  # these three run only on a tape
+    EXP = 14  # from here on, they run only on a tape
     ROOT = 15
     GUARD = 16
+    LOG = 17
+    LOG1P = 18
+    EXPM1 = 19
+    ARCTAN = 20
 
 
 _OUTPUTS = {Code.TURN: 2, Code.OSCILLATE: 3}
@@ -44,9 +48,12 @@ class Value:
 
     def __init__(self, writer: Writer, code: Code, operands: tuple[Any, ...]) -> None:
         self.writer, self.code, self.operands = writer, code, operands
-        values = [operand for operand in operands if isinstance(operand, Value)]
-        self.per_row: bool = code == Code.INPUT or any(value.per_row for value in values)
-        self.varies: bool = code in (Code.CONSTANT, Code.TABLE) or any(v.varies for v in values)
+        self.per_row: bool = code is Code.INPUT
+        self.varies: bool = code is Code.CONSTANT or code is Code.TABLE
+        for operand in operands:
+            if isinstance(operand, Value):
+                self.per_row |= operand.per_row
+                self.varies |= operand.varies
 
     def __mul__(self, other: Number) -> Any:
         if isinstance(other, Value) or other not in (0, 1):
@@ -77,6 +84,37 @@ class Value:
 
     def __truediv__(self, other: Number) -> Any:
         return self * (1.0 / other)
+
+    def __pow__(self, other: Number) -> Any:
+        return (self.log() * other).exp()
+
+    # NumPy's functions of these names call them on an array of objects.
+    def exp(self) -> Value:
+        return self.writer.apply(Code.EXP, self)
+
+    def sqrt(self) -> Value:
+        return self.writer.apply(Code.ROOT, self)
+
+    def log(self) -> Value:
+        return self.writer.apply(Code.LOG, self)
+
+    def log1p(self) -> Value:
+        return self.writer.apply(Code.LOG1P, self)
+
+    def arctan(self) -> Value:
+        return self.writer.apply(Code.ARCTAN, self)
+
+    def tanh(self) -> Any:
+        return 1.0 - 2.0 / (1.0 + (2.0 * self).exp())
+
+    def sinh(self) -> Any:
+        rise = self.writer.apply(Code.EXPM1, self)
+        return 0.5 * (rise + rise / (1.0 + rise))
+
+    def arcsinh(self) -> Any:
+        """Of a positive number."""
+        square = self * self
+        return (self + square / (1.0 + (1.0 + square).sqrt())).log1p()
 
     @property
     def is_product(self) -> bool:

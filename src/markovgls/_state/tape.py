@@ -13,13 +13,11 @@ from typing import Any
 import numpy as np
 
 from .._runtime.dispatch import climber
+from .._runtime.types import Array, Function
 from .program import Code, Number, Value, Writer
 
-Tape = Any  # the kernels' class
 
-
-@functools.lru_cache(maxsize=256)
-def record(function: Callable[..., list[Number]], count: int, *options: Any) -> Tape:
+def record_anew(function: Callable[..., list[Number]], count: int, *options: Any) -> Function:
     """Return the tape of ``function(inputs, *options)``, for `count` inputs."""
     writer = Writer()
     inputs = [writer.input(i) for i in range(count)]
@@ -29,18 +27,18 @@ def record(function: Callable[..., list[Number]], count: int, *options: Any) -> 
     return climber.Tape(assembly.code, assembly.literals, registers, registers=assembly.registers)
 
 
-def exp(x: Value) -> Value:
-    return x.writer.apply(Code.EXP, x)
+record = functools.lru_cache(maxsize=256)(record_anew)
 
 
-def sqrt(x: Value) -> Value:
-    return x.writer.apply(Code.ROOT, x)
+def guarded(x: Number, margin: Number) -> Number:
+    """Return x, or NaN unless the margin is positive."""
+    if isinstance(margin, Value):
+        return margin.writer.apply(Code.GUARD, x, margin)
+    return x if margin > 0 else np.nan
 
 
-def tanh(x: Value) -> Value:
-    return 1.0 - 2.0 / (1.0 + exp(2.0 * x))
-
-
-def at_least(x: Number, least: float) -> Number:
-    """Return x, or NaN where it is no greater."""
-    return x.writer.apply(Code.GUARD, x, x - least) if isinstance(x, Value) else x
+def where_positive(x: Array, margins: Array) -> Array:
+    """Return the same for arrays, which may be complex or of objects."""
+    if margins.dtype == object:
+        return np.asarray(np.frompyfunc(guarded, 2, 1)(x, margins))
+    return np.where(margins.real > 0, x, np.nan)

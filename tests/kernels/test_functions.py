@@ -1,0 +1,81 @@
+"""The kernels' functions of parameters, and their gradients, against NumPy."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+from markovgls._runtime.dispatch import climber
+from markovgls._state import functions
+from markovgls._state.autoregression import flat_state
+from markovgls._state.gaps import lattice_constants
+
+GAPS = np.array([0.0, 1, 2, 3, 7, 12, 1000])
+
+
+def gradient_of(function, x, weights):
+    """That of the weighted sum of its outputs."""
+    chain = climber.Chain(x.shape[1], [(function, slice(0, x.shape[1]))], 0)
+    gradient = np.hstack([np.zeros(x.shape), weights])
+    chain.retrace(chain.table(x), gradient)
+    return gradient[:, : x.shape[1]]
+
+
+def some_state(rng, radius):
+    A, root = rng.standard_normal((2, 3, 3))
+    return A * radius / np.abs(np.linalg.eigvals(A)).max(), root @ root.T
+
+
+def table_by_sums(A, Q, P):
+    lower, rows = np.tri(3, dtype=bool), []
+    for gap in GAPS.astype(int):
+        powers = [np.linalg.matrix_power(A, k) for k in range(gap + 1)]
+        noise = sum((M @ Q @ M.T for M in powers[:-1]), 0 * Q)
+        rows += [powers[-1].ravel(), noise[lower]]
+    return np.concatenate([P[lower], [len(GAPS)], GAPS, *rows])
+
+
+@pytest.mark.parametrize("is_stationary", [False, True])
+def test_moves_over_gaps(rng, is_stationary):
+    moves = lattice_constants(GAPS, np.ones((3, 3), dtype=bool), is_stationary=is_stationary)
+    state, change = np.array(some_state(rng, 0.9)), np.array(some_state(rng, 0.5))
+
+    def expected(A, Q):
+        return table_by_sums(
+            A, Q, scipy.linalg.solve_discrete_lyapunov(A, Q) if is_stationary else Q
+        )
+
+    def flat(A, Q):
+        return flat_state(A[None], Q[None], Q[None])
+
+    np.testing.assert_allclose(moves(flat(*state))[0], expected(*state), atol=1e-11)
+    weights = rng.standard_normal((1, moves.width))
+    slopes = (expected(*state + 1e-6 * change) - expected(*state - 1e-6 * change)) / 2e-6
+    found = np.vdot(gradient_of(moves, flat(*state), weights), flat(*change))
+    assert found == pytest.approx(weights[0] @ slopes, rel=1e-6)
+
+
+def test_a_state_that_is_not_stationary_gets_nan_but_keeps_its_keys(rng):
+    moves = lattice_constants(GAPS, np.ones((3, 3), dtype=bool), is_stationary=True)
+    A, Q = some_state(rng, 1.001)
+    table = moves(flat_state(A[None], Q[None], Q[None]))[0]
+    assert table[~np.isnan(table)].tolist() == [len(GAPS), *GAPS]
+
+
+def test_interpolation_in_pieces(rng):
+    def truth(x):
+        return np.column_stack([np.sin(np.log(x)), x**0.5])
+
+    edges, x = [0.0, 1, 1.5, 3], np.exp(rng.uniform(0, 3, (9, 1)))
+    series = [
+        functions.chebyshev_series(truth(np.exp(functions.chebyshev_nodes(*ends, 16))))
+        for ends in np.column_stack([edges[:-1], edges[1:]])
+    ]
+    function = functions.in_turn(
+        1, functions.recorded(np.log, 1), functions.interpolated(edges, series)
+    )
+    weights = rng.standard_normal((9, 2))
+    slopes = (functions.complex_step(truth, x)[:, 0] * weights).sum(axis=1, keepdims=True)
+    np.testing.assert_allclose(function(x), truth(x), atol=1e-13)
+    np.testing.assert_allclose(gradient_of(function, x, weights), slopes, atol=1e-11)
+    np.testing.assert_allclose(gradient_of(functions.interpreted(truth, 2), x, weights), slopes)
+    assert np.isnan(function(np.array([[0.99], [21.0], [np.nan]]))).all()
