@@ -35,6 +35,7 @@ _CHEAPEST_BAND = 4e-6  # seconds a row; a state that costs less needs no compari
 _BAND_SOLVES = 10  # factorisations, for which a band gives the errors of a prediction
 _REFIT_SECONDS = 0.005  # to fit exponentials to a new shape
 _EXPLORING = 0.004  # seconds a pass, of which a search from several starts takes hundreds
+_EXPLORING_IN_SPACE = 6e-4  # where a dozen neighbours, near and far, propose much the same peaks
 _BEARABLE = 0.5  # seconds that an exact likelihood is always worth
 _BEARABLE_A_ROW = 5e-5  # and for each row, which is about what conjugate gradients take at worst
 # The same for a likelihood that is asked for, and for any pass with a period or a season, which a
@@ -283,7 +284,8 @@ def exploring_engine(noise: Noise) -> Engine | None:
     if state is not None and not state.may_decline and seconds <= _CHEAPEST_BAND * max(n, 500):
         return state
     seconds += _REFIT_SECONDS * sum(leaf._is_refitted for leaf in noise.cov._leaves())
-    limit = bearable_seconds(noise, n) if noise.cov._longest_cycle else _EXPLORING
+    limit = _EXPLORING if noise.points.dim == 1 else _EXPLORING_IN_SPACE
+    limit = bearable_seconds(noise, n) if noise.cov._longest_cycle else limit
     if band := band_engine(noise, min(seconds, limit)):
         return band
     is_quick = state and _seconds_in_lanes(noise, state) <= max(limit, _CHEAPEST_BAND * n)
