@@ -36,6 +36,8 @@ def imports():
         for node in ast.walk(ast.parse(files[module].read_text())):
             if isinstance(node, ast.Import):
                 assert not any(alias.name.startswith("markovgls") for alias in node.names), module
+            elif isinstance(node, ast.ImportFrom) and (node.module or "").startswith("_kernels"):
+                continue
             elif isinstance(node, ast.ImportFrom) and node.level:
                 base = (*module[: -node.level], *(node.module or "").split("."))
                 base = tuple(filter(None, base))

@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike
 from .._convert.arrays import as_finite
 from .._convert.clock import Clock
 from .._convert.options import check_count
+from .._kernels.climber import Function
 from .._runtime.cached import cached_property
 from .._runtime.errors import TooLargeError, refuse_beyond
 from .._runtime.threads import split
-from .._runtime.types import Array, Function, Span
+from .._runtime.types import Array, Span
 from .._state.autoregression import (
     Orders,
     arima_links,

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._runtime.types import Array, Function
+from .._kernels.climber import Function
+from .._runtime.types import Array
 from .._state.blocks import Recipe
 from .._state.exponentials import (
     WINDOWS_A_LENGTH,

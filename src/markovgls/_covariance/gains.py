@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._runtime.types import Array, Function
+from .._kernels.climber import Function
+from .._runtime.types import Array
 from .._state.program import Number, Value
 from .._state.tape import record_anew
 from .base import Covariance, Leaf, Sum

@@ -6,7 +6,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from .._runtime.types import Array, Function
+from .._kernels.climber import Function
+from .._runtime.types import Array
 from .._state.blocks import Recipe
 from .._state.functions import in_turn
 from .._state.gaps import lattice_constants, links_across, on_lattice

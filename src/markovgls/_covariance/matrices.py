@@ -14,8 +14,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._convert.arrays import as_finite, check_symmetric
+from .._kernels.climber import Function
 from .._runtime.cached import cached_property
-from .._runtime.types import Array, Function
+from .._runtime.types import Array
 from .._state.blocks import Recipe
 from .._state.functions import interpreted, recorded
 from .._state.tape import where_positive

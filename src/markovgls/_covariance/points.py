@@ -155,9 +155,11 @@ class Points:
         if self.low is not None or self.group is not None:
             return float(self.steps.min()), float(self.steps.max())
         if self.n < 2**19:
-            return kernels.step_range(0, self.n - 1, self.t)
+            return kernels.step_range(0, self.n - 1, self.times)
         ranges = split(0, self.n - 1, 2**19)
-        found = np.array(run(lambda a, b: kernels.step_range(a, b, self.t), ranges, self.threads))
+        found = np.array(
+            run(lambda a, b: kernels.step_range(a, b, self.times), ranges, self.threads)
+        )
         return float(found[:, 0].min()), float(found[:, 1].max())
 
     @cached_property

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._runtime.dispatch import climber
-from .._runtime.types import Array, Function
+from .._kernels.climber import Chain, Function
+from .._runtime.types import Array
 from .._state.blocks import Recipe
 from .._state.compiler import Compiled, Use, compile_tree
 from .._state.functions import fixed, side_by_side
@@ -55,7 +55,7 @@ class StateModel(NamedTuple):
     constants: Array  # (sets, count); the parameters come first
     inputs: Array | None  # (n, columns)
     error: Array  # (sets,): bounds the relative error of any quadratic form of K
-    derivation: Function  # the `Chain` whose table is the constants
+    derivation: Chain  # its table is the constants
     error_bound: ErrorBound | None  # if it has fitted exponentials
     pinned: list[int]  # parameters at whose own values alone it holds, and has no slope
 
@@ -224,7 +224,7 @@ def state_model(
     if walk.inputs:
         columns = walk.inputs[0][:, None] if len(walk.inputs) == 1 else np.array(walk.inputs).T
         inputs = columns.astype(float, copy=False)
-    derivation, (errors, error_bound) = climber.Chain(sets.shape[1], walk.stages, 0), walk.errors()
+    derivation, (errors, error_bound) = Chain(sets.shape[1], walk.stages, 0), walk.errors()
     model = StateModel(
         compiled, derivation.table(sets), inputs, errors, derivation, error_bound, walk.pinned
     )

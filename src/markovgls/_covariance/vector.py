@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._convert.arrays import as_finite
+from .._kernels.climber import Function
 from .._runtime.errors import guarded
-from .._runtime.types import Array, Function, Span
+from .._runtime.types import Array, Span
 from .._state import blocks
 from .._state.autoregression import companion, flat_state, var_state, var_step
 from .._state.blocks import Recipe

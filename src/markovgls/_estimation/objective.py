@@ -4,13 +4,15 @@ covariance's parameters at once."""
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from .._covariance.state_model import ErrorBound
 from .._engines.base import INVALID, Engine, Trial
 from .._engines.state import StateEngine
 from .._inputs.problem import Problem
+from .._kernels.climber import HeldPasses, Passes
 from .._linalg.partial import Partial
 from .._runtime.dispatch import climber, kernels
 from .._runtime.types import Array
@@ -57,7 +59,7 @@ class Objective(NamedTuple):
         k = 1 if self.route.has_lanes else self.problem.y.shape[1]
         return Partial(flat, self.problem.X.shape[1], k)
 
-    def compiled(self, free: Array | None = None) -> Any:
+    def compiled(self, free: Array | None = None) -> Passes | HeldPasses | None:
         """Return the kernels' `Passes`, which evaluates it without Python, or None.
 
         Fitted exponentials need to know the `free` parameters.
@@ -67,11 +69,11 @@ class Objective(NamedTuple):
             return None
         assert isinstance(engine, StateEngine)
         if (error_bound := engine.model.error_bound) is None:
-            return climber.Passes(self, kernels, plan)
+            return Passes(self, kernels, plan)
         gains = error_bound.recorded_gains()
-        return climber.HeldPasses(self, free, rough_gains=gains, most_error=engine.most_error)
+        return HeldPasses(self, free, rough_gains=gains, most_error=engine.most_error)
 
-    def held_at(self, values: Array, free: Array) -> tuple[Any, Any, float] | None:
+    def held_at(self, values: Array, free: Array) -> tuple[Passes, ErrorBound | None, float] | None:
         """Return `Passes` with exponentials for these values, their error bound, and its value."""
         engine = self.route.engine
         assert isinstance(engine, StateEngine)
@@ -79,7 +81,7 @@ class Objective(NamedTuple):
         if held is None:
             return None
         plan, model = held
-        return climber.Passes(self, kernels, plan), model.error_bound, model.error.max()
+        return Passes(self, kernels, plan), model.error_bound, model.error.max()
 
     def _substitutes(
         self, values: Array, owners: Array, declined: Array
@@ -148,7 +150,7 @@ class Objective(NamedTuple):
         out = climber.information(
             *self.route.engine.innovations(self.problem, values, mixing, responses)
         )
-        declined = ~np.isfinite(out).all(axis=(1, 2))
+        declined = ~np.asarray(np.isfinite(out).all(axis=(1, 2)))
         if declined.any():
             for sets, engine, problem in self._substitutes(values[:, 0], owners, declined):
                 out[sets] = climber.information(

@@ -89,7 +89,7 @@ class Surface:
         self.objective, self.transform, self.report = objective, transform, report
         self.rows = objective.problem.points.n
         self.tolerance = min(_TOLERANCE_A_ROW * self.rows, MOST_TOLERANCE)
-        self._surveyor = climber.Surveyor(
+        self._surveyor: Any = climber.Surveyor(
             transform.chart,
             objective.compiled(transform.free) or objective,
             free=transform.free,

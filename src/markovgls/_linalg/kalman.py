@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._kernels.climber import Chain
 from .._runtime.dispatch import climber, kernels
 from .._runtime.threads import Range, run, split
-from .._runtime.types import Array, Function
+from .._runtime.types import Array
 from .partial import Partial
+
+if TYPE_CHECKING:
+    from .._kernels.baseline import StateSeries
 
 _LANES = 8  # segments come in these numbers on any processor, so its bits depend on no more
 MOST_GROWTH = 1e3  # of rounding at a seam; terms that cancel within a long range cause more
@@ -42,7 +46,7 @@ class Rows(NamedTuple):
 
 
 class Plan(NamedTuple):
-    series: Any
+    series: StateSeries
     segments: int  # in one set of constants
     tasks: list[Range]
     slow: bool
@@ -131,12 +135,12 @@ class QuickPlan(NamedTuple):
     most: int  # sets in any batch
     most_growth: float
     summary_size: int
-    derivation: Function  # of the constants
+    derivation: Chain  # of the constants
     responses: Array | None  # is filled for each batch
 
 
 def quick_plan(
-    rows: Rows, compiled: Any, *, derivation: Function, has_lanes: bool
+    rows: Rows, compiled: Any, *, derivation: Chain, has_lanes: bool
 ) -> QuickPlan | None:
     """Return None if a single pass is worth more than one task.
 
@@ -265,7 +269,7 @@ class Pass:
         self.summaries = np.empty((count * len(self.constants), _summary_size(self.compiled, p, k)))
         shared = self.compiled.program, self.constants, self.summaries, self._assumed
         if len(tasks) == 1 and not slow:
-            self.failure = series.summarize(*tasks[0], *shared)
+            self.failure = series.summarize(tasks[0][0], tasks[0][1], *shared)
         else:
             jobs = [task + shared for task in tasks]
             rows = run(series.summarize, jobs, self.rows.threads, cancelled, slow)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import importlib
 import os
-from typing import Any
+from typing import TYPE_CHECKING
 
-scalar: Any = importlib.import_module("markovgls._kernels.scalar")
-climber: Any = importlib.import_module("markovgls._kernels.climber")
+from .._kernels import climber as climber
+from .._kernels import scalar as scalar
 
-SUPPORTED: tuple[str, ...] = scalar.instruction_sets()
+SUPPORTED = scalar.instruction_sets()
 SIMD = os.environ.get("MARKOVGLS_SIMD") or SUPPORTED[-1]
 if SIMD not in SUPPORTED:
     raise ImportError(
@@ -17,4 +17,9 @@ if SIMD not in SUPPORTED:
         f"unset it or choose one of: {', '.join(SUPPORTED)}"
     )
 
-kernels: Any = importlib.import_module(f"markovgls._kernels.{SIMD}")
+if TYPE_CHECKING:
+    from .._kernels import baseline
+
+    kernels = baseline
+else:
+    kernels = importlib.import_module(f"markovgls._kernels.{SIMD}")

@@ -22,7 +22,6 @@ class Columnar(Protocol):
 
 
 Array: TypeAlias = np.ndarray[Any, Any]
-Function: TypeAlias = Any  # the kernels' class of that name; see _state/functions.py
 Labelled: TypeAlias = Any  # an array; with pandas input a Series or DataFrame, and a float if 0-d
 Duration: TypeAlias = datetime.timedelta | np.timedelta64
 Span: TypeAlias = float | Duration | Offset | Sequence[float]  # in units of t, or one for each axis

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._runtime.types import Array, Function
+from .._kernels.climber import Function
+from .._runtime.types import Array
 from .program import Code, Number, Value, Writer
 
 

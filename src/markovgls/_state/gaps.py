@@ -6,8 +6,9 @@ import functools
 
 import numpy as np
 
+from .._kernels.climber import Function
 from .._runtime.dispatch import climber
-from .._runtime.types import Array, Function
+from .._runtime.types import Array
 from .autoregression import transposed
 from .blocks import Block, Part, Source, indicators, matrix, symmetric
 

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._kernels.climber import Function
 from .._runtime.dispatch import climber
-from .._runtime.types import Array, Function
+from .._runtime.types import Array
 from .blocks import Block, Mode, Part, Recipe, Source, matrix
 from .fractions import EDGES, INTEGRATED, Fractions, Rule, rule_at, rule_on_piece
 from .functions import NUDGE, fixed, interpolated, recorded, side_by_side, stepwise

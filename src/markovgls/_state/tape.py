@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from .._kernels.climber import Function
 from .._runtime.dispatch import climber
-from .._runtime.types import Array, Function
+from .._runtime.types import Array
 from .program import Code, Number, Value, Writer
 
 
