@@ -131,6 +131,8 @@ COMPILED = {
     "power law": (mg.PowerLaw(0.4), GAPPY, {}),
     "damped power law": (mg.PowerLaw(0.95, 0.9) + WHITE, LONG, {}),
     "started power law": (mg.PowerLaw(0.7, 0.99, start=0) + WHITE, LONG, {}),
+    "blue power law": (mg.PowerLaw(-0.8, 0.99), LONG, {}),
+    "short power law": (mg.PowerLaw(0.2, 0.3, start=0), GAPPY, {}),
     "Gaussian": (mg.Gaussian(3) + WHITE, GAPPY, {}),
     "periodic": (mg.Periodic(1.5, 40) + WHITE, GAPPY, {}),
 }

@@ -7,9 +7,10 @@ import scipy.linalg
 from markovgls._runtime.dispatch import climber
 from markovgls._state import functions
 from markovgls._state.autoregression import flat_state
+from markovgls._state.fractions import EDGES, Fractions, Rule, rule_on_piece
 from markovgls._state.gaps import lattice_constants
 
-GAPS = np.array([0.0, 1, 2, 3, 7, 12, 1000])
+GAPS, LINKS = (0, 1, 2, 3, 7, 12, 1000), np.ones((3, 3), dtype=bool).tobytes()
 
 
 def gradient_of(function, x, weights):
@@ -27,7 +28,7 @@ def some_state(rng, radius):
 
 def table_by_sums(A, Q, P):
     lower, rows = np.tri(3, dtype=bool), []
-    for gap in GAPS.astype(int):
+    for gap in GAPS:
         powers = [np.linalg.matrix_power(A, k) for k in range(gap + 1)]
         noise = sum((M @ Q @ M.T for M in powers[:-1]), 0 * Q)
         rows += [powers[-1].ravel(), noise[lower]]
@@ -36,7 +37,7 @@ def table_by_sums(A, Q, P):
 
 @pytest.mark.parametrize("is_stationary", [False, True])
 def test_moves_over_gaps(rng, is_stationary):
-    moves = lattice_constants(GAPS, np.ones((3, 3), dtype=bool), is_stationary=is_stationary)
+    moves = lattice_constants(GAPS, LINKS, is_stationary=is_stationary)
     state, change = np.array(some_state(rng, 0.9)), np.array(some_state(rng, 0.5))
 
     def expected(A, Q):
@@ -55,7 +56,7 @@ def test_moves_over_gaps(rng, is_stationary):
 
 
 def test_a_state_that_is_not_stationary_gets_nan_but_keeps_its_keys(rng):
-    moves = lattice_constants(GAPS, np.ones((3, 3), dtype=bool), is_stationary=True)
+    moves = lattice_constants(GAPS, LINKS, is_stationary=True)
     A, Q = some_state(rng, 1.001)
     table = moves(flat_state(A[None], Q[None], Q[None]))[0]
     assert table[~np.isnan(table)].tolist() == [len(GAPS), *GAPS]
@@ -79,3 +80,13 @@ def test_interpolation_in_pieces(rng):
     np.testing.assert_allclose(gradient_of(function, x, weights), slopes, atol=1e-11)
     np.testing.assert_allclose(gradient_of(functions.interpreted(truth, 2), x, weights), slopes)
     assert np.isnan(function(np.array([[0.99], [21.0], [np.nan]]))).all()
+
+
+@pytest.mark.parametrize("rule", [Rule(1e-7, 4.0, 20, False), Rule(0.1, 5.0, 7, False)])
+def test_an_interpolated_rule_keeps_the_power_at_every_d(rule):
+    z = np.geomspace(rule.low, rule.high, 500)
+    series = [rule_on_piece(rule, number)[0] for number in range(len(EDGES) - 1)]
+    d = np.linspace(EDGES[0], EDGES[-1], 300)[:, None]
+    c, w, b = Fractions.of(functions.interpolated(EDGES, series)(d), may_integrate=True)
+    sums = c + (w[:, :, None] / (np.hstack([b, 0 * c])[:, :, None] + z)).sum(axis=1)
+    np.testing.assert_allclose(sums, z**-d, rtol=1e-6 if rule.low < 0.1 else 1e-8)

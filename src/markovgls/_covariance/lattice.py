@@ -53,11 +53,10 @@ def lattice_recipe(
         return None
     # The state has to stand still at a repeated time, and after the last row of a stream's chunk.
     rests = request.endless or not points.step_range[0] > step / 2
-    links = links_across(links, gaps if rests or len(gaps) == 1 else gaps[1:])
-    options = size, links.tobytes(), step, components
-    moves = points.memo(
-        ("moves", *options), lambda: lattice_constants(gaps, links, is_stationary=bool(components))
-    )
+    steps = tuple(map(int, gaps.tolist()))
+    linked = links_across(steps if rests or len(steps) == 1 else steps[1:], (links != 0).tobytes())
+    options = size, linked, step, components
+    moves = lattice_constants(steps, linked, is_stationary=bool(components))
     inputs = () if points.component is None or not components else (points.component,)
     constants = in_turn(len(request.varying), *stages(), moves)
     return Recipe(on_lattice, options, constants, inputs, states=size)

@@ -234,8 +234,11 @@ class Points:
         return self.memo(("gaps", step), lambda: self._gaps(step))
 
     def _gaps(self, step: float) -> Array:
-        found: list[Any] = [[0.0], np.rint(np.array(self.step_range) / step)]
-        for start, stop in split(0, (self.n - 1) * (found[1][1] > found[1][0] + 1), 2**16):
+        least, most = np.rint(np.array(self.step_range) / step).tolist()
+        if least == most and 0 < least < math.inf:
+            return np.array([0.0, least])
+        found: list[Any] = [[0.0, least, most]]
+        for start, stop in split(0, self.n - 1 if most > least + 1 else 0, 2**16):
             lags = self.lags(slice(start + 1, stop + 1), slice(start, stop))
             if self.group is not None:
                 lags *= self.group[start + 1 : stop + 1] == self.group[start:stop]

@@ -19,7 +19,8 @@ from .functions import chebyshev_nodes, chebyshev_series, interpolated
 INTEGRATED = 0.9  # a d beyond this is 1 more than that of the mixture, which diverges at ±1
 _SPACING = 0.5  # of the trapezoidal rule in log b, which is then exact to rounding
 _WIDE = 1e14  # a ratio of the ends of z
-EDGES = np.append(np.arange(-6, 13) * 15, 190) / 100  # of the pieces of d; INTEGRATED is one
+# Of the pieces of d, which are narrow where the rule changes fast. 0 and INTEGRATED are among them.
+EDGES = np.array([-90, -84, *range(-75, 181, 15), 190]) / 100
 _NODES, _CHECKS = 14, 4  # in a piece
 
 
@@ -76,14 +77,20 @@ class Fractions(NamedTuple):
 
     @staticmethod
     def of(rows: Array, *, may_integrate: bool) -> Fractions:
-        """A row is 1 or 0 for whether d is integrated, and the `_partial_fractions` of the rest."""
-        count = rows.shape[1] // 2 - 1
-        flag, c, w, logs = np.split(rows, [1, 2, 2 + count], axis=1)
+        """A row has two flags, and the `_partial_fractions`. The first says that they are of d - 1.
+
+        The second says that the sum at z = 0 stands in place of c. For d < 0 that is a small
+        difference, which the interpolated terms would not keep.
+        """
+        count = (rows.shape[1] - 3) // 2
+        flag, is_at_zero, c, w, logs = np.split(rows, [1, 2, 3, 3 + count], axis=1)
         b = np.exp(logs)
+        ratios = w / b
+        total = ratios.sum(axis=1, keepdims=True)
+        c = c - is_at_zero * total
         if not may_integrate:
             return Fractions(c, np.hstack([w, 0 * c]), b)
-        ratios = w / b
-        at_zero = flag * (c + ratios.sum(axis=1, keepdims=True))
+        at_zero = flag * (c + total)
         return Fractions((1 - flag) * c, np.hstack([(1 - flag) * w - flag * ratios, at_zero]), b)
 
 
@@ -95,8 +102,12 @@ class Rule(NamedTuple):
     poles: int
     is_filter: bool  # z is 1 - φB, and not its squared modulus
 
-    def row(self, d: float, *, is_integrated: bool) -> Array:
-        return np.append(is_integrated, _partial_fractions(d - is_integrated, *self[:3]))
+    def row(self, d: float, *, is_integrated: bool, is_at_zero: bool = False) -> Array:
+        """See `Fractions.of`."""
+        row = _partial_fractions(d - is_integrated, self.low, self.high, self.poles)
+        if is_at_zero:
+            row[0] += row[1 : 1 + self.poles] @ np.exp(-row[1 + self.poles :])
+        return np.append([is_integrated, is_at_zero], row)
 
     def misfit(self, d: Array, rows: Array) -> float:
         """Return a little more than the greatest relative error of the spectrum, for some d.
@@ -115,18 +126,19 @@ class Rule(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def rule_at(rule: Rule, d: float) -> tuple[Array, float]:
-    """Return its row as a series of one term, and its misfit."""
-    rows = rule.row(d, is_integrated=d > INTEGRATED)[None]
-    return rows, rule.misfit(np.array([d]), rows)
+    """Return its row and its misfit."""
+    row = rule.row(d, is_integrated=d > INTEGRATED)
+    return row, rule.misfit(np.array([d]), row[None])
 
 
 @functools.lru_cache(maxsize=256)
 def rule_on_piece(rule: Rule, number: int) -> tuple[Array, float]:
     """Return Chebyshev's series of its row between two of the EDGES, and its misfit."""
     low, high = ends = EDGES[number : number + 2]
-    nodes = chebyshev_nodes(low, high, _NODES).tolist()
-    series = chebyshev_series(
-        np.array([rule.row(d, is_integrated=low >= INTEGRATED) for d in nodes])
-    )
+    rows = [
+        rule.row(d, is_integrated=low >= INTEGRATED, is_at_zero=high <= 0)
+        for d in chebyshev_nodes(low, high, _NODES).tolist()
+    ]
+    series = chebyshev_series(np.array(rows))
     d = np.linspace(low, high, _CHECKS)
     return series, rule.misfit(d, interpolated(ends, [series])(d[:, None]))

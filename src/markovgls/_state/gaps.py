@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 
 import numpy as np
 
@@ -29,26 +30,27 @@ def across_gaps(A: Array, Q: Array, gaps: Array) -> tuple[Array, Array]:
 
 
 @functools.lru_cache(maxsize=64)
-def _links(step: bytes, size: int, gaps: tuple[int, ...]) -> Array:
-    A = np.frombuffer(step, bool).reshape(size, size)
-    found, reached = A | (gaps[-1] >= size), np.eye(size, dtype=bool)
-    for gap in range(0 if found.all() else gaps[-1] + 1):
-        found |= reached & (gap in gaps)
+def links_across(gaps: tuple[int, ...], links: bytes) -> bytes:
+    """Return where the transition over one step, or over any of the gaps, may differ from zero.
+
+    Links are the bytes of a square array of booleans.
+    """
+    size = math.isqrt(len(links))
+    A = np.frombuffer(links, bool).reshape(size, size)
+    linked, reached = A | (gaps[-1] >= size), np.eye(size, dtype=bool)
+    for gap in range(0 if linked.all() else gaps[-1] + 1):
+        linked |= reached & (gap in gaps)
         reached = reached @ A.astype(float) > 0
-    return found
+    return linked.tobytes()
 
 
-def links_across(A: Array, gaps: Array) -> Array:
-    """Where the transition over one step, or over any of the gaps, may differ from zero."""
-    return _links((A != 0).tobytes(), len(A), tuple(gaps.astype(np.int64).tolist()))
-
-
-def lattice_constants(gaps: Array, links: Array, *, is_stationary: bool) -> Function:
+@functools.lru_cache(maxsize=16)
+def lattice_constants(gaps: tuple[int, ...], links: bytes, *, is_stationary: bool) -> Function:
     """Return the function from a `flat_state` to what `on_lattice` reads.
 
     If it `is_stationary`, P is not read, but is the noise of an endless gap.
     """
-    size, numbers, pairs = len(links), {0: 0, 1: 1}, []
+    size, numbers, pairs = math.isqrt(len(links)), {0: 0, 1: 1}, []
 
     def move_over(gap: int) -> int:
         if gap not in numbers:
@@ -58,13 +60,13 @@ def lattice_constants(gaps: Array, links: Array, *, is_stationary: bool) -> Func
             numbers[gap] = len(numbers)
         return numbers[gap]
 
-    moves = np.array([move_over(int(gap)) for gap in gaps])
-    literals = np.append(len(gaps), gaps)
+    moves = np.array([move_over(gap) for gap in gaps])
+    literals = np.array([len(gaps), *gaps], dtype=float)
     lower, area = np.flatnonzero(np.tri(size)), size * size
     P = len(literals) + lower
     if is_stationary:
-        P += 2 * area * (1 + move_over(max(_FOREVER, 2 ** int(gaps[-1]).bit_length())))
-    entries = np.append(np.flatnonzero(links), area + lower)
+        P += 2 * area * (1 + move_over(max(_FOREVER, 2 ** gaps[-1].bit_length())))
+    entries = np.append(np.flatnonzero(np.frombuffer(links, bool)), area + lower)
     rows = len(literals) + area * (1 + 2 * moves[:, None]) + entries
     return climber.Moves(
         size,

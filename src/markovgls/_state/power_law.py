@@ -13,8 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.climber import Function
-from .._runtime.dispatch import climber
+from .._kernels.climber import Chain, Function
 from .._runtime.types import Array
 from .blocks import Block, Mode, Part, Recipe, Source, matrix
 from .fractions import EDGES, INTEGRATED, Fractions, Rule, rule_at, rule_on_piece
@@ -24,7 +23,7 @@ from .tape import where_positive
 
 _WHITE_RATE = 200.0
 _LEAST_PHI = 1e-6
-_WIDEST = 64  # the logarithm of the ratio of the ends of z
+_LEAST_Z, _ROUNDING = 1e-26, 2e-15
 _MOST_TRIES = 5  # each with one more pole, after which rounding is to blame
 _COARSENESS, _MARGIN = 8.0, 3.0  # factors on the ends of z where φ varies: rounding, and a search's
 
@@ -55,50 +54,44 @@ class Sets(NamedTuple):
             (EDGES[self.pieces.stop] if self.varying[0] else self.values[0, 0]) > INTEGRATED
         )
 
-    def fitted(self, first: Rule, most: float) -> tuple[Array, Array, float]:
-        """Return edges in d, the series between them and their misfit, with as many more poles
-        than the `first` rule as the tolerance needs."""
-        last = max(int(most), 1)
-        for count in range(min(first.poles, last), min(first.poles + _MOST_TRIES - 1, last) + 1):
-            rule = first._replace(poles=count)
+    def fitted(self, first: Rule, most: float) -> tuple[Function, float]:
+        """Return a rule's row as a function of d, and its misfit. It has as many more poles than
+        the `first` as the tolerance needs, up to the `most`."""
+        last, pieces = max(int(most), 1), self.pieces
+        for poles in range(min(first.poles, last), min(first.poles + _MOST_TRIES - 1, last) + 1):
+            rule = first._replace(poles=poles)
             if self.varying[0]:
-                fits = [rule_on_piece(rule, number) for number in self.pieces]
+                fits = [rule_on_piece(rule, number) for number in pieces]
             else:
                 fits = [rule_at(rule, float(self.values[0, 0]))]
             if not (misfit := max(misfit for _, misfit in fits)) > self.tolerance:
                 break
-        edges = EDGES[self.pieces.start : self.pieces.stop + 1] if self.varying[0] else np.empty(0)
-        return edges, np.array([series for series, _ in fits]), misfit
+        if not self.varying[0]:
+            return fixed(fits[0][0]), misfit
+        edges = EDGES[pieces.start : pieces.stop + 1]
+        return interpolated(edges, [series for series, _ in fits]), misfit
 
     def constants(
-        self, formula: Callable[..., Array], edges: Array, series: Array, *, stand_in: float
+        self, formula: Callable[..., Array], rule: Function, *, for_phi: float
     ) -> Function:
-        """The `formula` reads d, φ or else the number that stands in for it, and a rule's row."""
-        count, may_integrate = self.values.shape[1], self.may_integrate
-        extra = [] if count > 1 else [stand_in]
-        if not self.varying.any():
-            row = np.concatenate([self.values[0], extra, series[0, 0]])
-            return fixed(formula(row[None], may_integrate)[0])
-        rows = interpolated(edges, series) if len(edges) else fixed(series[0, 0])
-        stages = [(own, slice(0, 1)) for own in (*map(fixed, np.reshape(extra, (-1, 1))), rows)]
-        width = 2 + rows.width
-        stages.append((recorded(formula, width, may_integrate), slice(0, width)))
-        return climber.Chain(count, stages, width)
+        """The `formula` reads d, φ and the rule's row. Where φ is 1, `for_phi` takes its place."""
+        count, width = self.values.shape[1], 2 + rule.width
+        stages = [(own, slice(0, 1)) for own in ([rule] if count > 1 else [fixed([for_phi]), rule])]
+        if not self.varying.any():  # which is not worth a tape
+            return fixed(formula(Chain(count, stages, 0)(self.values[:1]), self.may_integrate)[0])
+        stages.append((recorded(formula, width, self.may_integrate), slice(0, width)))
+        return Chain(count, stages, width)
 
     def recipe(
-        self, build: Callable[..., list[Part]], constants: Function, misfit: Function
+        self,
+        build: Callable[..., list[Part]],
+        *options: float,
+        constants: Function,
+        misfit: Function,
     ) -> Recipe:
-        pinned = tuple(np.flatnonzero(~self.varying).tolist())
-        states = constants.width // 2
-        return Recipe(
-            build,
-            (states,),
-            constants,
-            states=states,
-            misfit=misfit,
-            is_misfit_relative=True,
-            pinned=pinned,
-        )
+        states, pinned = constants.width // 2, tuple(np.flatnonzero(~self.varying).tolist())
+        recipe = Recipe(build, (states, *options), constants, states=states, pinned=pinned)
+        return recipe._replace(misfit=misfit, is_misfit_relative=True)
 
 
 def _laid_out(rates: Array, sizes: Array, white: Array) -> Array:
@@ -148,32 +141,40 @@ def _phi_at(offset: float) -> float:
     return 1 / (1 + offset / 2 + math.sqrt(offset + offset**2 / 4))
 
 
+def _offsets_around(least: float, most: float, *, margin: float) -> tuple[float, float]:
+    """Return a wider range with round ends, so that a rule for it is asked for again."""
+    low = math.floor(math.log(least / margin, _COARSENESS))
+    high = max(math.ceil(math.log(most * margin, _COARSENESS)), 0)
+    return _COARSENESS**low, _COARSENESS**high
+
+
+def _rule_for(sets: Sets, low: float, high: float) -> tuple[Function, float]:
+    width = math.log(16 * high / low)
+    guess = math.ceil(width * math.log(60 / sets.tolerance) / (2 * math.pi**2) - 0.5)
+    return sets.fitted(Rule(low, high, guess, is_filter=False), 1.45 * width)
+
+
 def stationary(sets: Sets, *, step: float, span: float) -> Recipe | None:
     """No lag exceeds `span` steps."""
     if not sets.is_in_range:
         return None
-    phis = sets.values[:, 1:]
-    if not phis.size:  # the frequencies far below one cycle in the span are left to a constant
-        low, most_offset = (sets.tolerance**0.25 / (span + 1)) ** 2, 0.0
-    else:
-        low, most_offset = _offset(float(phis.max())), _offset(float(phis.min()))
-    if not low > 64 * math.exp(-_WIDEST):
+    if sets.values.shape[1] == 1:
+        edge = sets.tolerance**0.25 / (span + 1)  # far below one cycle in the span
+        if edge**2 < _LEAST_Z:
+            return None
+        rule, misfit = _rule_for(sets, edge**2, 4.0)
+        constants = sets.constants(_undamped_constants, rule, for_phi=edge)
+        return sets.recipe(_lattice_modes, step, constants=constants, misfit=fixed([misfit]))
+    least, most = (_offset(float(end(sets.values[:, 1]))) for end in (np.max, np.min))
+    if least < _LEAST_Z:
         return None
-    ends = -math.inf, math.inf
-    if sets.varying[1:].any():
-        margin = _MARGIN if sets.has_margin else 1 + NUDGE
-        low = _COARSENESS ** math.floor(math.log(low / margin, _COARSENESS))
-        most_offset = _COARSENESS ** max(math.ceil(math.log(most_offset * margin, _COARSENESS)), 0)
-        ends = _phi_at(most_offset) * (1 - 1e-15), _phi_at(low) * (1 + 1e-15)
-    width = math.log(16 * (most_offset + 4) / low)
-    guess = math.ceil(width * math.log(60 / sets.tolerance) / (2 * math.pi**2) - 0.5)
-    edges, series, misfit = sets.fitted(Rule(low, most_offset + 4, guess, False), 1.45 * width)
-    formula = _damped_constants if phis.size else _undamped_constants
-    constants = sets.constants(formula, edges, series, stand_in=math.sqrt(low))
-    last = slice(sets.values.shape[1] - 1, sets.values.shape[1])
-    by_phi = side_by_side(last.stop, [(stepwise(ends, [[misfit]]), last)])
-    recipe = sets.recipe(_lattice_modes, constants, by_phi)
-    return recipe._replace(options=(recipe.states, step))
+    if sets.varying[1]:
+        least, most = _offsets_around(least, most, margin=_MARGIN if sets.has_margin else 1 + NUDGE)
+    rule, misfit = _rule_for(sets, least, most + 4)
+    phis = _phi_at(most) * (1 - _ROUNDING), _phi_at(least) * (1 + _ROUNDING)
+    by_phi = side_by_side(2, [(stepwise(phis, [[misfit]]), slice(1, 2))])
+    constants = sets.constants(_damped_constants, rule, for_phi=1.0)
+    return sets.recipe(_lattice_modes, step, constants=constants, misfit=by_phi)
 
 
 def _filter_constants(x: Array, may_integrate: bool) -> Array:
@@ -214,7 +215,7 @@ def started(sets: Sets, *, step: float, start: float, times: Array, span: float)
     radius = (float(sets.values[0, 1]) if is_pinned else 1.0) * (1 - 1 / (span + 2))
     width = math.log(128 * (span + 2))
     guess = math.ceil(width * math.log(60 / sets.tolerance) / math.pi**2)
-    edges, series, misfit = sets.fitted(Rule((1 - radius) / 2, 4.0, guess, True), 2.8 * width)
-    constants = sets.constants(_filter_constants, edges, series, stand_in=1.0)
-    recipe = sets.recipe(_filters, constants, fixed([misfit]))
-    return recipe._replace(options=(recipe.states, step, start), inputs=(times,), multiplies=False)
+    rule, misfit = sets.fitted(Rule((1 - radius) / 2, 4.0, guess, is_filter=True), 2.8 * width)
+    constants = sets.constants(_filter_constants, rule, for_phi=1.0)
+    recipe = sets.recipe(_filters, step, start, constants=constants, misfit=fixed([misfit]))
+    return recipe._replace(inputs=(times,), multiplies=False)

@@ -95,6 +95,7 @@ class StatePieces:
             and any(
                 not np.array_equal(own.fitted[leaf][1], theirs[1])
                 for leaf, theirs in other.fitted.items()
+                if leaf in own.fitted
             )
         ):
             raise ValueError(
