@@ -1,6 +1,6 @@
 """How often intervals hold the truth when the form of the noise is left open.
 
-python scripts/auto_coverage.py [draws] [series | space | clusters] prints the tables of
+python scripts/auto_coverage.py [draws] [series | uneven | space | clusters] prints the tables of
 docs/unknown-noise.md.
 """
 
@@ -29,6 +29,14 @@ SERIES = {
     "`Matern(n/50, 2.5) + White(0.05)`": lambda n: mg.Matern(n / 50, 2.5) + W(0.05),
     "`PowerLaw(0.3)`": lambda n: mg.PowerLaw(0.3),
 }
+UNEVEN = {
+    "`White(1)`": lambda n: W(1),
+    "`Exponential(2)`": lambda n: E(2),
+    "`Oscillator(10, 3) + White(0.3)`": lambda n: mg.Oscillator(10, 3) + W(0.3),
+    "`Exponential(n/10, 0.5) + White(1)`": lambda n: E(n / 10, 0.5) + W(1),
+    "`Matern(n, 0.1) + White(0.5)`": lambda n: mg.Matern(n, 0.1) + W(0.5),
+    "`0.01 * Brownian(start=-1) + White(1)`": lambda n: 0.01 * mg.Brownian(start=-1) + W(1),
+}
 FIELDS = {
     "`Exponential(0.1) + White(0.2)`": E(0.1) + W(0.2),
     "`Gaussian(0.15) + White(0.1)`": mg.Gaussian(0.15) + W(0.1),
@@ -41,16 +49,24 @@ PANELS = {
 }
 
 
-def series(name, n, has_gaps, draws):
-    """Of a trend: the coverage, and the median width over that with the noise known."""
-    rng = np.random.default_rng([n, has_gaps, list(SERIES).index(name)])
-    t = 1.0 * np.sort(rng.choice(n, n * 4 // 5 if has_gaps else n, replace=False))
-    X, truth = np.c_[t**0, t / n], SERIES[name](n)
-    Y = mg.factor(truth, t, "exact").sample(draws, rng=rng).T
+def of_trend(truth, t, draws, rng):
+    """The coverage, and the median width over that with the noise known."""
+    X, Y = np.c_[t**0, t / t[-1]], mg.factor(truth, t, "exact").sample(draws, rng=rng).T
     test = mg.fit_each(Y, X, "auto", t).t_test([0, 1])
     width = np.nanmedian(np.ptp(test.conf_int(), axis=-1))
     known = np.ptp(mg.fit(Y[:, 0], X, truth, t).conf_int()[1])
     return f"{np.mean(test.pvalue > 0.05):.1%}, {width / known:.2f}"
+
+
+def series(name, n, has_gaps, draws):
+    rng = np.random.default_rng([n, has_gaps, list(SERIES).index(name)])
+    t = 1.0 * np.sort(rng.choice(n, n * 4 // 5 if has_gaps else n, replace=False))
+    return of_trend(SERIES[name](n), t, draws, rng)
+
+
+def uneven(name, draws, n=400):
+    rng = np.random.default_rng(list(UNEVEN).index(name))
+    return of_trend(UNEVEN[name](n), np.sort(rng.uniform(0, n, n)), draws, rng)
 
 
 def space(name, draws):
@@ -78,12 +94,13 @@ def cell(function, *arguments):
 
 
 if __name__ == "__main__":
-    draws, parts = int((sys.argv[1:] or [2000])[0]), sys.argv[2:] or ["series", "space", "clusters"]
+    draws = int((sys.argv[1:] or [2000])[0])
+    parts = sys.argv[2:] or ["series", "uneven", "space", "clusters"]
     with Pool() as pool:
         for name in SERIES if "series" in parts else ():
             cases = [(series, name, n, gaps, draws) for n in (200, 1000) for gaps in (False, True)]
             print(f"| {name} | {' | '.join(pool.starmap(cell, cases, 1))} |", flush=True)
-        for part, names in ((space, FIELDS), (clusters, PANELS)):
+        for part, names in ((uneven, UNEVEN), (space, FIELDS), (clusters, PANELS)):
             cases = [(part, name, draws) for name in names if part.__name__ in parts]
             for name, cells in zip(names, pool.starmap(cell, cases, 1), strict=False):
                 print(f"| {name} | {cells} |", flush=True)

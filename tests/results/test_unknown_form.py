@@ -100,10 +100,27 @@ def test_auto_is_close_to_the_true_form(kind, rng):
     assert "form of the noise" in str(res.summary())
 
 
+@pytest.mark.parametrize("groups", [None, T // 40])
+def test_auto_on_uneven_dates_is_that_on_their_numbers(rng, groups):
+    hours = np.cumsum(rng.integers(60, 9000, N)) / 3600
+    y = mg.factor(mg.Matern(500, 0.1) + mg.White(0.1), hours, "exact").sample(rng=rng)
+    dates = np.datetime64("2020-01-01", "s") + np.rint(3600 * hours).astype(int)
+    dated, plain = (mg.fit(y, X, "auto", t, groups=groups) for t in (dates, hours))
+    np.testing.assert_allclose(dated.candidates.llf, plain.candidates.llf, atol=0.01)
+    assert not dated.candidates.notes
+    assert "Exponential terms) * Constant + Exponential" in str(dated.candidates)
+
+
 def test_the_summary_says_when_no_form_will_do(rng):
     y = mg.factor(mg.ARMA([0] * 11 + [0.9]), T, "exact").sample(rng=rng)
     assert "not even the best form" in " ".join(str(mg.fit(y, X, "auto").summary()).split())
-    assert "cannot bound" in str(mg.fit(rng.standard_normal(N).cumsum(), X, "auto").summary())
+
+
+@pytest.mark.parametrize(("walk", "least", "most"), [(0, 0, 2), (0.3, 9, 10), (100, 9, 10)])
+def test_the_summary_says_when_the_noise_may_reach_beyond_the_data(rng, walk, least, most):
+    series = rng.standard_normal((10, N)) + walk * rng.standard_normal((10, N)).cumsum(axis=1)
+    noted = sum("cannot bound" in str(mg.fit(y, X, "auto").summary()) for y in series)
+    assert least <= noted <= most
 
 
 def dense_cr2(y, X, K, groups):

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import functools
+import math
+import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,10 +21,11 @@ from .._covariance.power_law import PowerLaw
 from .problem import Problem
 
 _LONGEST = 10.0  # spans of the data, beyond which a length only moves a level that they cannot see
-_FAR = 2.0  # spans: the length of noise that is like a random walk
-_SLOW = 0.1, 1.0  # spans: the lengths of slow noise beside short noise
+_FAR = 2.0  # spans, over which long memory reaches
+_SLOW = 1 / 8  # spans: the length of slow noise; a whole span is like a random walk
+_SLOW_IN_SPACE = 1 / 4  # where a span holds far fewer steps
 _FLICKER = 0.5  # d of a PowerLaw; a free one would take as long as all the other forms
-_ROUGH = 0.05  # ν of a Matérn covariance that is like flicker noise
+_RUNG = 12.0  # the greatest ratio of lengths whose exponentials still add up to flicker noise
 _FEW_ROWS = 12  # in a group, up to which its lags cannot tell the richer forms apart
 _NEAR_WHOLE = 0.1  # how far a usual step may be from a whole number of days or months
 
@@ -63,10 +67,6 @@ class _Scales(NamedTuple):
     def middle(self) -> Any:
         return self.given((self.spacing * self.span) ** 0.5)
 
-    @property
-    def far(self) -> Any:
-        return self.given(_FAR * self.span)
-
 
 def _calendar_step(spacing: float) -> np.timedelta64 | None:
     """Return the whole months or days that dates with this usual step may be apart."""
@@ -81,37 +81,59 @@ def _lattice_step(points: Points) -> float | None:
     return None if has_ties or points.lattice is None else points.lattice[0]
 
 
-def _on_lattice(scales: _Scales, step: Any, *, has_few_rows: bool) -> Iterator[Form]:
-    """ARMA(2, 1) holds ARMA(1, 1), and any two scales. A fit of it often stops at a slow scale that
-    is too short, so each slower kind of noise also stands beside short noise with a fixed shape."""
-    first, white = ARMA(0.3, step=step), White(1.0)
-    yield Form(first)
-    yield Form(ARMA(0.3 if has_few_rows else (0.3, 0.1), 0.1, step=step))
-    yield Form(Matern(scales.middle, 2.5) + white)
-    flicker = PowerLaw(_FLICKER, 1 - scales.spacing / (_FAR * scales.span), step=step)
-    for short in (white, first):
-        yield Form(flicker + short, ("powerlaw.phi", "powerlaw.d"))
-    for share in _SLOW:
-        yield Form(first + Exponential(scales.given(share * scales.span)), ("exponential.length",))
+def _beside_slow_noise(scales: _Scales, short: Covariance, share: float) -> Form:
+    """A slow term that the data barely show decides an error bar. Its length is a fixed share of
+    the span, since a fit of that often stops too short."""
+    cov = short + Exponential(scales.given(share * scales.span))
+    return Form(cov, (list(cov.parameters)[-2],))
 
 
-def _on_any_times(scales: _Scales) -> Iterator[Form]:
+def _flicker_beside(scales: _Scales, short: Covariance) -> Form:
+    """Off a lattice it is a sum of equal exponentials, whose lengths are even in the logarithm."""
+    ends = scales.spacing, _FAR * scales.span
+    lengths = np.geomspace(*ends, 1 + math.ceil(math.log(ends[1] / ends[0], _RUNG))).tolist()
+    ladder = functools.reduce(operator.add, (Exponential(scales.given(x)) for x in lengths))
+    cov = ladder * Constant() + short
+    return Form(cov, tuple(cov.parameters)[: 2 * len(lengths)])
+
+
+def _of_series(scales: _Scales, step: Any, *, has_few_rows: bool) -> list[Form]:
+    """`step` is None off a lattice."""
+    short: Covariance
+    if step is None:
+        short = Exponential(scales.short)
+        richer, cyclic = short + White(1.0), Oscillator(scales.middle, 2.0) + White(1.0)
+        flicker = _flicker_beside(scales, short)
+    else:
+        short = ARMA(0.3, step=step)
+        richer, cyclic = ARMA(0.3, 0.1, step=step), ARMA((0.3, 0.1), 0.1, step=step)
+        power_law = PowerLaw(_FLICKER, 1 - scales.spacing / (_FAR * scales.span), step=step)
+        flicker = Form(power_law + short, ("powerlaw.phi", "powerlaw.d"))
+    smooth = Matern(scales.middle, 2.5) + White(1.0)
+    if has_few_rows:
+        return [Form(short), Form(richer), Form(smooth)]
+    return [
+        Form(short),
+        Form(cyclic),
+        Form(smooth),
+        flicker,
+        _beside_slow_noise(scales, short, _SLOW),
+        _beside_slow_noise(scales, richer, _SLOW),
+        _beside_slow_noise(scales, short, 1.0),
+    ]
+
+
+def _in_space(scales: _Scales, *, has_few_rows: bool) -> list[Form]:
     short, white = Exponential(scales.short), White(1.0)
-    yield Form(short)
-    yield Form(short + white)
-    yield Form(Matern(scales.middle, 2.5) + white)
-    yield Form(Oscillator(scales.middle, 2.0) + white)
-    yield Form(short + Exponential(scales.middle) + white)
-    yield Form(Matern(scales.far, _ROUGH) + white, ("matern.length",))
-    yield Form(Exponential(scales.far) + white, ("exponential.length",))
-
-
-def _in_space(scales: _Scales) -> Iterator[Form]:
-    short, white = Exponential(scales.short), White(1.0)
-    yield Form(short + white)
-    yield Form(Matern(scales.middle, 2.5) + white)
-    yield Form(Exponential(scales.far) + white, ("exponential.length",))
-    yield Form(short + Exponential(scales.far) + white, ("exponential2.length",))
+    smooth = Form(Matern(scales.middle, 2.5) + white)
+    if has_few_rows:
+        return [Form(short + white), smooth]
+    return [
+        smooth,
+        _beside_slow_noise(scales, short, _SLOW_IN_SPACE),
+        _beside_slow_noise(scales, short + white, _SLOW_IN_SPACE),
+        _beside_slow_noise(scales, short, 1.0),
+    ]
 
 
 def standard_forms(prepare: Callable[[Covariance], Problem], t: Any) -> list[tuple[Form, Problem]]:
@@ -127,15 +149,12 @@ def standard_forms(prepare: Callable[[Covariance], Problem], t: Any) -> list[tup
             by_calendar = None
         if by_calendar is not None and by_calendar.points.step_range[0] > 0:
             lattice, step = by_calendar, whole
-    forms: list[Form] = []
+    forms = [Form(White(1.0))]
     has_few_rows = points.longest_group <= _FEW_ROWS
     if scales.spacing and points.dim > 1:
-        forms += _in_space(scales)
-    elif scales.spacing and step is None:
-        forms += _on_any_times(scales)
+        forms += _in_space(scales, has_few_rows=has_few_rows)
     elif scales.spacing:
-        forms += _on_lattice(scales, step, has_few_rows=has_few_rows)
-    forms = [Form(White(1.0)), *forms[: 3 if has_few_rows else None]]
+        forms += _of_series(scales, step, has_few_rows=has_few_rows)
     if points.group is not None and points.longest_group > 1:
         forms += [form._replace(cov=form.cov + Constant()) for form in forms]
 

@@ -14,7 +14,9 @@ import numpy as np
 from .._convert.arrays import as_floats
 from .._convert.spans import DAY, in_months, magnitude
 from .._convert.units import unit_of
+from .._covariance.arima import ARMA
 from .._covariance.base import Covariance, Leaf, Sum
+from .._covariance.continuous import Matern
 from .._covariance.domains import Role
 from .._covariance.stored import Stored
 from .average import Average
@@ -25,7 +27,7 @@ from .intervals import noise_intervals
 Table = list[list[str]]  # the first row is the heading
 _ROUTES = {"state": "a hidden state", "season": "a hidden state", "band": "a Cholesky factor"}
 _FEW_DF = 2  # degrees of freedom, below which a standard error means little
-_NOTABLE_WEIGHT = 0.1
+_LASTING = 0.1  # a correlation over a tenth of a series, from which its end is not in sight
 _LONG_NUMBER = re.compile(r"\d+\.\d{7,}(e[-+]\d+)?")
 _PLAIN_NUMBER = re.compile(r"[-<]?(?:\d+|inf|nan)([.e][-+e\d]*)?")
 _DURATION = re.compile(r"np\.timedelta64\((\d+),\s*'(\w+)'\)")
@@ -151,7 +153,7 @@ def _whiteness(fit: Fit, inexact: bool) -> tuple[str, list[str]]:
     if fit.outcome.error is None:
         doubt += f", or m = {fit.outcome.m} is too short to whiten it (compare with m='auto')"
     failed = any(test and test[2] < 0.001 for test in tests)
-    return "; ".join(found) or "not tested: too few rows", [doubt + "."] * failed
+    return "; ".join(found) or "not tested: too few rows", [doubt + "."] if failed else []
 
 
 def _pvalue(value: float) -> str:
@@ -180,24 +182,34 @@ def form_of(cov: Any, free: Container[str] | None = None) -> str:
     """Return a covariance without its values, but for shapes that are not `free`."""
     if not isinstance(cov, Covariance):
         return "stored"
-    names = iter(cov._parameters)
+    held: list[list[str]] = [[] for _ in cov._leaves()]
+    for name, parameter in cov._parameters.items():
+        if free is not None and name not in free:
+            held[parameter.leaf].append(parameter.key)
 
-    def named(node: Any) -> str:
-        if not isinstance(node, Leaf):
-            return (" + " if isinstance(node, Sum) else " * ").join(
-                f"({named(x)})" if isinstance(x, Sum) and not isinstance(node, Sum) else named(x)
-                for x in (node.left, node.right)
-            )
-        keys = [
-            key for key in node._values() if next(names) not in (free or ()) and free is not None
-        ]
-        held = [f"{key}={_number(getattr(node, key), 3)}" for key in keys if key in ("d", "length")]
-        if type(node).__name__ == "ARMA":
-            held = [str(len(getattr(node, part))) for part in ("ar", "ma")]
-        details = [*([f"nu={node.nu:g}"] if hasattr(node, "nu") else []), *held]
-        return type(node).__name__ + (f"({', '.join(details)})" if details else "")
+    def named(node: Any, first: int) -> str:
+        if isinstance(node, Leaf):
+            details = ", ".join(_details(node, held[first]))
+            return type(node).__name__ + (f"({details})" if details else "")
+        leaves = node._leaves()
+        if isinstance(node, Sum) and len(leaves) > 2 and len(set(map(type, leaves))) == 1:
+            return f"{len(leaves)} {type(leaves[0]).__name__} terms"
+        parts = (node.left, first), (node.right, first + len(node.left._leaves()))
+        if isinstance(node, Sum):
+            return " + ".join(named(*part) for part in parts)
+        return " * ".join(
+            f"({named(x, i)})" if isinstance(x, Sum) else named(x, i) for x, i in parts
+        )
 
-    return named(cov)
+    return named(cov, 0)
+
+
+def _details(leaf: Leaf, held: list[str]) -> list[str]:
+    """Return what tells a leaf from others of its class."""
+    if isinstance(leaf, ARMA):
+        return [str(len(leaf.ar)), str(len(leaf.ma))]
+    shapes = [f"{key}={_number(getattr(leaf, key), 3)}" for key in held if key in ("d", "length")]
+    return [f"nu={leaf.nu:g}", *shapes] if isinstance(leaf, Matern) else shapes
 
 
 def form_name(fit: Fit) -> str:
@@ -207,9 +219,20 @@ def form_name(fit: Fit) -> str:
 
 
 def failure_notes(average: Average) -> tuple[str, ...]:
-    return (f"These forms could not be fitted: {'; '.join(average.failed)}.",) * bool(
-        average.failed
-    )
+    if not average.failed:
+        return ()
+    return (f"These forms could not be fitted: {'; '.join(average.failed)}.",)
+
+
+def _has_open_reach(fit: Fit) -> bool:
+    """Whether its noise may reach further than the data can show."""
+    if fit.cautions or (fit.df < _FEW_DF).any():
+        return True
+    noise = fit.data.problem.noise
+    if not noise.points.is_series or noise.points.group is not None:
+        return False
+    rows = np.array([0, max(noise.points.n // 10, 1)])
+    return bool(noise.pairs(rows[:1], rows[1:])[0] > _LASTING * noise.diagonal(rows).mean())
 
 
 def _of_average(average: Average) -> tuple[Table, list[str]]:
@@ -219,8 +242,7 @@ def _of_average(average: Average) -> tuple[Table, list[str]]:
         [form_name(average.fits[i]), f"{llf[i]:.2f}", f"{average.weights[i]:.3f}"] for i in order
     ]
     notes = list(failure_notes(average))
-    is_open = [fit.cautions or (fit.df < _FEW_DF).any() for _, fit in average.weighted]
-    if sum(w for (w, _), x in zip(average.weighted, is_open, strict=True) if x) > _NOTABLE_WEIGHT:
+    if sum(weight for weight, fit in average.weighted if _has_open_reach(fit)) > 0.5:
         notes.append(
             "The data cannot bound how far the noise reaches. The intervals allow for that as far "
             "as these forms do, so trust them and not the standard errors."
