@@ -196,9 +196,9 @@ def fit_each(
     with (
         display(total=total, unit=" series") if display else contextlib.nullcontext(progress) as bar
     ):
-        found = [run_job(job, Y, yerr, bar) for job in jobs]
-    fits = Fits(Y, yerr, found[0], jobs[0])
+        stacks = [run_job(job, Y, yerr, bar) for job in jobs]
+    fits = Fits(Y, yerr, stacks[0], jobs[0])
     if is_auto(cov):
-        fits._average_with(list(zip(jobs[1:], found[1:], strict=True)))
+        fits._average_with(list(zip(jobs[1:], stacks[1:], strict=True)))
     _warn_once(fits)
     return fits

@@ -26,11 +26,11 @@ _NO_ROWS = np.zeros(0, dtype=bool)
 
 def _absent(cov: Any, t: Any, yerr: Any, groups: Any, covariates: Any) -> Any:
     """The rows that lack something other than a variable of the formula."""
-    found = [x for x, _ in read_covariates(getattr(cov, "_needs", []), covariates).values()]
-    found += [] if t is None else [as_times(t, "t").high]
-    found += [] if groups is None else [as_labels(groups, "groups")[0]]
-    found += [] if yerr is None or (errors := as_floats(yerr, "yerr")).ndim != 1 else [errors]
-    gaps: list[Any] = [np.isnan(x).reshape(len(x), -1).any(axis=1) for x in found]
+    columns = [x for x, _ in read_covariates(getattr(cov, "_needs", []), covariates).values()]
+    columns += [] if t is None else [as_times(t, "t").high]
+    columns += [] if groups is None else [as_labels(groups, "groups")[0]]
+    columns += [] if yerr is None or (errors := as_floats(yerr, "yerr")).ndim != 1 else [errors]
+    gaps: list[Any] = [np.isnan(x).reshape(len(x), -1).any(axis=1) for x in columns]
     return np.any(gaps, axis=0) if len({len(x) for x in gaps}) == 1 else _NO_ROWS
 
 

@@ -51,19 +51,20 @@ cdef class Passes:
     """Serves the batches that need one plain pass, and hands any other to the `objective`.
 
     That has the threads, and knows what to do about seams that lose digits, columns that are out
-    of range, and sets that the even filter cannot serve. See `QuickPlan` for the `plan`.
+    of range, and sets that need a substitute. See `QuickPlan` for the `plan`.
     """
     cdef object objective, kernels, program, whole, cut
     cdef Chain derivation
     cdef int64_t[::1] responses
     cdef idx n, J, p, k, integrated, segments, most_cut, most, summary_size
     cdef double most_growth
-    cdef bint is_even
+    cdef bint has_substitute  # another filter or factor may serve a set that fails here
 
     def __init__(self, objective, kernels, plan):
         self.objective, self.kernels, self.integrated = objective, kernels, objective.integrated
         self.program, self.J = plan.compiled.program, plan.compiled.states
-        self.is_even, self.summary_size = plan.compiled.is_even, plan.summary_size
+        self.has_substitute = plan.compiled.is_even or objective.route.engine.may_decline
+        self.summary_size = plan.summary_size
         self.whole, self.cut, self.segments = plan.whole.series, plan.cut.series, plan.cut.segments
         self.n, self.p, self.k = plan.whole.length, plan.whole.p, plan.whole.k
         self.most_cut, self.most, self.most_growth = plan.most_cut, plan.most, plan.most_growth
@@ -151,7 +152,7 @@ cdef class Passes:
         else:
             gradient = self.slopes(constants, mixing, summaries, starts)[:, :len(wanted)]
         found = llf, scale, gradient, partial
-        if reject_invalid(llf, scale, gradient, wanted) and self.is_even:
+        if reject_invalid(llf, scale, gradient, wanted) and self.has_substitute:
             lost = numpy.flatnonzero(llf == -INFINITY)
             for array, entries in zip(found, self.objective.evaluate(
                     values[lost], owners[lost], wanted=wanted, rescale=rescale)):

@@ -129,22 +129,22 @@ def as_labels(value: Any, name: str) -> tuple[Array, Array]:
     present = array[~missing] if missing.any() else array
     if array.dtype.kind == "O":
         number: dict[Any, int] = {}
-        found = np.array([number.setdefault(label, len(number)) for label in present])
+        numbers = np.array([number.setdefault(label, len(number)) for label in present])
         labels = np.fromiter(number, object, len(number))
     elif len(present) and (present[1:] >= present[:-1]).all():
         starts = np.flatnonzero(np.concatenate([[True], present[1:] != present[:-1]]))
         labels = present[starts]
-        found = np.repeat(np.arange(float(len(starts))), np.diff(starts, append=len(present)))
+        numbers = np.repeat(np.arange(float(len(starts))), np.diff(starts, append=len(present)))
     else:
         labels, first, inverse = interruptible(
             lambda: np.unique(present, True, True), len(present) > 10**6
         )
         order = np.argsort(first)
-        labels, found = labels[order], np.argsort(order)[inverse]
+        labels, numbers = labels[order], np.argsort(order)[inverse]
     if len(present) == len(array):
-        return found.astype(float, copy=False), labels
+        return numbers.astype(float, copy=False), labels
     codes = np.full(len(array), np.nan)
-    codes[~missing] = found
+    codes[~missing] = numbers
     return codes, labels
 
 

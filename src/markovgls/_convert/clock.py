@@ -218,11 +218,10 @@ class Clock(NamedTuple):
         if self.kind and is_time_span(value):
             return magnitude(value, name)
         if self.kind and unit_of(value) is None:
+            months = "or numpy.timedelta64(1, 'M') for calendar months, " if name == "step" else ""
             raise TypeError(
                 f"{title}, {value}, is ambiguous with dated times: days, or seconds? "
-                "Give a timedelta, such as numpy.timedelta64(3, 'D'), "
-                + "or numpy.timedelta64(1, 'M') for calendar months, " * (name == "step")
-                + "or pass t as numbers"
+                f"Give a timedelta, such as numpy.timedelta64(3, 'D'), {months}or pass t as numbers"
             )
         if unit_of(value) is None and not is_duration(value):
             return value

@@ -148,23 +148,23 @@ def check_same_index(first_name: str, first: Any, name: str, index: Any) -> None
 
 def shared_index(**values: Any) -> Any:
     """The pandas index among the values. All that have row labels must have the same."""
-    found = []
+    indexes = []
     for name, value in values.items():
         if value is not None and type(value) is not np.ndarray:
             parts = value.items() if isinstance(value, dict) else [("", value)]
-            found += [
+            indexes += [
                 (f"{name}[{key!r}]" if key != "" else name, index, library(part) == "pandas")
                 for key, part in parts
                 if (index := row_index(part)) is not None
             ]
-    if not found:
+    if not indexes:
         return None
-    for i, (name, index, own) in enumerate(found):
-        for earlier, theirs, their_own in found[:i]:
+    for i, (name, index, own) in enumerate(indexes):
+        for earlier, theirs, their_own in indexes[:i]:
             # Beside an xarray's coordinate, pandas' row numbers are no labels.
             if own == their_own or not is_pandas(index if own else theirs, "RangeIndex"):
                 check_same_index(earlier, theirs, name, index)
-    return next((index for _, index, own in found if own), None)
+    return next((index for _, index, own in indexes if own), None)
 
 
 def rows_first(value: Any, along: Any) -> Any:

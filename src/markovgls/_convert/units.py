@@ -54,8 +54,8 @@ def from_text(name: str, source: str) -> Any:
         return importlib.import_module("astropy.units").Unit(name)
     except ValueError:  # its other systems are not enabled by default
         systems = (importlib.import_module(f"astropy.units.{x}") for x in ("imperial", "cds"))
-        if found := [vars(system)[name] for system in systems if name in vars(system)]:
-            return found[0]
+        if matches := [vars(system)[name] for system in systems if name in vars(system)]:
+            return matches[0]
         raise
 
 

@@ -247,11 +247,11 @@ class Autoregressive(Leaf):
         orders, size = self._orders, self._states
         if size <= _SHORT_STATE:
             return self._tape(values)
-        found = np.full((len(values), 2 * size), np.nan, values.dtype)
+        moments = np.full((len(values), 2 * size), np.nan, values.dtype)
         for i in np.flatnonzero(self._is_stationary(values.real)):
-            found[i, :size] = autocovariances(values[i], orders, size)
-            found[i, size:] = impulse_response(values[i], orders, size)
-        return np.hstack([-self._polynomials(values)[0][:, 1:], found])
+            moments[i, :size] = autocovariances(values[i], orders, size)
+            moments[i, size:] = impulse_response(values[i], orders, size)
+        return np.hstack([-self._polynomials(values)[0][:, 1:], moments])
 
     def _is_stationary(self, values: Array) -> Array:
         ar, _, seasonal_ar, _ = np.split(values, np.cumsum(self._orders[:3]), axis=1)
@@ -470,7 +470,7 @@ class ARIMA(Autoregressive):
         lags = lags.imag / COMPLEX_STEP if key else lags
         size = fft.next_fast_len(2 * count - 1, real=True)
         spectrum = fft.rfft(np.append(lags[:0:-1], lags), size)[:, None]
-        padded, found = np.append(weights[::-1], np.zeros(count)), np.empty(len(i))
+        padded, entries = np.append(weights[::-1], np.zeros(count)), np.empty(len(i))
         if np.ptp(steps[i]) < np.ptp(steps[j]):  # K is symmetric, and each column takes a transform
             i, j = j, i
         columns, column = np.unique(steps[j], return_inverse=True)
@@ -479,8 +479,8 @@ class ARIMA(Autoregressive):
             own = fft.irfft(spectrum * fft.rfft(own, size, axis=0), size, axis=0)
             own = own[count - 1 : 2 * count - 1]
             pairs = (column >= start) & (column < stop)
-            found[pairs] = integrated(own, self._spacings)[steps[i[pairs]], column[pairs] - start]
-        return found
+            entries[pairs] = integrated(own, self._spacings)[steps[i[pairs]], column[pairs] - start]
+        return entries
 
     def _between(self, key: str, points: Points, i: Array, j: Array) -> Array:
         """The state's covariance at the earlier row, carried on to the later."""
@@ -491,8 +491,8 @@ class ARIMA(Autoregressive):
         lags, lag = np.unique(np.abs(steps[i] - steps[j]), return_inverse=True)
         moves, noises = across_gaps(A, Q, firsts)
         columns = (moves[0] @ P[0] @ transposed(moves[0, :, :1]))[:, :, 0] + noises[0, :, :, 0]
-        found = np.einsum("ij,ij->i", across_gaps(A, Q, lags)[0][0, :, 0][lag], columns[first])
-        return found.imag / COMPLEX_STEP if key else found
+        entries = np.einsum("ij,ij->i", across_gaps(A, Q, lags)[0][0, :, 0][lag], columns[first])
+        return entries.imag / COMPLEX_STEP if key else entries
 
     def _shape_derivative(self, key: str) -> Terms:
         if not self._diffuse:

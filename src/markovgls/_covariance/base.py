@@ -189,13 +189,13 @@ class Covariance:
     def _parameters(self) -> dict[str, Parameter]:
         titles = [type(leaf).__name__.lower().strip("_") for leaf in self._leaves()]
         seen: Counter[str] = Counter()
-        found = {}
+        parameters = {}
         for number, (leaf, title) in enumerate(zip(self._leaves(), titles, strict=True)):
             seen[title] += 1
             prefix = title if titles.count(title) == 1 else f"{title}{seen[title]}"
             for key, (value, domain) in leaf._values().items():
-                found[f"{prefix}.{key}"] = Parameter(number, key, value, domain)
-        return found
+                parameters[f"{prefix}.{key}"] = Parameter(number, key, value, domain)
+        return parameters
 
     @cached_property
     def _correlated(self) -> frozenset[int]:
@@ -243,13 +243,13 @@ class Covariance:
     @cached_property
     def _columns(self) -> list[tuple[slice, int]]:
         """Where each leaf's parameters are in that vector, and its variance or -1."""
-        found, start = [], 0
+        columns, start = [], 0
         for leaf in self._leaves():
             keys = leaf._values()
             stop = start + len(keys) - ("variance" in keys)
-            found.append((slice(start, stop), stop if "variance" in keys else -1))
+            columns.append((slice(start, stop), stop if "variance" in keys else -1))
             start += len(keys)
-        return found
+        return columns
 
     def _parameter(self, name: str) -> Parameter:
         if name not in self._parameters:
@@ -347,15 +347,15 @@ class Leaf(Covariance):
 
     def _values(self) -> dict[str, tuple[Any, Domain]]:
         """Each parameter's value and domain."""
-        found = {}
+        declared = {}
         for field, domain in self._domains.items():
             value = getattr(self, field)
             if isinstance(value, tuple):
                 entries = ((i, v) for i, v in enumerate(value) if _is_used(v))
-                found.update({f"{field}[{i}]": (v, domain) for i, v in entries})
+                declared.update({f"{field}[{i}]": (v, domain) for i, v in entries})
             else:
-                found[field] = (value, domain)
-        return found
+                declared[field] = (value, domain)
+        return declared
 
     def _changed(self, changes: dict[str, Any]) -> Self:
         values: dict[str, Any] = {}

@@ -43,8 +43,8 @@ def named_columns(needs: list[Need], table: Any) -> dict[Any, Any]:
 
 def _sorted_labels(column: Any, name: str) -> tuple[Array, list[Any]]:
     """In the order of a categorical's own levels, or else sorted."""
-    codes, found = as_labels(column, name)
-    labels = [label_key(label) for label in found]
+    codes, unsorted = as_labels(column, name)
+    labels = [label_key(label) for label in unsorted]
     own = levels_of(column)
     try:
         # Arrow also keeps a dictionary only to save memory.
@@ -77,14 +77,14 @@ def read_covariates(needs: list[Need], table: Any) -> Columns:
 def _recoded(need: Need, codes: Array, labels: list[Any], known: list[Any], rows: Array) -> Array:
     number = {label: i for i, label in enumerate(known)}
     places = np.array([number.setdefault(label, len(number)) for label in labels], float)
-    found = places[codes.astype(int)]
-    if need[0] == "levels" and (unseen := found >= len(known)).any():
+    recoded = places[codes.astype(int)]
+    if need[0] == "levels" and (unseen := recoded >= len(known)).any():
         first = unseen.argmax()
         raise ValueError(
             f"the column {need[1]!r} has the level {labels[int(codes[first])]!r} in row "
             f"{rows[first]}, of which the covariance knows nothing; its levels are {known}"
         )
-    return found
+    return recoded
 
 
 def _steps(points: Points, step: float, fitted: Points | None) -> Array:
@@ -112,21 +112,21 @@ def attach(
     seen: dict[Any, list[Any]] | None = None,
 ) -> Points:
     """New rows come with the `fitted` points, and with the labels `seen` in each column."""
-    rows, found = points.row_numbers, {}
+    rows, attached = points.row_numbers, {}
     for need in needs:
         if need == FITTED:
-            found[need] = np.full(points.n, np.nan)
+            attached[need] = np.full(points.n, np.nan)
         elif need[0] == "steps":
-            found[need] = _steps(points, need[1], fitted)
+            attached[need] = _steps(points, need[1], fitted)
         else:
             values, labels = columns[need[1], need[0] != "number"]
             known = list(need[2]) if need[0] == "levels" else (seen or {}).get(need[1], labels)
-            found[need] = (
+            attached[need] = (
                 values[rows]
                 if labels is None
                 else _recoded(need, values[rows], labels, known or [], rows)
             )
-    return replace(points, covariates=found)
+    return replace(points, covariates=attached)
 
 
 def read(points: Points, need: Need) -> Array:

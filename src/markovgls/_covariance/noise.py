@@ -65,18 +65,18 @@ class Noise:
     def _factors(self) -> list[tuple[Noise | float, list[Atom]]]:
         """The terms as products of a compiled part and of atoms that Python evaluates."""
         whole = [t for t in self.expansion.terms if all(atom.compiled for atom in t.atoms)]
-        found: list[tuple[Noise | float, list[Atom]]] = []
+        factors: list[tuple[Noise | float, list[Atom]]] = []
         if whole:
-            found.append((Noise(Expansion(whole), self.points), []))
+            factors.append((Noise(Expansion(whole), self.points), []))
         for term in self.expansion.terms:
             built_in = tuple(atom for atom in term.atoms if atom.compiled)
             others = [atom for atom in term.atoms if not atom.compiled]
             if others and built_in:
                 expansion = Expansion([Term(term.coefficient, built_in)], fold_white=False)
-                found.append((Noise(expansion, self.points), others))
+                factors.append((Noise(expansion, self.points), others))
             elif others:
-                found.append((term.coefficient, others))
-        return found
+                factors.append((term.coefficient, others))
+        return factors
 
     def distances(self, i: Array, j: Array) -> Array:
         lags = self.points.lags(i, j)
@@ -175,8 +175,8 @@ class Noise:
     @cached_property
     def smooth_from(self) -> float:
         """The distance beyond which users' functions have no narrow feature."""
-        found = (x.smooth_from for term in self.expansion.terms for x in self._surveys(term))
-        return max(found, default=0.0)
+        distances = (x.smooth_from for term in self.expansion.terms for x in self._surveys(term))
+        return max(distances, default=0.0)
 
     def with_terms(self, terms: list[Term]) -> Noise:
         return Noise(Expansion(terms), self.points)

@@ -157,10 +157,10 @@ class Points:
         if self.n < 2**19:
             return kernels.step_range(0, self.n - 1, self.times)
         ranges = split(0, self.n - 1, 2**19)
-        found = np.array(
+        extremes = np.array(
             run(lambda a, b: kernels.step_range(a, b, self.times), ranges, self.threads)
         )
-        return float(found[:, 0].min()), float(found[:, 1].max())
+        return float(extremes[:, 0].min()), float(extremes[:, 1].max())
 
     @cached_property
     def grid(self) -> Grid | None:
@@ -237,13 +237,13 @@ class Points:
         least, most = np.rint(np.array(self.step_range) / step).tolist()
         if least == most and 0 < least < math.inf:
             return np.array([0.0, least])
-        found: list[Any] = [[0.0, least, most]]
+        counts: list[Any] = [[0.0, least, most]]
         for start, stop in split(0, self.n - 1 if most > least + 1 else 0, 2**16):
             lags = self.lags(slice(start + 1, stop + 1), slice(start, stop))
             if self.group is not None:
                 lags *= self.group[start + 1 : stop + 1] == self.group[start:stop]
-            found.append(np.unique(np.rint(lags / step)))
-        gaps = np.unique(np.concatenate(found))
+            counts.append(np.unique(np.rint(lags / step)))
+        gaps = np.unique(np.concatenate(counts))
         return gaps[np.isfinite(gaps)]
 
     @cached_property

@@ -170,11 +170,13 @@ class PowerLaw(Leaf):
         impulse = _impulse(
             d if slope else d.real, phi if slope else phi.real, int((first + lag).max()) + 1
         )
-        found, order = np.empty(len(lag), impulse.dtype), np.argsort(lag, kind="stable")
+        entries, order = np.empty(len(lag), impulse.dtype), np.argsort(lag, kind="stable")
         for pairs in np.split(order, np.flatnonzero(np.diff(lag[order])) + 1):
             count, apart = first[pairs].max() + 1, lag[pairs[0]]
-            found[pairs] = np.cumsum(impulse[:count] * impulse[apart : apart + count])[first[pairs]]
-        return found.imag / COMPLEX_STEP if slope else found
+            entries[pairs] = np.cumsum(impulse[:count] * impulse[apart : apart + count])[
+                first[pairs]
+            ]
+        return entries.imag / COMPLEX_STEP if slope else entries
 
     def _shape_derivative(self, key: str) -> Terms:
         d = self.d + 1j * COMPLEX_STEP * (key == "d")

@@ -231,13 +231,14 @@ def check_lattice(points: Points, axis: int, scale: float) -> None:
         off &= distance > _decimal_rounding(points.times.reshape(points.n, -1)[:, axis], scale)
     if off.any():
         first = int(np.flatnonzero(off)[points.row_numbers[off].argmin()])
+        hint = {
+            "M": " (numpy.timedelta64(1, 'M') for calendar months)",
+            "": " (for rounded times, pass numpy.round((t - t.min()) / step) as t, and step=1)",
+        }.get(points.clock.kind, "")
         raise ValueError(
             f"t in row {points.caller_row(first)} is off the covariance's lattice: it lies "
             f"{steps[first]:.12g} steps from the first time; set `step` to the sampling interval"
-            + " (numpy.timedelta64(1, 'M') for calendar months)" * (points.clock.kind == "M")
-            + " (for rounded times, pass numpy.round((t - t.min()) / step) as t, and step=1)"
-            * (not points.clock.kind)
-            + ", or use a covariance in continuous time such as Exponential"
+            f"{hint}, or use a covariance in continuous time such as Exponential"
         )
 
 

@@ -88,15 +88,15 @@ class BandCholesky:
 
     def inverse_blocks(self) -> list[tuple[slice, slice, Array, Array]]:
         """The same blocks of K⁻¹, by Takahashi's recursion from the last."""
-        found = []
+        blocks = []
         own = self.blocks[-1][2].T @ self.blocks[-1][2]
         for earlier, (rows, before, _, left) in zip(
             self.blocks[-2::-1], self.blocks[:0:-1], strict=True
         ):
             step = _triangle_times(left, earlier[2])
-            found.append((rows, before, own, -own @ step))
-            own = earlier[2].T @ earlier[2] - step.T @ found[-1][3]
-        return [*found, (*self.blocks[0][:2], own, self.blocks[0][3])][::-1]
+            blocks.append((rows, before, own, -own @ step))
+            own = earlier[2].T @ earlier[2] - step.T @ blocks[-1][3]
+        return [*blocks, (*self.blocks[0][:2], own, self.blocks[0][3])][::-1]
 
     def inverse_diagonal(self) -> Array:
         return np.concatenate([np.diagonal(block[2]) for block in self.inverse_blocks()])

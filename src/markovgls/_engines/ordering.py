@@ -91,12 +91,14 @@ def nearest_predecessors(positions: Array, order: Array, m: int, threads: int | 
     def search(tree: Any, members: Array, targets: Array) -> None:
         count = min(m + m // 4 + 4, len(members))
         while len(targets):
-            found = members[tree.query(positions[targets], k=count)[1].reshape(len(targets), count)]
-            earlier = rank[found] < rank[targets, None]
+            nearest = members[
+                tree.query(positions[targets], k=count)[1].reshape(len(targets), count)
+            ]
+            earlier = rank[nearest] < rank[targets, None]
             place = np.cumsum(earlier, axis=1)
             done = (place[:, -1] >= m) | (count == len(members))
             row, column = np.nonzero(earlier & (place <= m) & done[:, None])
-            neighbors[targets[row], m - place[row, column]] = found[row, column]
+            neighbors[targets[row], m - place[row, column]] = nearest[row, column]
             targets, count = targets[~done], min(2 * count, len(members))
 
     # The tree for a stretch of the order holds few points that are later than its targets.
@@ -130,12 +132,12 @@ def rows_of_sites(site_neighbors: Array, site: Array, own: bool) -> Array:
 
 def _compact_sets(columns: Array, members: Array, size: int) -> Array:
     """Rows of `size` near members each, by halving boxes; the count is a multiple of the size."""
-    found, boxes = [], {len(members) // size: members[None]}
+    compact, boxes = [], {len(members) // size: members[None]}
     while boxes:
         count = max(boxes)
         rows = boxes.pop(count)
         if count == 1:
-            found.append(rows)
+            compact.append(rows)
             continue
         places = columns.take(rows, axis=1)
         keys = places[np.ptp(places, axis=2).argmax(axis=0), np.arange(len(rows))]
@@ -144,7 +146,7 @@ def _compact_sets(columns: Array, members: Array, size: int) -> Array:
         for half in (rows[:, :cut], rows[:, cut:]):
             kept = boxes.get(half.shape[1] // size, half[:0])
             boxes[half.shape[1] // size] = np.vstack([kept, half])
-    return np.concatenate(found)
+    return np.concatenate(compact)
 
 
 def shared_windows(
@@ -183,8 +185,8 @@ def shared_windows(
         points = keys // m
         fresh = (np.diff(points, axis=1, prepend=-1) > 0) & (points >= 0)
         keys = np.sort(np.where(fresh, keys % m * n + points, m * n), axis=1)[:, :width]
-        found = np.where(keys < m * n, keys % n, -1)[:, ::-1]
-        windows[start:stop, width - found.shape[1] : width] = found
+        chosen = np.where(keys < m * n, keys % n, -1)[:, ::-1]
+        windows[start:stop, width - chosen.shape[1] : width] = chosen
 
     run(task, split(0, len(own), 2**16 / (m * sharing)), threads)
     return windows, order

@@ -25,12 +25,12 @@ def step_increments(root: Cholesky, marks: Array) -> Array:
             f"beyond {_MOST_ROWS:,} rows a scan of steps needs a covariance with a hidden state; "
             "use one such as Exponential, Matern, ARMA or PowerLaw"
         )
-    rows, found = np.arange(n)[:, None], np.empty((n, d, d))
+    rows, increments = np.arange(n)[:, None], np.empty((n, d, d))
     for start, stop in split(0, n, 256):
         own = np.arange(start, stop)
         later = (root.solve(1.0 * (rows == own)) * np.heaviside(rows - own, 0.5)).T @ marks
-        found[own] = marks[own, :, None] * later[:, None]
-    return found + found.swapaxes(1, 2)
+        increments[own] = marks[own, :, None] * later[:, None]
+    return increments + increments.swapaxes(1, 2)
 
 
 def wave_products(

@@ -42,14 +42,14 @@ def seasonal_leaf(cov: Covariance) -> tuple[int, Autoregressive] | None:
 
 def stretches(steps: Array, edges: Array, is_seen: Array) -> list[Stretch]:
     """Cut each group's rows, which are at so many `steps`, into leaps from its step zero."""
-    found, before = [], np.append(0, np.cumsum(is_seen)).tolist()
+    pieces, before = [], np.append(0, np.cumsum(is_seen)).tolist()
     for start, stop in itertools.pairwise(edges.tolist()):
         firsts = np.arange(0, steps[stop - 1] + LEAP + 1, LEAP)
         cuts = (start + steps[start:stop].searchsorted(firsts)).tolist()
         for first, (a, b) in zip(firsts.tolist(), itertools.pairwise(cuts), strict=False):
             places, seen, rows = steps[a:b] - first, is_seen[a:b], slice(before[a], before[b])
-            found.append(Stretch(first == 0, rows, places[seen], places[~seen]))
-    return found
+            pieces.append(Stretch(first == 0, rows, places[seen], places[~seen]))
+    return pieces
 
 
 class _Sequences(NamedTuple):
@@ -113,9 +113,9 @@ def leap_factor(
     noise: Noise, stretches: list[Stretch], variances: Array, *, threads: int | None
 ) -> LeapCholesky:
     """Return the factor at the noise's own parameters, or raise the error that says why not."""
-    found = seasonal_leaf(noise.cov)
-    assert found is not None
-    leaf = found[1]
+    seasonal = seasonal_leaf(noise.cov)
+    assert seasonal is not None
+    leaf = seasonal[1]
     model = _Sequences.of(leaf, leaf._vector[0, :-1]).model(leaf, leaf.variance)
     try:
         return LeapCholesky(model, stretches, variances, threads=threads)
@@ -158,9 +158,9 @@ class SeasonEngine(Engine):
 
 class _SeasonTrial:
     def __init__(self, engine: SeasonEngine, problem: Problem, noise: Noise) -> None:
-        found = seasonal_leaf(noise.cov)
-        assert found is not None
-        self._problem, (self._number, leaf) = problem, found
+        seasonal = seasonal_leaf(noise.cov)
+        assert seasonal is not None
+        self._problem, (self._number, leaf) = problem, seasonal
         self._leaf, self._sequences = leaf, _Sequences.of(leaf, leaf._vector[0, :-1])
         model, threads = self._sequences.model(leaf, leaf.variance), engine.points.threads
         self._factor = LeapCholesky(

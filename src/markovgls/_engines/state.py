@@ -86,9 +86,9 @@ class StateCholesky:
         self.filtered(None, marks).replay(
             None, whitened=whitened, restarts=restarts[:n].reshape(n, -1)
         )
-        found = whitened[:, :, None] * whitened[:, None] + restarts[:-1]
-        found -= restarts[1:]
-        return found if d == 1 else (found + found.swapaxes(1, 2)) / 2
+        increments = whitened[:, :, None] * whitened[:, None] + restarts[:-1]
+        increments -= restarts[1:]
+        return increments if d == 1 else (increments + increments.swapaxes(1, 2)) / 2
 
     @cached_property
     def _steps(self) -> Array:
@@ -239,10 +239,8 @@ class StateEngine(Engine):
         (count, moves, size), n = values.shape, self.points.n
         whitened = np.empty((count, moves, n, mixing.shape[2]))
         alpha, is_filled = np.empty((count, moves, n)), np.zeros(count, dtype=bool)
-        firsts, moving = (
-            np.ascontiguousarray(values[:, 0]),
-            (values != values[:, :1]).any(axis=(0, 1)),
-        )
+        firsts = np.ascontiguousarray(values[:, 0])
+        moving = (values != values[:, :1]).any(axis=(0, 1))
         for sets, fitted in self._models(problem, firsts, moving, lanes=moves):
             model = fitted.at(values[sets].reshape(-1, size))
             rows = rows_of(problem.noise, model, problem.X, problem.y)

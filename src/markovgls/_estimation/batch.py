@@ -115,9 +115,9 @@ class Batch:
         has_mean = self.residuals is not None or self.wanted is Wanted.BOTH_GRADIENTS
         if has_mean or len(sets) != len(self.llf):
             return False
-        if (found := passes.at(self.values, self.wanted is Wanted.GRADIENT)) is None:
+        if (served := passes.at(self.values, self.wanted is Wanted.GRADIENT)) is None:
             return False
-        self.llf, self._gradient = found
+        self.llf, self._gradient = served
         return True
 
     def evaluate(self, objective: Objective, sets: list[int]) -> None:

@@ -48,13 +48,13 @@ def with_gaps_filled(problem: Problem, residuals: Array) -> Problem | None:
     It holds the differences of the residuals, with straight lines across their gaps.
     """
     (lags, stationary), points = problem.cov._differenced(), problem.points
-    found, is_plain = (
+    seasonal, is_plain = (
         seasonal_leaf(problem.cov),
         points.group is None and problem.noise.yerr is None,
     )
-    if found is None or not is_plain or (problem.labels.diffuse and not lags):
+    if seasonal is None or not is_plain or (problem.labels.diffuse and not lags):
         return None
-    steps = found[1]._steps(points)
+    steps = seasonal[1]._steps(points)
     if not points.n <= steps[-1] < points.n / _LEAST_KNOWN or sum(lags) >= points.n:
         return None
     y = np.full((steps[-1] + 1, residuals.shape[1]), np.nan)
@@ -65,7 +65,7 @@ def with_gaps_filled(problem: Problem, residuals: Array) -> Problem | None:
     if len(known) < _LEAST_KNOWN * len(y):
         return None
     y = np.column_stack([np.interp(places, known, column[known]) for column in y.T])
-    even = Points(len(y), places * found[1]._least_step, threads=points.threads)
+    even = Points(len(y), places * seasonal[1]._least_step, threads=points.threads)
     noise, labels = Noise(stationary._expansion, even, cov=stationary), problem.labels
     return replace(
         problem, cov=stationary, noise=noise, X=y[:, :0], y=y, labels=labels._replace(diffuse=0)

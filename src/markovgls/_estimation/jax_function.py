@@ -38,8 +38,8 @@ def _on_host(derivatives: Derivatives, shapes: tuple[Shape, ...], *given: Any) -
         if len(arguments) > 1:
             is_shared = arguments[1].size == math.prod(shapes[1])
             mean = arguments[1].reshape(shapes[1]) if is_shared else flat(1)
-        found = derivatives(flat(0), mean)
-        return tuple(x.reshape(shape) for x, shape in zip(found, wanted, strict=True))
+        outputs = derivatives(flat(0), mean)
+        return tuple(x.reshape(shape) for x, shape in zip(outputs, wanted, strict=True))
     return np.full(leading, -np.inf), *map(np.zeros, wanted[1:])
 
 

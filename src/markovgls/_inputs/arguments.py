@@ -117,8 +117,8 @@ def converted_covariates(
     columns = read_covariates(needs, named)
     for (name, labelled), (values, _) in columns.items():
         if not labelled:
-            if not later and (found := units_of(named[name])) is not None:
-                units[f"covariate {name}"] = found
+            if not later and (own_units := units_of(named[name])) is not None:
+                units[f"covariate {name}"] = own_units
             known = units.get(f"covariate {name}")
             values = convert_columns(values, units_of(named[name]), known, repr(name))
             columns[name, labelled] = values, None

@@ -37,7 +37,7 @@ class Span(NamedTuple):
 
 def _all_columns(leaf: Leaf, points: Points, fitted: Points) -> Array:
     groups = len(fitted.group_edges) - 1
-    count, where = groups * leaf._diffuse, f" in {groups:,} groups" * (groups > 1)
+    count, where = groups * leaf._diffuse, f" in {groups:,} groups" if groups > 1 else ""
     what = f"the differences leave {{}} unknown starting values{where}"
     refuse_beyond(
         count, _MOST_STARTS, what, "difference y and X yourself, or use Brownian plus Constant"

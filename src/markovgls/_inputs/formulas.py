@@ -102,8 +102,10 @@ class Transform(NamedTuple):
     @property
     def terms(self) -> dict[str, list[int]]:
         """The columns of each term."""
-        found = self.spec.term_indices.items()
-        kept = ((term, [i - self.skipped for i in own if i >= self.skipped]) for term, own in found)
+        places = self.spec.term_indices.items()
+        kept = (
+            (term, [i - self.skipped for i in own if i >= self.skipped]) for term, own in places
+        )
         return {"Intercept" if str(term) == "1" else str(term): own for term, own in kept if own}
 
     @property
@@ -241,7 +243,7 @@ class _Reader:
 
 def _evaluated(reader: _Reader, sides: tuple[Any, Any], absent: Array, drop: bool) -> list[Any]:
     """Return for y and for X the matrix, the rows that it lacks, and its evaluator."""
-    found, dropped = [], set(np.flatnonzero(absent).tolist())
+    evaluated, dropped = [], set(np.flatnonzero(absent).tolist())
     for terms in sides:
         reader.rows, before = None, set(dropped)
         matrix, evaluator = reader.side(terms, dropped)
@@ -260,8 +262,8 @@ def _evaluated(reader: _Reader, sides: tuple[Any, Any], absent: Array, drop: boo
         if dropped and not drop:
             _refuse_missing(evaluator, min(dropped), _DROP_REMEDY)
         is_dropped[list(dropped)] = True
-        found.append((matrix, is_dropped, evaluator))
-    return found
+        evaluated.append((matrix, is_dropped, evaluator))
+    return evaluated
 
 
 def build(

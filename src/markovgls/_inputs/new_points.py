@@ -41,10 +41,10 @@ def _group_codes(table: Table, known: Array | None) -> Array | None:
         return None
     if table.group_labels is None:
         raise ValueError("the fit had groups; pass groups= to say which each new row belongs to")
-    codes, found = table.columns["groups"], table.group_labels
+    codes, new_labels = table.columns["groups"], table.group_labels
     rows.refuse_bad_values({"groups": codes})
     number = {label_key(label): code for code, label in enumerate(known)}
-    labels = [label_key(label) for label in found]
+    labels = [label_key(label) for label in new_labels]
     kinds = [
         {float if isinstance(x, numbers.Real) else type(x) for x in some}
         for some in (number, labels)

@@ -231,7 +231,9 @@ def _labels(table: Table, cov: Covariance, *, n: int, index: Any) -> Labels:
     is_flat = "y" not in columns or columns["y"].ndim == 1
     if table.is_unlabelled and not components:
         return Labels(n, is_flat)
-    seen = {name: found for (name, _), (_, found) in table.covariates.items() if found is not None}
+    seen = {
+        name: levels for (name, _), (_, levels) in table.covariates.items() if levels is not None
+    }
     return Labels(
         n,
         flat=is_flat,

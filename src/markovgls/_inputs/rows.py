@@ -36,7 +36,7 @@ def refuse_bad_values(
     names: dict[str, Any] | None = None,
 ) -> None:
     """Raise for the caller's first row with an infinity or, unless they are dropped, a NaN."""
-    found = []
+    faults = []
     for name, column in columns.items():
         if not column.size:
             continue
@@ -47,10 +47,10 @@ def refuse_bad_values(
         )
         if bad.any():
             place = first_row(bad) if rows is None else np.flatnonzero(bad)[rows[bad].argmin()]
-            found.append((int(place if rows is None else rows[place]), name, column[place]))
-    if not found:
+            faults.append((int(place if rows is None else rows[place]), name, column[place]))
+    if not faults:
         return
-    row, name, values = min(found, key=lambda item: item[0])
+    row, name, values = min(faults, key=lambda item: item[0])
     own, where = (names or {}).get(name), f"row {row}"
     if own and len(own) == np.size(values):
         wrong = np.isinf(values) if np.isinf(values).any() else np.isnan(values)

@@ -324,11 +324,11 @@ class Pass:
             series.replay(start, stop, *shared, gradient, **outputs)
             return gradient
 
-        found = run(task, tasks, self.rows.threads, cancelled, slow)
-        if weight is None or len(found) == 1:
-            return found[0]
+        gradients = run(task, tasks, self.rows.threads, cancelled, slow)
+        if weight is None or len(gradients) == 1:
+            return gradients[0]
         total = np.zeros(self.constants.shape)
-        for (start, _), gradient in zip(tasks, found, strict=True):
+        for (start, _), gradient in zip(tasks, gradients, strict=True):
             total[start // count : start // count + len(gradient)] += gradient
         return total
 

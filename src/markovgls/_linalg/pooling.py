@@ -57,15 +57,15 @@ def pool_groups(rows: Rows, edges: Array, compiled: Any) -> Pool | None:
     if rows.n < _WORTH:
         return None
     p, q = rows.X.shape[1], rows.X.shape[1] + rows.y.shape[1]
-    found = [
+    patterns = [
         index
         for index in _patterns(rows, edges, _PASSES * row_work(compiled, q) / q**2)
         if index.size - index.shape[1] ** 2 * q >= max(_WORTH, index.size / 2)
     ]
-    if not found:
+    if not patterns:
         return None
     data, kept, spared = np.hstack([rows.X, rows.y]), np.ones(rows.n, dtype=bool), []
-    for index in found:
+    for index in patterns:
         across = data[index].reshape(len(index), -1)
         size = across.shape[1]
         partial = reduce_plainly(across[:, :-1], across[:, -1:], rows.threads)

@@ -102,12 +102,15 @@ class Iterative(ByColumns):
         return self._spread(solved.V) * sizes
 
     def _exact_variances(self, targets: Array) -> Array:
-        found, signal = [], Noise(self.target.expansion, self.target.joint.points, tabulate=False)
+        variances, signal = (
+            [],
+            Noise(self.target.expansion, self.target.joint.points, tabulate=False),
+        )
         for start, stop in split(0, len(targets), self._batch):
             cross = signal.pairs(np.arange(self.n)[:, None], self.n + targets[start:stop])
             solved, sizes = self._solve(cross, 1e-10)
-            found.append(solved.quadratic * sizes**2)
-        return self.target.prior[targets] - np.concatenate(found)
+            variances.append(solved.quadratic * sizes**2)
+        return self.target.prior[targets] - np.concatenate(variances)
 
     def _probes(self) -> tuple[Array, Array]:
         """Simulated data, and their exact predictions."""
@@ -128,10 +131,10 @@ class Iterative(ByColumns):
         for rows in (24, 64, 256, 1024, 4096):
             if rows > _WIDEST or len(left) <= affordable / 2:
                 break
-            local, found = windows.krige(left, max(rows // windows.rows_a_site, 2), data)
+            local, from_windows = windows.krige(left, max(rows // windows.rows_a_site, 2), data)
             misses = np.square(local - exact[left]).mean(axis=1)
-            better = found < variances[left]
-            variances[left[better]], excess[left[better]] = found[better], misses[better]
+            better = from_windows < variances[left]
+            variances[left[better]], excess[left[better]] = from_windows[better], misses[better]
             left = above(_SETTLED * (1 + (rows >= 1024)))
         if len(left) > 8 * affordable:
             left = above(_DOUBTFUL)

@@ -19,9 +19,9 @@ _TRACE = 1e-11  # of the innovations' variance, which keeps the α of a repeated
 class Seasonal(ByColumns):
     def __init__(self, target: Target) -> None:
         noise, points = target.problem.noise, target.points
-        found = seasonal_leaf(noise.cov)
-        assert found is not None
-        self.target, self._leaf = target, found[1]
+        seasonal = seasonal_leaf(noise.cov)
+        assert seasonal is not None
+        self.target, self._leaf = target, seasonal[1]
         self._steps, is_seen = self._leaf._steps(points), target.order < target.n
         span, size = float(self._steps[points.group_edges[1:] - 1].sum()), self._leaf._states
         refuse_if_large(

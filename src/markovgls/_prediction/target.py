@@ -35,8 +35,8 @@ class Trend(NamedTuple):
         """From those columns kriged: the mean, and what each unit error of β adds to it."""
         k = self.params.shape[1]
         weights = np.hstack([-self.params, self.root])[:, : kriged.shape[1]]
-        found = substitute(self.X, None, kriged, weights, self.problem.points.threads)[1]
-        return np.ascontiguousarray(found[:, :k]), found[:, k:]
+        combined = substitute(self.X, None, kriged, weights, self.problem.points.threads)[1]
+        return np.ascontiguousarray(combined[:, :k]), combined[:, k:]
 
 
 class Predictor(Protocol):
@@ -73,15 +73,15 @@ def chosen_leaves(given: Covariance, start: Any, part: Covariance) -> frozenset[
     for wanted, _ in added_terms(part, 0):
         left = [(term, leaves) for term, leaves in terms + earlier if not leaves <= chosen]
         alike = {leaves for term, leaves in left if _form(term) == _form(wanted)}
-        found = [leaves for term, leaves in left if term == wanted] or list(alike) * (
-            len(alike) == 1
-        )
-        if not found:
+        matches = [leaves for term, leaves in left if term == wanted]
+        if not matches and len(alike) == 1:
+            matches = list(alike)
+        if not matches:
             raise ValueError(
                 f"part has {wanted!r}, which does not name one term of the covariance; choose "
                 f"from {[term for term, _ in terms]}"
             )
-        chosen |= found[0]
+        chosen |= matches[0]
     return chosen
 
 

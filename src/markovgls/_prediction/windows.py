@@ -82,19 +82,19 @@ class Windows:
             buckets = self.anchor[targets] // max(size // 2, 1)
             order = np.argsort(buckets, kind="stable")
             return np.split(order, np.flatnonzero(np.diff(buckets[order])) + 1)
-        found, left = [], [np.arange(len(targets))]
+        clusters, left = [], [np.arange(len(targets))]
         while left:
             places = left.pop()
             positions = self.positions[targets[places]]
             extents = np.ptp(positions, axis=0)
             radius = self.tree.query(positions.mean(axis=0), [min(size // 2 + 1, self.sites.n)])[0]
             if np.linalg.norm(extents) <= 1.5 * radius[0]:
-                found.append(places)
+                clusters.append(places)
             else:
                 along = positions[:, extents.argmax()]
                 lower = along <= (along.min() + along.max()) / 2
                 left += [places[lower], places[~lower]]
-        return found
+        return clusters
 
     def _window(self, targets: Array, size: int) -> Array:
         if self.joint.points.dim == 1:

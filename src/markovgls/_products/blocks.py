@@ -48,7 +48,7 @@ def _spatial_runs(points: Points, reach: float, targets: Array) -> Array:
         levels.append(
             (np.minimum.reduceat(levels[-1][0], pairs), np.maximum.reduceat(levels[-1][1], pairs))
         )
-    found = []
+    runs = []
     boxes = np.zeros_like(targets)
     for level, (lower, upper) in reversed(list(enumerate(levels))):
         targets, boxes = targets[boxes < len(lower)], boxes[boxes < len(lower)]
@@ -56,12 +56,12 @@ def _spatial_runs(points: Points, reach: float, targets: Array) -> Array:
         near = np.linalg.norm(np.maximum(np.maximum(ahead, behind), 0), axis=1) <= reach
         whole = near & ((np.linalg.norm(np.minimum(ahead, behind), axis=1) <= reach) | (level == 0))
         first = boxes[whole] << level
-        found.append(
+        runs.append(
             np.column_stack([targets[whole], first, np.minimum(first + (1 << level), len(starts))])
         )
         targets = np.repeat(targets[near & ~whole], 2)
         boxes = (2 * boxes[near & ~whole, None] + (0, 1)).ravel()
-    return np.concatenate(found)
+    return np.concatenate(runs)
 
 
 def _pair_count(runs: Array) -> float:

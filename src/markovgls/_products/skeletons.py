@@ -107,7 +107,7 @@ class _Tree:
 
     def pairs(self, top: int) -> Array:
         """Of boxes whose skeletons interact, each pair once. Those before `top` have none."""
-        found, a, b = [], np.ones(1, int), np.ones(1, int)
+        box_pairs, a, b = [], np.ones(1, int), np.ones(1, int)
         while len(a):
             ahead, behind = self.lower[a] - self.upper[b], self.lower[b] - self.upper[a]
             gaps, spans = np.maximum(np.maximum(ahead, behind), 0), np.minimum(ahead, behind)
@@ -119,7 +119,7 @@ class _Tree:
                 short |= np.linalg.norm(spans * scales, axis=1) > 1
             short &= np.stack([a, b]) < 2 * self.leaves
             done = needed & ~short.any(axis=0)
-            found.append(np.column_stack([a[done], b[done]]))
+            box_pairs.append(np.column_stack([a[done], b[done]]))
             wider = self.margins[a].max(axis=1) >= self.margins[b].max(axis=1)
             first = short[0] & (wider | ~short[1])
             left = needed & ~done
@@ -129,7 +129,7 @@ class _Tree:
                 np.concatenate([2 * a, 2 * a[inner] + 1, 2 * a[same & inner] + 1]),
                 np.concatenate([b * (1 + same), (b * (1 + same))[inner], 2 * a[same & inner] + 1]),
             )
-        return np.concatenate(found)
+        return np.concatenate(box_pairs)
 
     def proxies(self, boxes: Array, count: int) -> Array:
         """(boxes, count, dim), from the margin of each box out to the reach, most of them near."""
@@ -211,12 +211,14 @@ class SkeletonProduct:
             return chosen, np.concatenate([*weights, [0.0]])
 
         pieces = split(0, len(boxes), np.clip(len(boxes) / 4, 1, 64))
-        found = run(task, pieces, self.threads)
-        chosen = [own for some, _ in found for own in some]
+        skeletons = run(task, pieces, self.threads)
+        chosen = [own for some, _ in skeletons for own in some]
         ranks = np.array([len(own) for own in chosen])
         self.ranges[boxes] = np.column_stack([len(positions) + np.cumsum(ranks) - ranks, ranks])
         table = np.column_stack([starts, widths, self.ranges[boxes]])
-        self.levels.append([(table[a:b], x[1]) for (a, b), x in zip(pieces, found, strict=True)])
+        self.levels.append(
+            [(table[a:b], x[1]) for (a, b), x in zip(pieces, skeletons, strict=True)]
+        )
         self._count = max(128, int(2.8 * np.quantile(ranks, 0.9)))
         return np.concatenate([positions, positions[np.concatenate(chosen)]])
 

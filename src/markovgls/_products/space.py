@@ -79,8 +79,8 @@ def spatial_parts(noise: Noise, tolerance: float, finest: float, moved: float) -
     parts = []
     for start, stop in zip(edges[:-1][large], edges[1:][large], strict=True):
         own = Noise(noise.expansion, replace(points.take(slice(start, stop)), group=None))
-        found = _one_group(own, tolerance * finest, few, moved)
-        parts += [OnRows(part, slice(start, stop)) for part in found]
+        group_parts = _one_group(own, tolerance * finest, few, moved)
+        parts += [OnRows(part, slice(start, stop)) for part in group_parts]
     if len(rows := np.flatnonzero(np.repeat(~large, np.diff(edges)))):
         small = BlockProduct.within_reach(Noise(noise.expansion, points.take(rows)))
         parts.append(OnRows(small, rows))

@@ -81,7 +81,7 @@ def _interactions(boxes: _Boxes, noise: Noise) -> Array | None:
         for t in noise.expansion.terms
     ]
     shapes = [Expansion([term]) for term in terms if term.atoms]
-    found, count = [], 0
+    interactions, count = [], 0
     a = b = np.array([len(boxes.first) - 1])
     while len(a):
         if count + len(a) > 40 * boxes.leaves + 256:
@@ -95,7 +95,7 @@ def _interactions(boxes: _Boxes, noise: Noise) -> Array | None:
         for shape in shapes:
             far[far] = _is_smooth(shape, gap[far], width[far])
         done = exact | far
-        found.append(np.column_stack([a[done], b[done]]))
+        interactions.append(np.column_stack([a[done], b[done]]))
         count += int(done.sum())
 
         same, a, b = a[~done & (a == b)], a[~done & (a != b)], b[~done & (a != b)]
@@ -110,7 +110,7 @@ def _interactions(boxes: _Boxes, noise: Noise) -> Array | None:
             ),
         )
         a, b = a[(a >= 0) & (b >= 0)], b[(a >= 0) & (b >= 0)]
-    return np.concatenate(found)
+    return np.concatenate(interactions)
 
 
 class TreeProduct:

@@ -110,8 +110,8 @@ def find_clusters(
     )
     parts = [np.empty((len(sizes), p, columns)) for columns in (residuals.shape[1], p, p)]
 
-    def store(groups: Array | int, found: tuple[Array, ...]) -> None:
-        for part, values in zip(parts, found, strict=True):
+    def store(groups: Array | int, numbers: tuple[Array, ...]) -> None:
+        for part, values in zip(parts, numbers, strict=True):
             part[groups] = values
 
     for size in np.unique(sizes[sizes <= _DENSE_ROWS]).tolist():

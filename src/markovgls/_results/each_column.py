@@ -150,15 +150,15 @@ class ColumnJob:
         run(fit_block, blocks, threads if shares_blocks else 1)
         return out.reshape(self.height, *block.shape[1:])
 
-    def rebuilt(self, problem: Problem, found: Columns) -> Fit:
-        """Return the whole fit of a column at the noise parameters that were `found` for it."""
+    def rebuilt(self, problem: Problem, columns: Columns) -> Fit:
+        """Return the whole fit of a column at the noise parameters of its `columns`."""
         given, task = problem.given, self.options.task(problem)
         if task is not None:
-            pairs = zip(given.parameters, found.parameters.tolist(), strict=True)
+            pairs = zip(given.parameters, columns.parameters.tolist(), strict=True)
             free = {name: x for name, x in pairs if name not in task.constraints.held}
             problem = problem.with_cov(given.with_parameters(problem.as_given(free)))
-        fit = replace(fit_known(problem, self.options, least_m=int(found.m[0])), start=given)
-        if not (np.abs(fit.coefficients[:, 0] - found.params) <= AGREEMENT * found.bse).all():
+        fit = replace(fit_known(problem, self.options, least_m=int(columns.m[0])), start=given)
+        if not (np.abs(fit.coefficients[:, 0] - columns.params) <= AGREEMENT * columns.bse).all():
             raise ValueError(
                 "the data of this series have changed since the fit, so its result can no longer "
                 "be built; fit again"
@@ -167,9 +167,9 @@ class ColumnJob:
             return fit
         estimates = estimate_noise(problem, task, is_near=True)  # for the shape of the peak
         doubts = estimates.doubts._replace(
-            rival_depth=found.rival_depth, rival_ratio=found.rival_ratio
+            rival_depth=columns.rival_depth, rival_ratio=columns.rival_ratio
         )
         cautions = noise_cautions(estimates._replace(doubts=doubts))
         fit = replace(fit, estimates=estimates, cautions=(*cautions, *fit.cautions))
-        vars(fit)["df"] = found.df[:, None]
+        vars(fit)["df"] = columns.df[:, None]
         return fit

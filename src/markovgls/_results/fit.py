@@ -275,8 +275,8 @@ class Fit:
     @cached_property
     def df(self) -> Array:
         """(p, k)."""
-        found = self.df_of(np.eye(len(self.coefficients)))
-        return np.repeat(found[:, None], self.params.shape[1], axis=1)
+        each = self.df_of(np.eye(len(self.coefficients)))
+        return np.repeat(each[:, None], self.params.shape[1], axis=1)
 
     @cached_property
     def noise_ranges(self) -> dict[str, tuple[float, float, float]]:

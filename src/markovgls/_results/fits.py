@@ -141,10 +141,10 @@ class Fits:
             yerr = yerr[place] if math.prod(yerr.shape[1:]) > 1 else yerr.reshape(-1)
         y, fits, failed = getattr(Y, "iloc", Y)[place], [], []
         for job, values in self._forms:
-            if np.isnan((found := Columns.of(values[place], job.p)).llf[0]):
+            if np.isnan((columns := Columns.of(values[place], job.p)).llf[0]):
                 failed.append(form_of(job.problem.given))
             else:
-                fits.append(job.rebuilt(job.column(y, yerr), found))
+                fits.append(job.rebuilt(job.column(y, yerr), columns))
         # A series that has failed fails again, and so says why.
         fits = fits or [self._job.alone(self._job.column(y, yerr))]
         return (
@@ -160,7 +160,7 @@ class Fits:
         if library(Y) == "xarray":
             coords = {k: x.copy() for k, x in Y.coords.items() if Y.dims[0] not in x.dims}
             coords |= {axis: names} if several else {}
-            return type(Y)(values.copy(), coords, (axis,) * several + Y.dims[1:])
+            return type(Y)(values.copy(), coords, (axis, *Y.dims[1:]) if several else Y.dims[1:])
         if is_pandas(Y, "DataFrame"):
             pandas, columns = optional_module("pandas", "formula"), Y.columns.copy()
             if several:

@@ -111,7 +111,7 @@ def with_cluster_errors(fit: Fit) -> Fit:
     cautions, names = fit.cautions, fit.labels.coefficient_names(len(fit.coefficients))
     if unseen := [str(names[i]) for i in np.flatnonzero(~clusters.is_seen(np.eye(len(names))))]:
         cautions += (
-            f"{', '.join(unseen[:5])}{' and others' * (len(unseen) > 5)} get NaN for cluster "
+            f"{', '.join(unseen[:5])}{' and others' if unseen[5:] else ''} get NaN for cluster "
             "errors, since one group alone determines a part of each; a Constant term can take the "
             "place of a column for each group",
         )

@@ -49,7 +49,7 @@ def _first_alias(places: Array, least: int, most: int) -> int | None:
     window = np.abs(coarse @ fine.T).ravel()[:most] / len(chosen)
     peaks = np.flatnonzero(window > _ALIAS)
     is_alone = np.searchsorted(peaks, peaks / 4) == np.searchsorted(peaks, 3 * peaks / 4)
-    return int(found[0]) if len(found := peaks[is_alone & (peaks >= least)]) else None
+    return int(aliases[0]) if len(aliases := peaks[is_alone & (peaks >= least)]) else None
 
 
 def default_frequencies(points: Points, times: Array) -> Array:

@@ -207,12 +207,12 @@ def wald_test(estimate: Estimate, R: Any, value: Any) -> WaldTest:
 
 def autocorrelation(values: Array, group: Array | None, lags: int) -> tuple[Array, Array]:
     """About zero, at 1 ... `lags` rows apart within a group; and the pairs behind each."""
-    unit, found = values / (norms(values) or 1.0), np.zeros((2, lags))
+    unit, sums = values / (norms(values) or 1.0), np.zeros((2, lags))
     for lag in range(1, lags + 1):
         same: Any = slice(None) if group is None else group[lag:] == group[:-lag]
         later, earlier = unit[lag:][same], unit[:-lag][same]
-        found[:, lag - 1] = np.einsum("i,i", later, earlier), len(later)
-    return found[0], found[1]
+        sums[:, lag - 1] = np.einsum("i,i", later, earlier), len(later)
+    return sums[0], sums[1]
 
 
 def ljung_box(values: Array, group: Array | None, fitted: int) -> tuple[float, int, float] | None:

@@ -18,21 +18,21 @@ def _limits(value: float, half: float, low: float, high: float) -> tuple[float, 
     signs = np.array([-1.0, 1.0])
     with np.errstate(all="ignore"):
         if low == 0 and high == math.inf:
-            found: Any = value * np.exp(signs * half / value)
+            ends: Any = value * np.exp(signs * half / value)
         elif (low, high) in ((0, 1), (-1, 1)):
             odds: Any = (value - low) / np.float64(high - value)
             odds = odds * np.exp(
                 signs * half * (high - low) / np.float64((value - low) * (high - value))
             )
-            found = high - (high - low) / (1 + odds)
+            ends = high - (high - low) / (1 + odds)
         else:
-            found = value + signs * half
-    return (low, high) if np.isnan(found).any() else tuple(found.tolist())
+            ends = value + signs * half
+    return (low, high) if np.isnan(ends).any() else tuple(ends.tolist())
 
 
 def noise_intervals(fit: Fit, alpha: float) -> dict[str, tuple[Any, Any]]:
     """A parameter that the data do not determine gets its whole range."""
-    z, found = float(critical_value(alpha, math.inf)), {}
+    z, intervals = float(critical_value(alpha, math.inf)), {}
     for name, error in fit.covariance_bse.items():
         _, _, given, domain = fit.covariance._parameters[name]
         value, valid = magnitude(given), (domain.low, domain.high)
@@ -42,5 +42,5 @@ def noise_intervals(fit: Fit, alpha: float) -> dict[str, tuple[Any, Any]]:
             if domain.role is Role.VARIANCE and value == 0
             else _limits(value, z * magnitude(error), *valid)
         )
-        found[name] = like(given, max(ends[0], low)), like(given, min(ends[1], high))
-    return found
+        intervals[name] = like(given, max(ends[0], low)), like(given, min(ends[1], high))
+    return intervals

@@ -112,17 +112,17 @@ def _spectrum(noise: Noise, rows: Array, residuals: Array) -> list[Array] | None
 def _against_model(ax: Any, fit: Fit, rows: Array, residuals: Array, scale: float) -> None:
     noise = fit.data.problem.noise
     unit, days = noise.points.clock.cycle, " in days" if noise.points.clock.kind else ""
-    if found := _spectrum(noise, rows, residuals):
-        x = found[0] * unit
+    if curves := _spectrum(noise, rows, residuals):
+        x = curves[0] * unit
         ax.set(title="Spectrum", xlabel="cycles a day" if days else "frequency", yscale="log")
-    elif found := _variogram(noise, rows, residuals):
-        x, top = found[0] / unit, 1.05 * max(found[1].max(), scale * found[2].max())
+    elif curves := _variogram(noise, rows, residuals):
+        x, top = curves[0] / unit, 1.05 * max(curves[1].max(), scale * curves[2].max())
         ax.set(title="Variogram", ylim=(0, top or 1))
         ax.set(xlabel="distance" if noise.points.dim > 1 else f"lag{days}")
     else:
         return
-    ax.plot(x, found[1], "o", color="0.3", markersize=3, label="residuals")
-    ax.plot(x, scale * found[2], color="C0", label="model")
+    ax.plot(x, curves[1], "o", color="0.3", markersize=3, label="residuals")
+    ax.plot(x, scale * curves[2], color="C0", label="model")
     ax.set(xscale="log")
     ax.legend()
 

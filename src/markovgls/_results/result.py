@@ -383,22 +383,22 @@ class Result:
             variances = np.square(X @ roots).sum(axis=2).T
             if white and return_std:
                 variances += Target(fit.data.problem, points, None).white[:, None] * fit.sigmas**2
-            found = X @ fit.params[labels.diffuse :], np.sqrt(variances)
+            moments = X @ fit.params[labels.diffuse :], np.sqrt(variances)
         else:
             kriging = Kriging(fit.data, fit.params, fit.sigmas, points, X, leaves)
-            found = kriging.mean_and_std(white) if return_std else (kriging.mean(), np.empty(0))
-        mean = labels.by_row(found[0] if fit.curve is None else found[0] + offset, points)
-        return (mean, labels.by_row(found[1], points)) if return_std else mean
+            moments = kriging.mean_and_std(white) if return_std else (kriging.mean(), np.empty(0))
+        mean = labels.by_row(moments[0] if fit.curve is None else moments[0] + offset, points)
+        return (mean, labels.by_row(moments[1], points)) if return_std else mean
 
     def _mixed(self, of_form: Callable[[Result], Any], has_std: bool, part: Any) -> Any:
         """Return a prediction, with the spread between the forms. Terms are those of the best."""
         if self._average is None or isinstance(part, Covariance):
             return of_form(self)
-        found = [(weight, of_form(form)) for weight, form in self._forms()]
+        outcomes = [(weight, of_form(form)) for weight, form in self._forms()]
         if not has_std:
-            return sum(weight * mean for weight, mean in found)
-        mean = sum(weight * own for weight, (own, _) in found)
-        return mean, sum(w * (std**2 + (own - mean) ** 2) for w, (own, std) in found) ** 0.5
+            return sum(weight * mean for weight, mean in outcomes)
+        mean = sum(weight * own for weight, (own, _) in outcomes)
+        return mean, sum(w * (std**2 + (own - mean) ** 2) for w, (own, std) in outcomes) ** 0.5
 
     def predict(
         self,

@@ -202,12 +202,12 @@ def scan_steps(fit: Fit) -> Scan:
         solved = root.solve(columns)[:, None]
         return from_each_time(solved if marks.shape[1] == 1 else marks[:, :, None] * solved)
 
-    found, grams = products(scanner.columns), from_each_time(step_increments(root, marks))
-    falls = _eliminate(grams, found[:, :, k:], 1e-13 * np.abs(grams).max())
+    sums, grams = products(scanner.columns), from_each_time(step_increments(root, marks))
+    falls = _eliminate(grams, sums[:, :, k:], 1e-13 * np.abs(grams).max())
     return scanner.scan(
         at,
         "time",
-        falls(found[:, :, :k]),
+        falls(sums[:, :, :k]),
         marks.shape[1],
         lambda noise: falls(products(root.color(noise))),
     )
@@ -220,11 +220,11 @@ def periodogram(fit: Fit, given: Any) -> Scan:
     frequencies = (
         default_frequencies(points, times) if given is None else given_frequencies(points, given)
     )
-    grams, found = wave_products(root, frequencies, times, marks, scanner.whitened)
-    falls = _eliminate(grams, found[:, :, k:], 1e-16 * np.einsum("faa->f", grams))
+    grams, sums = wave_products(root, frequencies, times, marks, scanner.whitened)
+    falls = _eliminate(grams, sums[:, :, k:], 1e-16 * np.einsum("faa->f", grams))
 
     def simulated(noise: Array) -> Array:
         return falls(wave_products(root, frequencies, times, marks, noise)[1])
 
     name = "cycles a day" if points.clock.kind else "frequency"
-    return scanner.scan(frequencies, name, falls(found[:, :, :k]), 2 * marks.shape[1], simulated)
+    return scanner.scan(frequencies, name, falls(sums[:, :, :k]), 2 * marks.shape[1], simulated)

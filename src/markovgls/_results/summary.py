@@ -36,7 +36,7 @@ _DURATION = re.compile(r"np\.timedelta64\((\d+),\s*'(\w+)'\)")
 def _aligned(column: list[str]) -> list[str]:
     """Numbers padded on the right, so that their decimal points stand in line."""
     tails = [
-        len(found[1] or "") if (found := _PLAIN_NUMBER.fullmatch(cell)) else None for cell in column
+        len(match[1] or "") if (match := _PLAIN_NUMBER.fullmatch(cell)) else None for cell in column
     ]
     most = max((tail for tail in tails if tail is not None), default=0)
     return [
@@ -111,8 +111,8 @@ def _describe(covariance: Any) -> str:
         return f"stored array of shape {covariance.shape}"
     if any(isinstance(leaf, Stored) for leaf in covariance._leaves()):
         return "with a stored band"
-    text = _LONG_NUMBER.sub(lambda found: f"{float(found[0]):.6g}", repr(covariance))
-    return _DURATION.sub(lambda found: _number(np.int64(found[1]).view(f"m8[{found[2]}]")), text)
+    text = _LONG_NUMBER.sub(lambda match: f"{float(match[0]):.6g}", repr(covariance))
+    return _DURATION.sub(lambda match: _number(np.int64(match[1]).view(f"m8[{match[2]}]")), text)
 
 
 def _method(fit: Fit) -> str:
@@ -148,12 +148,12 @@ def _whiteness(fit: Fit, inexact: bool) -> tuple[str, list[str]]:
         fit.covariance._parameters[name].domain.role is Role.REAL for name in fit.covariance_bse
     )
     tests = [ljung_box(column, fit.data.problem.points.group, shapes) for column in fit.whitened.T]
-    found = [f"Ljung-Box Q({t[1]}) = {t[0]:.1f}, p = {t[2]:.3g}" for t in tests if t]
+    lines = [f"Ljung-Box Q({t[1]}) = {t[0]:.1f}, p = {t[2]:.3g}" for t in tests if t]
     doubt = "The whitened residuals are correlated: the covariance does not describe the noise"
     if fit.outcome.error is None:
         doubt += f", or m = {fit.outcome.m} is too short to whiten it (compare with m='auto')"
     failed = any(test and test[2] < 0.001 for test in tests)
-    return "; ".join(found) or "not tested: too few rows", [doubt + "."] if failed else []
+    return "; ".join(lines) or "not tested: too few rows", [doubt + "."] if failed else []
 
 
 def _pvalue(value: float) -> str:
@@ -165,14 +165,15 @@ def _coefficients(
 ) -> list[Table]:
     (p, k), each, labels = estimate.coefficients.shape, estimate.each, estimate.labels
     letter, tables = "t" if has_df else "z", []
-    heading = ["coef", "std err", *["df"] * has_df, letter, f"P>|{letter}|", *limits]
+    heading = ["coef", "std err", *(["df"] if has_df else []), letter, f"P>|{letter}|", *limits]
     errors, df, interval = each.sd, each.df, each.interval(alpha)
     ratios, pvalues = each.ratio(), each.pvalue()
     for c in range(k if p else 0):
         table = [[str(labels.response_names(k)[c]) if k > 1 else "", *heading]]
         for i, name in enumerate(labels.coefficient_names(p)):
             cells = [_number(estimate.coefficients[i, c]), f"{errors[i, c]:.4g}"]
-            cells += [f"{df[i, c]:.1f}"] * has_df + [f"{ratios[i, c]:.2f}", _pvalue(pvalues[i, c])]
+            cells += [f"{df[i, c]:.1f}"] if has_df else []
+            cells += [f"{ratios[i, c]:.2f}", _pvalue(pvalues[i, c])]
             table.append([str(name), *cells, *map(_number, interval[i, c])])
         tables.append(table)
     return tables

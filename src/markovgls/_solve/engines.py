@@ -164,14 +164,14 @@ def state_engine(noise: Noise, method: str) -> StateEngine | None:
 
 def season_engine(noise: Noise) -> SeasonEngine | None:
     """Return the engine for a long season, or None if there is none or its factor is too large."""
-    points, found = noise.points, seasonal_leaf(noise.cov)
+    points, seasonal = noise.points, seasonal_leaf(noise.cov)
     if (
-        found is None
+        seasonal is None
         or not points.is_series
-        or not _LONG_SEASON < found[1]._states <= _LONGEST_SEASON
+        or not _LONG_SEASON < seasonal[1]._states <= _LONGEST_SEASON
     ):
         return None
-    size, steps = found[1]._states, found[1]._steps(points)
+    size, steps = seasonal[1]._states, seasonal[1]._steps(points)
     leaps = float((steps[points.group_edges[1:] - 1] // LEAP + 1).sum())
     if points.n * size > 2**27 or leaps * LEAP * size**2 > MAX_OPERATIONS / 100:
         return None

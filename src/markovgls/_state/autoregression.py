@@ -72,11 +72,11 @@ def _autoregression_autocovariances(ar: list[Number], count: int) -> list[Number
         inverse = 1.0 / guarded(innovation, innovation - _LEAST_INNOVATION)
         lower = [(a + last * b) * inverse for a, b in zip(head, head[::-1], strict=True)]
         predictors, variance = [lower, *predictors], variance * inverse
-    found: list[Number] = [variance]
+    lags: list[Number] = [variance]
     for lag in range(1, count):
         weights = predictors[min(lag, len(ar))]
-        found.append(sum(a * x for a, x in zip(weights, found[::-1], strict=False)))
-    return found
+        lags.append(sum(a * x for a, x in zip(weights, lags[::-1], strict=False)))
+    return lags
 
 
 def arma_moments(values: list[Number], orders: Orders, size: int) -> list[Number]:

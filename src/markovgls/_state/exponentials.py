@@ -73,7 +73,7 @@ def fit_exponentials(
     lags, values = lags[checked], values[checked]
     widths = np.diff(lags, append=lags[-1]) * WINDOWS_A_LENGTH + (lags == 0)
     most = int((np.abs(sizes) > 3e-16 * abs(sizes[0])).sum())
-    found = []
+    fits = []
     for count in range(min(max(int((np.abs(sizes) > tolerance).sum()), 1), most), most + 1):
         poles = np.linalg.eigvals(decay[:count, :count]).astype(complex)
         poles = poles[poles.imag >= 0]
@@ -84,10 +84,10 @@ def fit_exponentials(
         misfit = np.maximum.accumulate(np.abs(basis @ amplitudes - values)[::-1])[::-1]
         error = float(misfit @ widths + 2e-16 * np.abs(amplitudes).sum())
         terms = np.array([rates, angles, *amplitudes.reshape(2, -1)])
-        found.append(Exponentials(terms, int((angles == 0).sum()), error, lags))
-        if error <= tolerance or len(found) == 8:
+        fits.append(Exponentials(terms, int((angles == 0).sum()), error, lags))
+        if error <= tolerance or len(fits) == 8:
             break
-    return min(found, key=lambda fitted: fitted.error)
+    return min(fits, key=lambda fitted: fitted.error)
 
 
 def follow(fitted: Exponentials, change: Shape) -> Array:

@@ -91,8 +91,9 @@ def _around(
     others = range(own + side, len(extents) if side > 0 else -1, side)
     for i in others:
         if extents[i].kept > overlap:
-            return wanted + [(i, overlap)] * (overlap > 0), False
-        wanted += [(i, extents[i].kept)] * (extents[i].kept > 0)
+            return [*wanted, (i, overlap)] if overlap > 0 else wanted, False
+        if extents[i].kept:
+            wanted.append((i, extents[i].kept))
         overlap -= extents[i].kept
     return wanted, True
 

@@ -45,11 +45,11 @@ def _bundle(names: list[str], *pieces: Any) -> Any:
 
 
 def _gathered(names: list[str | None], *pieces: Any) -> Piece:
-    found: dict[str, Any] = {}
+    gathered: dict[str, Any] = {}
     for name, piece in zip(names, pieces, strict=True):
-        found |= piece.iloc[0] if name is None else {name: piece}
-    columns = {key[1:]: found.pop(key) for key in list(found) if key.startswith(":")}
-    return {"X": None, **found} | ({"covariates": columns} if columns else {})
+        gathered |= piece.iloc[0] if name is None else {name: piece}
+    columns = {key[1:]: gathered.pop(key) for key in list(gathered) if key.startswith(":")}
+    return {"X": None, **gathered} | ({"covariates": columns} if columns else {})
 
 
 def _refuse_separate_shuffles(graphs: list[Any]) -> None:
@@ -58,7 +58,7 @@ def _refuse_separate_shuffles(graphs: list[Any]) -> None:
         {key[0] for key in graph if isinstance(key, tuple) and "shuffle" in str(key[0])}
         for graph in graphs
     ]
-    if len({frozenset(found) for found in shuffles if found}) > 1:
+    if len({frozenset(keys) for keys in shuffles if keys}) > 1:
         raise ValueError(
             "these collections were made from a table that is sorted lazily, and would each sort "
             "it on their own; pass its columns themselves, or persist the table first"
@@ -235,8 +235,8 @@ class Partitions:
         extent, extra, count = new_name("extent"), new_name("extra"), len(streams)
         more: Graph = {(extent, i): (_extent_of_first, key) for i, key in enumerate(streams)}
         more |= {(extra, i): (call, self.pieces[i]) for i, call in (extras or {}).items()}
-        (whole,), *found = compute(graph | more, last, *more)
-        offsets = np.cumsum([0, *(extent.seen for extent in found[:count])]).tolist()
+        (whole,), *others = compute(graph | more, last, *more)
+        offsets = np.cumsum([0, *(extent.seen for extent in others[:count])]).tolist()
         if isinstance(whole, Failure):
             raise _in_whole(whole.error, offsets[whole.partition])
-        return Scan(whole, found[:count], offsets, found[count:])
+        return Scan(whole, others[:count], offsets, others[count:])
