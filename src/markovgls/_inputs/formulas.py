@@ -18,6 +18,7 @@ from .._convert.containers import column_of, is_pandas, library, row_index
 from .._convert.units import for_pickle, unit_of
 from .._runtime.errors import NoRowsError, optional_module
 from .._runtime.types import Array
+from .labels import as_index
 from .tables import aligned, plain_column
 from .variables import Recorded, evaluate, materializer
 
@@ -28,11 +29,11 @@ def _pandas() -> Any:
     return optional_module("pandas", "formula")
 
 
-def _series(values: Any) -> Any:
+def _series(values: Any, name: Any = None) -> Any:
     """Return the value of a factor, or a column, without formulaic's wrapper."""
     values = getattr(values, "__wrapped__", values)
     is_text = getattr(values, "dtype", None) == np.dtype(object)
-    return _pandas().Series(values, dtype=object if is_text else None, copy=False)
+    return _pandas().Series(values, dtype=object if is_text else None, name=name, copy=False)
 
 
 def _longest(columns: Mapping[Any, Any]) -> int:
@@ -45,7 +46,7 @@ def _of_length(values: Any, n: int, name: Any) -> Any:
     values = values if np.ndim(values) else np.full(n, values)
     if len(values) != n:
         raise ValueError(f"the column {name!r} has {len(values)} rows, not {n}; they must match")
-    return _series(values).rename(name)
+    return _series(values, name)
 
 
 def _refuse_missing(evaluator: Any, row: int, remedy: str) -> NoReturn:
@@ -157,14 +158,16 @@ class Transform(NamedTuple):
                 _refuse_unseen(_series(values), state["categories"], f"the term {factor}")
 
 
-def _frame(matrix: Any, is_dropped: Array, index: Any) -> Any:
+def _frame(matrix: Any, is_dropped: Array, index: Any, *, may_be_series: bool = False) -> Any:
     """Return formulaic's matrix on all the rows, with NaN in those that it has dropped."""
     names = list(matrix.model_spec.column_names)
     values = np.asarray(matrix.__wrapped__)
     if is_dropped.any():
         values, kept = np.full((len(is_dropped), len(names)), np.nan), values
         values[~is_dropped] = kept
-    return _pandas().DataFrame(values, index, names, copy=False)
+    if may_be_series and len(names) == 1:
+        return _pandas().Series(values[:, 0], index, name=names[0], copy=False)
+    return _pandas().DataFrame(values, index, as_index(names), copy=False)
 
 
 @functools.lru_cache(maxsize=64)
@@ -295,10 +298,10 @@ def build(
         lost,
         levels={name: (list(x.categories), bool(x.ordered)) for name, x in levels.items()},
     )
-    y, X = _frame(y, y_lacks, index), _frame(X, X_lacks, index)
+    y, X = _frame(y, y_lacks, index, may_be_series=True), _frame(X, X_lacks, index)
     if is_differenced and transform.spec.terms and str(transform.spec.terms[0]) == "1":
         X, transform = X.iloc[:, 1:], transform._replace(skipped=1)
-    return y.iloc[:, 0] if y.shape[1] == 1 else y, X if X.shape[1] else None, transform
+    return y, X if X.shape[1] else None, transform
 
 
 def pick(columns: dict[Any, Any], value: Any, name: str) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,19 @@ def read_only(array: Array) -> Array:
     view = array.view()
     view.setflags(write=False)
     return view
+
+
+@functools.lru_cache(maxsize=64)
+def _index_of(names: tuple[str, ...]) -> Any:
+    import pandas
+
+    return pandas.Index(names)
+
+
+def as_index(labels: Any) -> Any:
+    """Return what pandas takes as an index. One of text is far quicker to copy than to build."""
+    is_text = type(labels) is list and labels and all(type(label) is str for label in labels)
+    return _index_of(tuple(labels)).copy(deep=True) if is_text else labels
 
 
 def to_caller_order(values: Array, points: Points) -> Array:
@@ -72,8 +86,9 @@ class Labels(NamedTuple):
         import pandas
 
         if values.ndim == 1:
-            return pandas.Series(values, index=index, copy=True)
-        return pandas.DataFrame(values, index=index, columns=columns or self.y_names, copy=True)
+            return pandas.Series(values, as_index(index), copy=True)
+        columns = as_index(columns or self.y_names)
+        return pandas.DataFrame(values, as_index(index), columns, copy=True)
 
     def by_coefficient(self, values: Array) -> Any:
         """From (p, k)."""

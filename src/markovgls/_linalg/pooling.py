@@ -19,6 +19,7 @@ from .sweep import reduce_plainly
 
 _WORTH = 5000  # rows that a pattern must spare, to pay for the small pass of its own
 _PASSES = 10  # that its factorisation may cost
+_SAMPLED = 100  # groups; if no two of them are alike, no pattern is likely to pay
 
 
 def _taken(rows: Rows, index: Array, X: Array | None, y: Array) -> Rows:
@@ -27,18 +28,28 @@ def _taken(rows: Rows, index: Array, X: Array | None, y: Array) -> Rows:
     return rows._replace(n=len(index), X=X, y=y, **parts)
 
 
+def _keys(rows: Rows, index: Array) -> tuple[Array, Array]:
+    """Return all that decides K for the groups with these rows, and a weighted sum of it."""
+    parts = [np.diff(x[index]) for x in (rows.t, rows.low) if x is not None]
+    parts += [x[index].reshape(len(index), -1) for x in (rows.inputs, rows.yerr) if x is not None]
+    keys = np.hstack([np.zeros((len(index), 1)), *parts])
+    return keys, np.einsum("gi,i->g", keys, np.sqrt(np.arange(keys.shape[1]) + np.pi))
+
+
 def _patterns(rows: Rows, edges: Array, longest: float) -> Iterator[Array]:
-    """The rows (groups, m) of each frequent pattern."""
+    """Yield the rows (groups, m) of each frequent pattern.
+
+    The sums find the candidates, and each of them is then compared in full.
+    """
     lengths = np.diff(edges)
     for m, count in zip(*np.unique(lengths, return_counts=True), strict=True):
         if m > longest or m * count < _WORTH:
             continue
-        index = edges[:-1][lengths == m, None] + np.arange(m)
-        parts = [np.diff(x[index]) for x in (rows.t, rows.low) if x is not None]
-        parts += [x[index].reshape(count, -1) for x in (rows.inputs, rows.yerr) if x is not None]
-        keys = np.hstack([np.zeros((count, 1)), *parts])
-        # A weighted sum finds the candidates, and each of them is then compared in full.
-        sums = np.einsum("gi,i->g", keys, np.sqrt(np.arange(keys.shape[1]) + np.pi))
+        starts = edges[:-1][lengths == m, None]
+        sample = starts[:: max(count // _SAMPLED, 1)]
+        if len(np.unique(_keys(rows, sample + np.arange(m))[1])) == len(sample):
+            continue
+        keys, sums = _keys(rows, index := starts + np.arange(m))
         _, firsts, counts = np.unique(sums, return_index=True, return_counts=True)
         for first in firsts[m * counts >= _WORTH]:
             yield index[(keys == keys[first]).all(axis=1)]
