@@ -82,7 +82,7 @@ def test_auto_is_the_same_through_every_entry_point(y):
         mg.fit(y, X[:, [0, 0]], "auto")
 
 
-@pytest.mark.parametrize("kind", ["uneven", "gappy", "tied", "groups", "space"])
+@pytest.mark.parametrize("kind", ["uneven", "gappy", "tied", "groups", "space", "replicates"])
 def test_auto_is_close_to_the_true_form(kind, rng):
     truth, options = mg.Exponential(2.0) + mg.White(0.3), {"yerr": rng.uniform(0.1, 0.3, N)}
     t = {
@@ -91,6 +91,7 @@ def test_auto_is_close_to_the_true_form(kind, rng):
         "tied": T // 2,
         "groups": T % 6,
         "space": 20 * rng.random((N, 2)),
+        "replicates": 20 * rng.random((N // 2, 2)).repeat(2, axis=0),
     }[kind]
     if kind == "groups":
         truth, options["groups"] = truth + mg.Constant(), T // 6
@@ -98,6 +99,8 @@ def test_auto_is_close_to_the_true_form(kind, rng):
     res, known = (mg.fit(y, design, cov, t, **options) for cov in ("auto", truth))
     assert res.bse[1] == pytest.approx(known.bse[1], rel=0.35)
     assert "form of the noise" in str(res.summary())
+    if kind in ("tied", "replicates"):
+        assert not mg.fit(y, design, "auto", t).candidates.notes  # so no form has failed
 
 
 @pytest.mark.parametrize("groups", [None, T // 40])

@@ -46,22 +46,27 @@ class _Scales(NamedTuple):
     spacing: float
     span: float
     is_dated: bool
+    has_ties: bool  # two rows of a group lie at one place
 
     @staticmethod
     def of(points: Points) -> _Scales:
         if points.dim > 1:
             span = float(np.linalg.norm(np.ptp(points.times, axis=0)))
-            return _Scales(span / points.longest_group ** (1 / points.dim), span, False)
+            spacing = span / points.longest_group ** (1 / points.dim)
+            return _Scales(spacing, span, False, len(np.unique(points.columns, axis=0)) < points.n)
         steps = points.steps[(points.steps > 0) & np.isfinite(points.steps)]
         spacing = float(np.median(steps)) if len(steps) else 0.0
-        return _Scales(spacing, points.longest_lag(0, None), bool(points.clock.kind))
+        span, has_ties = points.longest_lag(0, None), points.step_range[0] <= 0
+        return _Scales(spacing, span, bool(points.clock.kind), has_ties)
 
     def given(self, length: float) -> Any:
         return like(np.timedelta64(1, "s"), length) if self.is_dated else length
 
-    @property
-    def short(self) -> Any:
-        return self.given(self.spacing)
+    def short_noises(self) -> tuple[Covariance, Covariance]:
+        """Return one without white noise, unless ties need it, and one with."""
+        short = Exponential(self.given(self.spacing))
+        richer = short + White(1.0)
+        return richer if self.has_ties else short, richer
 
     @property
     def middle(self) -> Any:
@@ -74,11 +79,6 @@ def _calendar_step(spacing: float) -> np.timedelta64 | None:
         if (count := round(spacing / length)) and abs(spacing / length - count) < _NEAR_WHOLE:
             return np.int64(count).view(f"m8[{unit}]")
     return None
-
-
-def _lattice_step(points: Points) -> float | None:
-    has_ties = points.dim > 1 or points.step_range[0] <= 0
-    return None if has_ties or points.lattice is None else points.lattice[0]
 
 
 def _beside_slow_noise(scales: _Scales, short: Covariance, share: float) -> Form:
@@ -99,10 +99,9 @@ def _flicker_beside(scales: _Scales, short: Covariance) -> Form:
 
 def _of_series(scales: _Scales, step: Any, *, has_few_rows: bool) -> list[Form]:
     """`step` is None off a lattice."""
-    short: Covariance
     if step is None:
-        short = Exponential(scales.short)
-        richer, cyclic = short + White(1.0), Oscillator(scales.middle, 2.0) + White(1.0)
+        short, richer = scales.short_noises()
+        cyclic = Oscillator(scales.middle, 2.0) + White(1.0)
         flicker = _flicker_beside(scales, short)
     else:
         short = ARMA(0.3, step=step)
@@ -124,14 +123,13 @@ def _of_series(scales: _Scales, step: Any, *, has_few_rows: bool) -> list[Form]:
 
 
 def _in_space(scales: _Scales, *, has_few_rows: bool) -> list[Form]:
-    short, white = Exponential(scales.short), White(1.0)
-    smooth = Form(Matern(scales.middle, 2.5) + white)
+    (short, richer), smooth = scales.short_noises(), Matern(scales.middle, 2.5) + White(1.0)
     if has_few_rows:
-        return [Form(short + white), smooth]
+        return [Form(richer), Form(smooth)]
     return [
-        smooth,
+        Form(smooth),
         _beside_slow_noise(scales, short, _SLOW_IN_SPACE),
-        _beside_slow_noise(scales, short + white, _SLOW_IN_SPACE),
+        _beside_slow_noise(scales, richer, _SLOW_IN_SPACE),
         _beside_slow_noise(scales, short, 1.0),
     ]
 
@@ -140,8 +138,8 @@ def standard_forms(prepare: Callable[[Covariance], Problem], t: Any) -> list[tup
     """Return each form with its problem, white noise first. `prepare` checks the caller's rows."""
     elapsed = lattice = prepare(Exponential(1.0) if t is None else White(1.0))
     points = elapsed.points
-    scales, spacing = _Scales.of(points), _lattice_step(points)
-    step = None if spacing is None else scales.given(spacing)
+    scales = _Scales.of(points)
+    step = None if scales.has_ties or points.lattice is None else scales.given(points.lattice[0])
     if points.clock.kind == "M" and (whole := _calendar_step(scales.spacing)) is not None:
         try:
             by_calendar = prepare(ARMA(0.3, step=whole))
@@ -155,6 +153,7 @@ def standard_forms(prepare: Callable[[Covariance], Problem], t: Any) -> list[tup
         forms += _in_space(scales, has_few_rows=has_few_rows)
     elif scales.spacing:
         forms += _of_series(scales, step, has_few_rows=has_few_rows)
+    forms = list(dict.fromkeys(forms))
     if points.group is not None and points.longest_group > 1:
         forms += [form._replace(cov=form.cov + Constant()) for form in forms]
 
