@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 import scipy.linalg
 
+import markovgls as mg
 from markovgls._runtime.dispatch import climber
+from markovgls._solve.route import forced_route
 from markovgls._state import functions
 from markovgls._state.autoregression import flat_state
 from markovgls._state.fractions import EDGES, Fractions, Rule, rule_on_piece
@@ -60,6 +62,19 @@ def test_a_state_that_is_not_stationary_gets_nan_but_keeps_its_keys(rng):
     A, Q = some_state(rng, 1.001)
     table = moves(flat_state(A[None], Q[None], Q[None]))[0]
     assert table[~np.isnan(table)].tolist() == [len(GAPS), *GAPS]
+
+
+@pytest.mark.parametrize("size", [3, 18])
+def test_the_gradient_in_a_small_or_a_large_matrix(rng, size):
+    root, levels = rng.standard_normal((size, 2 * size)), np.tile(np.arange(size), 4)
+    y, options = rng.standard_normal(4 * size), {"groups": np.repeat(np.arange(4), size)}
+    cov = mg.Unstructured("level", root @ root.T / size) + mg.White(0.1)
+    with forced_route("state"):
+        llf = mg.Likelihood(y, None, cov, covariates={"level": levels}, invalid="-inf", **options)
+        change = 1e-6 * rng.standard_normal(len(llf.start))
+        slope = (llf(llf.start + change) - llf(llf.start - change)) / 2
+        assert llf.value_and_gradient(llf.start)[1] @ change == pytest.approx(slope, rel=1e-5)
+        assert llf(np.where(["correlation" in x for x in llf.names], -0.9, 1.0)) == -np.inf
 
 
 def test_interpolation_in_pieces(rng):

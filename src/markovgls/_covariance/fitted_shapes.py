@@ -33,7 +33,7 @@ from .terms import Expansion, Terms
 
 _FURTHEST = 32  # the logarithm of a lag over the length, beyond which nothing is checked
 _FINEST, _ROUGHEST = -13, -3  # powers of ten of the misfit
-_LENGTH_MARGIN = 2.0
+_LENGTH_MARGIN = 2.0  # a factor, within which a fit that a search keeps must hold
 _LENGTH, _SHAPE = slice(0, 1), slice(1, 2)
 
 

@@ -84,8 +84,11 @@ class MatrixForm(NamedTuple):
         return self._symmetric(entries)
 
     def checked_matrices(self, values: Array) -> Array:
-        """Return NaN for one that is not a covariance. A search by entries tries no such one."""
-        if self.by_entries:
+        """Return NaN for one that is not a covariance.
+
+        A search by entries tries no such one, and a complex step is taken only from a valid one.
+        """
+        if self.by_entries or values.dtype.kind == "c":
             return self.matrices(values)
         correlations = values[:, -len(_layout_of(*self).rows) :].copy()
         correlations[:, : len(self.has_variance)] = 1 + _ROUNDING

@@ -37,10 +37,8 @@ class ErrorBound(NamedTuple):
     leaves: list[int | None]  # None for one whose misfit is relative already
 
     def gains(self, values: Array) -> Array:
-        bounds, gains = (
-            Bounds(self.cov, self.points, values),
-            np.ones((len(values), len(self.leaves))),
-        )
+        bounds = Bounds(self.cov, self.points, values)
+        gains = np.ones((len(values), len(self.leaves)))
         for column, number in enumerate(self.leaves):
             if number is not None:
                 gains[:, column] = bounds.gain(number, self.least_yerr)
@@ -112,10 +110,8 @@ class _Walk:
                 return None
             use = self._use(first, recipe)
             return _Branch(use, recipe.states, node._time_invariant, recipe.multiplies)
-        a, b = (
-            self.visit(node.left, first),
-            self.visit(node.right, first + len(node.left._leaves())),
-        )
+        second = first + len(node.left._leaves())
+        a, b = self.visit(node.left, first), self.visit(node.right, second)
         if a is None or b is None:
             return None
         is_invariant = a.is_time_invariant and b.is_time_invariant
