@@ -67,3 +67,37 @@ def test_a_rise_that_ends_at_a_cliff_is_no_peak():
     climbs = climb(ramp, lambda x: np.eye(1), [[0], [2]])
     assert climbs.wanting(Status.STALLED).tolist() == [0]
     assert climbs.wanting(Status.INVALID).tolist() == [1]
+
+
+@pytest.mark.parametrize("size", [1, 2, 5, 8, 11])
+def test_directions_are_the_eigenvectors_within_some_coordinates(rng, size):
+    matrices = rng.standard_normal((20, size, size)) * 10.0 ** rng.integers(-3, 4, (20, size, 1))
+    matrices, within = matrices + matrices.swapaxes(1, 2), rng.random((20, size)) < 0.9
+    found = climber.directions(matrices, within)
+    for matrix, own, values, vectors in zip(matrices, within, *found, strict=True):
+        part, count = matrix[np.ix_(own, own)], own.sum()
+        np.testing.assert_allclose(values[:count], np.linalg.eigvalsh(part), atol=1e-10)
+        assert (values[count:] == np.inf).all()
+        rebuilt = vectors[:, :count] * values[:count] @ vectors[:, :count].T
+        np.testing.assert_allclose(rebuilt, matrix * np.outer(own, own), atol=1e-10)
+        np.testing.assert_allclose(vectors @ vectors.T, np.diag(1.0 * own), atol=1e-14)
+
+
+def test_the_highest_local_peaks_are_chosen(rng):
+    heights, lowest = rng.integers(0, 9, (30, 12)).astype(float), rng.uniform(0, 9, 30)
+    heights[heights == 0], lowest[:5] = -np.inf, -np.inf
+    near = (np.arange(12)[:, None] + [-1, 1]) % 12
+    is_peak = (heights >= heights[:, near].max(axis=2)) & (heights >= lowest[:, None].clip(1))
+    expected = [
+        (problem, point)
+        for problem, own in enumerate(heights)
+        for point in sorted(np.flatnonzero(is_peak[problem]), key=lambda i: -own[i])[:3]
+    ]
+    found = climber.highest(heights, most=3, lowest=lowest, neighbours=near)
+    assert list(zip(*found, strict=True)) == expected
+
+
+def test_among_peaks_of_one_height_the_first_that_has_converged_leads():
+    owners, llf = np.array([1, 0, 0, 0, 1, 0]), np.array([-np.inf, 1, 4.95, 4.96, 2, 5])
+    converged = np.array([False, True, False, True, False, True])
+    assert climber.ranking(owners, llf, converged, tie=0.1).tolist() == [3, 5, 2, 1, 4, 0]

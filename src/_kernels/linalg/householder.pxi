@@ -152,29 +152,44 @@ cdef enum:
     NOT_FINITE = -2
 
 
+cdef void invert_triangle(const double* r, idx stride, idx size, idx p,
+                          double* out) noexcept nogil:
+    """The leading block of that size, into (p, p). It goes by rows, whose entries do not wait."""
+    cdef idx i, j, c
+    cdef double* own
+    cdef double factor
+    memset(out, 0, p * p * sizeof(double))
+    for i in range(size - 1, -1, -1):
+        own = out + i * p
+        own[i] = 1
+        for j in range(i + 1, size):
+            factor = r[i * stride + j]
+            for c in range(j, size):
+                own[c] -= factor * out[j * p + c]
+        for c in range(i, size):
+            own[c] /= r[i * stride + i]
+
+
 cdef idx solve_partial(const double* partial, idx p, idx k, double* params_out,
                        double* root_out) noexcept nogil:
     """β (p x k) and R⁻¹ (p x p). Returns SOLVED, NOT_FINITE or the first dependent column."""
-    cdef idx q = p + k, i, j, c
+    cdef idx q = p + k, regular = 0, i, j, c
     cdef const double* r = partial + 2
     cdef double value, size
     # Rounding leaves an exactly dependent column a remainder that grows slowly with the rows.
-    cdef double tolerance = 2.220446049250313e-16 * (16 + 4 * sqrt(sqrt(partial[0])))
+    cdef double tolerance = DBL_EPSILON * (16 + 4 * sqrt(sqrt(partial[0])))
     for i in range(partial_size(p, k)):
         if not isfinite(partial[i]):
             return NOT_FINITE
+    while regular < p and r[regular * q + regular] > 0:
+        regular += 1
+    if p:
+        invert_triangle(r, q, regular, p, root_out)
     for c in range(p):
-        if not r[c * q + c] > 0:
-            return c
         size, params_out[c * k] = 0, column_size(partial, p, k, c)  # kept there until β is found
-        for i in range(p - 1, -1, -1):
-            value = 1.0 if i == c else 0.0
-            for j in range(i + 1, c + 1):
-                value -= r[i * q + j] * root_out[j * p + c]
-            root_out[i * p + c] = value / r[i * q + i] if i <= c else 0.0
-            if i <= c:
-                size += fabs(root_out[i * p + c]) * params_out[i * k]
-        if not size * tolerance < 1:
+        for i in range(c + 1):
+            size += fabs(root_out[i * p + c]) * params_out[i * k]
+        if c == regular or not size * tolerance < 1:
             return c
     for c in range(k):
         for i in range(p - 1, -1, -1):
@@ -211,8 +226,31 @@ def solve(const double[::1] partial, double[:, ::1] params_out, double[:, ::1] r
                          &root_out[0, 0] if p else NULL)
 
 
+cdef void find_terms(const double* partial, idx p, idx k, idx integrated, double* work,
+                     double* terms_out, double* mixing_out) noexcept nogil:
+    """Of one partial result; see `likelihood_terms`. `work` has room for p (p + k) doubles."""
+    cdef double* root = work + p * k
+    cdef double* own
+    cdef idx i, c
+    terms_out[0], terms_out[1], terms_out[2] = partial[0] - integrated, partial[1], 0
+    for c in range(k):
+        terms_out[2] = length_of(terms_out[2], partial[2 + p * (p + k) + c])
+    if solve_partial(partial, p, k, work, root) != SOLVED:
+        terms_out[1] = NAN
+        memset(work, 0, p * (p + k) * sizeof(double))
+    else:
+        for i in range(integrated):
+            terms_out[1] += 2 * log(partial[2 + i * (p + k + 1)])
+    for i in range(p + k):
+        own = mixing_out + i * (k + integrated)
+        for c in range(k):
+            own[c] = -work[i * k + c] if i < p else i - p == c
+        for c in range(integrated):
+            own[k + c] = sqrt(k) * root[i * p + c] if i < p else 0
+
+
 def likelihood_terms(const double[:, :] partials, idx p, idx k, idx integrated,
-                     double[:, ::1] terms_out, double[:, :, ::1] mixing_out=None):
+                     double[:, ::1] terms_out, double[:, :, ::1] mixing_out not None):
     """For each partial result: its degrees of freedom, log det, and the norm of all residuals.
 
     The first `integrated` coefficients are integrated out. The mixing (p + k, k + integrated)
@@ -220,26 +258,26 @@ def likelihood_terms(const double[:, :] partials, idx p, idx k, idx integrated,
     residuals, then √k X R⁻¹. Where a result cannot be solved, its log det is NaN.
     """
     cdef Scratch scratch = Scratch(8 * p * (p + k) + 8)
-    cdef double* params = <double*>scratch.base
-    cdef double* root = params + p * k
-    cdef const double* partial
-    cdef bint mix = mixing_out is not None
+    cdef idx s
+    with nogil:
+        for s in range(partials.shape[0]):
+            find_terms(&partials[s, 0], p, k, integrated, <double*>scratch.base, &terms_out[s, 0],
+                       &mixing_out[s, 0, 0])
+
+
+def coefficient_errors(const double[:, ::1] partials, idx p, idx k, const double[::1] scales,
+                       double[:, ::1] errors_out):
+    """The standard errors (sets, p), for each set's factor on K; zero where there are none."""
+    cdef Scratch scratch = Scratch(8 * p * (p + k) + 8)
+    cdef double* root = <double*>scratch.base
+    cdef double norm
+    cdef bint is_solved
     cdef idx s, i, c
     with nogil:
         for s in range(partials.shape[0]):
-            partial = &partials[s, 0]
-            terms_out[s, 0], terms_out[s, 1] = partial[0] - integrated, partial[1]
-            terms_out[s, 2] = 0
-            for c in range(k):
-                terms_out[s, 2] = length_of(terms_out[s, 2], partial[2 + p * (p + k) + c])
-            if solve_partial(partial, p, k, params, root) != SOLVED:
-                terms_out[s, 1] = NAN
-                memset(params, 0, 8 * p * (p + k))
-            else:
-                for i in range(integrated):
-                    terms_out[s, 1] += 2 * log(partial[2 + i * (p + k + 1)])
-            for i in range(p + k if mix else 0):
-                for c in range(k):
-                    mixing_out[s, i, c] = -params[i * k + c] if i < p else i - p == c
-                for c in range(integrated):
-                    mixing_out[s, i, k + c] = sqrt(k) * root[i * p + c] if i < p else 0
+            is_solved = solve_partial(&partials[s, 0], p, k, root + p * p, root) == SOLVED
+            for i in range(p):
+                norm = 0
+                for c in range(i, p if is_solved else i):
+                    norm = length_of(norm, root[i * p + c])
+                errors_out[s, i] = norm * sqrt(scales[s])

@@ -19,10 +19,6 @@ cdef struct Exact:
     int64_t* failures
 
 
-cdef inline void* take_doubles(Arena* arena, idx count) noexcept nogil:
-    return <void*>take(arena, (count + LANES - 1) // LANES)
-
-
 cdef Exact take_exact(Arena* arena, idx count, idx p, idx k) noexcept nogil:
     """With room for two states a term."""
     cdef Exact e
@@ -33,11 +29,11 @@ cdef Exact take_exact(Arena* arena, idx count, idx p, idx k) noexcept nogil:
     e.entries = <Entry*>take_doubles(arena, 8 * count)
     e.transition = <int32_t*>take_doubles(arena, J)
     e.loading = <int32_t*>take_doubles(arena, J)
-    e.constants = <double*>take_doubles(arena, TERM_CONSTANTS * count + 5)
-    e.summaries = <double*>take_doubles(arena, SEGMENTS * summary_size(J, p, k))
-    e.partial = <double*>take_doubles(arena, partial_size(p, k))
-    e.state = <double*>take_doubles(arena, (p + k + J) * J)
-    e.work = <double*>take_doubles(arena, scan_doubles(J, p + k))
+    e.constants = take_doubles(arena, TERM_CONSTANTS * count + 5)
+    e.summaries = take_doubles(arena, SEGMENTS * summary_size(J, p, k))
+    e.partial = take_doubles(arena, partial_size(p, k))
+    e.state = take_doubles(arena, (p + k + J) * J)
+    e.work = take_doubles(arena, scan_doubles(J, p + k))
     e.failures = <int64_t*>take_doubles(arena, SEGMENTS)
     return e
 

@@ -78,6 +78,10 @@ cdef struct Climb:
     idx restarts
 
 
+cdef inline double offset_for(double information) noexcept nogil:
+    return min(max(1 / sqrt(information + 1e-300), LEAST_OFFSET), MOST_OFFSET)
+
+
 cdef inline double rate(const Climb* c, const Shared* s, idx i, const double* x) noexcept nogil:
     """The change in x[i] for a unit of its local coordinate."""
     return x[i] + c.offset[i] if s.is_variance[i] else 1.0
@@ -272,7 +276,7 @@ cdef void receive_information(Climb* c, Shared* s, const double* information,
     cdef idx n = s.size, i, j
     cdef double excess = 1
     for i in range(n):
-        c.offset[i] = min(max(1 / sqrt(information[i * n + i] + 1e-300), LEAST_OFFSET), MOST_OFFSET)
+        c.offset[i] = offset_for(information[i * n + i])
         if s.is_variance[i]:
             excess = max(excess, information[i * n + i] * c.x[i] * c.x[i] / (MOST_A_ROW * s.rows))
     for i in range(n):

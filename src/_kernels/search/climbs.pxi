@@ -8,7 +8,7 @@ cdef double APART = 0.05  # a climb that is further behind needs no precise end
 cdef enum:
     TRIAL_PERIOD = 2  # heights before a climb can be dropped
     PATIENCE = 20  # heights after which only what it delivers counts
-    VECTORS = 4  # that a climb keeps to itself
+    VECTORS = 5  # that a climb keeps to itself
     MATRICES = 2
 
 
@@ -54,91 +54,107 @@ cdef void thin_out(Climb* climbs, idx count, Shared* s) noexcept nogil:
 
 @cython.auto_pickle(False)
 cdef class Climbs:
-    """Climbs from `starts` (count, size), each between its `low` and `high`.
+    """Climbs from `starts` (count, size). The sorted `owners` say to which problem each belongs.
 
-    `owners` says which problem each belongs to, and is sorted. A scheduler asks which climbs are
-    `wanting` something, reads their `trial` or `x`, and tells them the answers.
+    Each problem has a row of `low` and of `high`. A scheduler asks which climbs are `wanting`
+    something, reads their `trial` or `x`, and tells them the answers.
     """
+    cdef Memory memory
+    cdef tuple arrays
     cdef Climb* climbs
     cdef Shared shared
-    cdef const int64_t[::1] owners
-    cdef object arrays
-    cdef readonly object x, gradient, trial
+    cdef idx count
+    cdef const int64_t* owners
+    cdef Table points, trials
 
-    def __init__(self, starts, const double[:, ::1] low, const double[:, ::1] high, *,
-                 const int64_t[::1] owners, const unsigned char[::1] is_variance, double rows,
-                 double tolerance):
-        cdef idx count = low.shape[0], n = low.shape[1], i
-        self.x, self.gradient = numpy.zeros((2, count, n))
-        self.trial = numpy.array(starts, dtype=float, order="C")
-        cdef double[:, ::1] x = self.x, gradient = self.gradient, trial = self.trial
-        cdef double[:, ::1] own = numpy.zeros((count, VECTORS + MATRICES * n, n)).reshape(count, -1)
-        cdef double[:, ::1] scratch = numpy.zeros((7 + n, n))
-        cdef int64_t[::1] moving = numpy.zeros(n, dtype=numpy.int64)
-        cdef int64_t[::1] storage = numpy.zeros(count * sizeof(Climb) // 8 + 1, dtype=numpy.int64)
-        self.arrays = low, high, is_variance, own, scratch, moving, storage
-        self.owners, self.climbs = owners, <Climb*>&storage[0]
+    def __init__(self, starts, low, high, *, owners, is_variance, double rows, double tolerance):
+        owners = c_ordered(owners)
+        self.arrays, self.memory = (low, high, owners, is_variance), Memory()
+        self.count, self.owners = len(owners), integers_of(owners)
+        cdef Table lows = table_of(low), highs = table_of(high)
+        cdef idx n = lows.width, i
+        self.points = self.memory.table(self.count, n)
+        self.trials = self.memory.table(self.count, n)
+        fill_from(starts, self.trials)
+        cdef Table own = self.memory.zeros(self.count, (VECTORS + MATRICES * n) * n)
+        cdef double* scratch = self.memory.zeros(7 + n, n).data
         self.shared = Shared(
-            n, rows, tolerance, &is_variance[0], &scratch[0, 0], &scratch[1, 0], &scratch[2, 0],
-            &scratch[3, 0], &scratch[4, 0], &scratch[5, 0],
-            Workspace(&scratch[7, 0], &scratch[6, 0], &moving[0]))
+            n, rows, tolerance, flags_of(is_variance), scratch, scratch + n, scratch + 2 * n,
+            scratch + 3 * n, scratch + 4 * n, scratch + 5 * n,
+            Workspace(scratch + 7 * n, scratch + 6 * n, self.memory.integers(n)))
+        self.climbs = <Climb*>self.memory.take(self.count * sizeof(Climb))
+        memset(self.climbs, 0, self.count * sizeof(Climb))
         cdef Climb* c
-        for i in range(count):
+        for i in range(self.count):
             c = self.climbs + i
-            c.low, c.high = &low[i, 0], &high[i, 0]
-            c.x, c.gradient, c.trial = &x[i, 0], &gradient[i, 0], &trial[i, 0]
-            c.previous_x, c.previous_gradient = &own[i, 0], &own[i, n]
-            c.offset, c.stiffness = &own[i, 2 * n], &own[i, 3 * n]
-            c.information, c.curvature = &own[i, VECTORS * n], &own[i, (VECTORS + n) * n]
+            c.low, c.high = row_of(lows, self.owners[i]), row_of(highs, self.owners[i])
+            c.x, c.trial = row_of(self.points, i), row_of(self.trials, i)
+            c.gradient = row_of(own, i)
+            c.previous_x, c.previous_gradient = c.gradient + n, c.gradient + 2 * n
+            c.offset, c.stiffness = c.gradient + 3 * n, c.gradient + 4 * n
+            c.information, c.curvature = c.gradient + VECTORS * n, c.gradient + (VECTORS + n) * n
             begin_climb(c, &self.shared)
 
-    def wanting(self, Status status):
-        """Return the numbers of the climbs that have a status."""
-        numbers = numpy.empty(self.owners.shape[0], dtype=numpy.int64)
-        cdef int64_t[::1] out = numbers
+    @property
+    def x(self):
+        return array_of(self.points)
+
+    @property
+    def trial(self):
+        return array_of(self.trials)
+
+    cdef idx find(self, Status status, int64_t* out) noexcept:
         cdef idx count = 0, i
-        for i in range(self.owners.shape[0]):
+        for i in range(self.count):
             if self.climbs[i].status == status:
                 out[count] = i
                 count += 1
-        return numbers[:count]
+        return count
+
+    def wanting(self, Status status):
+        """Return the numbers of the climbs that have a status."""
+        cdef Memory memory = Memory()
+        cdef int64_t* numbers = memory.integers(self.count)
+        return array_of_integers(numbers, self.find(status, numbers))
 
     def heights(self):
-        heights = numpy.empty(self.owners.shape[0])
-        cdef double[::1] out = heights
-        cdef idx i
-        for i in range(out.shape[0]):
-            out[i] = self.climbs[i].height
-        return heights
+        return numpy.array([self.climbs[i].height for i in range(self.count)])
 
-    def information(self):
-        """Return the latest information of each climb, carried to the point where it stands."""
-        cdef idx n = self.shared.size, number, i, j
-        matrices = numpy.empty((self.owners.shape[0], n, n))
-        cdef double[:, :, ::1] out = matrices
+    def peaks(self, errors, double tie):
+        """Return the fields of `Peaks`, with a row of `errors` for each climb; see `rank_peaks`.
+
+        The latest information of a climb is carried to the point where it stands.
+        """
+        cdef Memory memory = Memory()
+        cdef idx count = self.count, n = self.shared.size, s, i, j
+        cdef int64_t* order = memory.integers(count)
         cdef Climb* c
-        for number in range(out.shape[0]):
-            c = self.climbs + number
+        errors, llf, converged = c_ordered(errors), empty(count), empty(count, bool)
+        gradient, information = empty((count, n)), empty((count, n, n))
+        cdef Table slopes = table_of(gradient), matrices = table_of(information)
+        cdef double* heights = table_of(llf).data
+        cdef unsigned char* has_converged = flags_of(converged)
+        for s in range(count):
+            c, order[s] = self.climbs + s, s
+            heights[s], has_converged[s] = c.height, c.status == CONVERGED
+        rank_peaks(self.owners, heights, has_converged, count, tie, order)
+        for s in range(count):
+            c = self.climbs + order[s]
+            heights[s], has_converged[s] = c.height, c.status == CONVERGED
+            copy_row(c.gradient, slopes, s)
             for i in range(n):
                 for j in range(n):
-                    out[number, i, j] = c.information[i * n + j] / (
+                    row_of(matrices, s)[i * n + j] = c.information[i * n + j] / (
                         rate(c, &self.shared, i, c.x) * rate(c, &self.shared, j, c.x))
-        return matrices
-
-    def steps(self, const int64_t[::1] which):
-        """Return the changes in each coordinate from which to find the information."""
-        steps = numpy.empty((which.shape[0], self.shared.size))
-        cdef double[:, ::1] out = steps
-        cdef idx i
-        for i in range(which.shape[0]):
-            difference_steps(self.climbs + which[i], &self.shared, &out[i, 0])
-        return steps
+        return (array_of_integers(self.owners, count),
+                array_of(taken(self.points, order, count, memory)), llf, gradient, information,
+                array_of(taken(table_of(errors), order, count, memory)), converged)
 
     def tell_heights(self, const int64_t[::1] which, const double[:] heights,
                      const double[:, ::1] x, const double[:, ::1] gradients):
         """Return, for each of these climbs, whether it has moved to its point of x."""
-        moved = numpy.empty(which.shape[0], dtype=bool)
-        cdef unsigned char[::1] out = moved
+        moved = empty(which.shape[0], bool)
+        cdef unsigned char* out = flags_of(moved)
         cdef idx i
         for i in range(which.shape[0]):
             out[i] = receive_height(self.climbs + which[i], &self.shared, heights[i], &x[i, 0],
@@ -153,9 +169,9 @@ cdef class Climbs:
             receive_information(self.climbs + which[i], &self.shared, &information[i, 0, 0], share,
                                 is_observed)
 
-    def thin_out(self):
-        cdef idx first = 0, stop, count = self.owners.shape[0]
-        for stop in range(1, count + 1):
-            if stop == count or self.owners[stop] != self.owners[first]:
+    cpdef void thin_out(self):
+        cdef idx first = 0, stop
+        for stop in range(1, self.count + 1):
+            if stop == self.count or self.owners[stop] != self.owners[first]:
                 thin_out(self.climbs + first, stop - first, &self.shared)
                 first = stop

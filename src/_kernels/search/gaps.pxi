@@ -96,7 +96,7 @@ cdef class Moves(Function):
     cdef inline double* move(self, double* table, idx number) noexcept:
         return table + self.start + 2 * self.J * self.J * number
 
-    cdef bint fill(self, const double[:] inputs, double* table, double* work) noexcept:
+    cdef bint fill(self, const double* inputs, double* table, double* work) noexcept:
         """Return whether the set is valid."""
         cdef idx J = self.J, size = J * J, i
         memcpy(table, &self.literals[0], self.literals.shape[0] * sizeof(double))
@@ -110,35 +110,35 @@ cdef class Moves(Function):
                           self.move(table, 2 + i), work)
         return not self.must_vanish or has_vanished(self.move(table, 1 + self.pairs.shape[0]), J)
 
-    cdef void run(self, const double[:, :] inputs, double[:, :] out) except *:
-        cdef double[::1] table = numpy.empty(self.length + self.J * self.J)
+    cdef void run(self, Table inputs, Table out) except *:
+        cdef Memory memory = Memory()
+        cdef double* table = memory.doubles(self.length + self.J * self.J)
         cdef idx s, i
         cdef bint is_valid
-        for s in range(inputs.shape[0]):
-            is_valid = self.fill(inputs[s], &table[0], &table[self.length])
+        for s in range(inputs.count):
+            is_valid = self.fill(row_of(inputs, s), table, table + self.length)
             for i in range(self.width):
-                out[s, i] = table[self.places[i]]
+                row_of(out, s)[i] = table[self.places[i]]
                 if not is_valid and self.places[i] >= self.literals.shape[0]:
-                    out[s, i] = NAN
+                    row_of(out, s)[i] = NAN
 
-    cdef void pull_back(self, const double[:, :] inputs, const double[:, :] gradient,
-                        double[:, :] out) except *:
+    cdef void pull_back(self, Table inputs, Table gradient, Table out) except *:
         cdef idx size = self.J * self.J, s, i, first, second
-        cdef double[::1] storage = numpy.empty(2 * self.length + size)
-        cdef double* table = &storage[0]
+        cdef Memory memory = Memory()
+        cdef double* table = memory.doubles(2 * self.length + size)
         cdef double* slopes = table + self.length
         cdef double* work = slopes + self.length
-        for s in range(inputs.shape[0]):
-            self.fill(inputs[s], table, work)
+        for s in range(inputs.count):
+            self.fill(row_of(inputs, s), table, work)
             memset(slopes, 0, self.length * sizeof(double))
             for i in range(self.width):
-                slopes[self.places[i]] += gradient[s, i]
+                slopes[self.places[i]] += row_of(gradient, s)[i]
             for i in range(self.pairs.shape[0] - 1, -1, -1):
                 first, second = self.pairs[i, 0], self.pairs[i, 1]
                 retrace_moves(self.move(table, first), self.move(table, second), self.J,
                               self.move(slopes, 2 + i), self.move(slopes, first),
                               self.move(slopes, second), work)
             for i in range(size):
-                out[s, i] += slopes[self.start - size + i]
+                row_of(out, s)[i] += slopes[self.start - size + i]
             for i in range(2 * size):
-                out[s, size + i] += self.move(slopes, 1)[i]
+                row_of(out, s)[size + i] += self.move(slopes, 1)[i]

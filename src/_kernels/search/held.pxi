@@ -3,66 +3,70 @@
 cdef double WASTEFUL = 0.01  # of its first error; with less, a fit has terms to spare
 
 
-cdef bint has_nan(const double[:, :] table) noexcept:
-    cdef idx s, i
-    for s in range(table.shape[0]):
-        for i in range(table.shape[1]):
-            if isnan(table[s, i]):
-                return True
-    return False
-
-
-cdef double greatest_error(const double[:, :] misfits, const double[:, :] gains) noexcept:
+cdef double greatest_error(Table misfits, Table gains) noexcept:
     """It is infinite where one is NaN."""
-    cdef idx s, i
+    cdef idx s
     cdef double error, greatest = 0
-    for s in range(misfits.shape[0]):
-        error = 0
-        for i in range(misfits.shape[1]):
-            error += misfits[s, i] * gains[s, i]
+    for s in range(misfits.count):
+        error = dot(row_of(misfits, s), row_of(gains, s), misfits.width)
         greatest = INFINITY if isnan(error) else max(greatest, error)
     return greatest
 
 
+cdef bint has_nan(Table table) noexcept:
+    cdef idx s, i
+    for s in range(table.count):
+        for i in range(table.width):
+            if isnan(row_of(table, s)[i]):
+                return True
+    return False
+
+
 @cython.auto_pickle(False)
 @cython.final
-cdef class HeldPasses:
+cdef class HeldPasses(Source):
     """Serves as `Passes` does, and asks the `objective` for a new fit where its own does not suit.
 
     The gains of its `ErrorBound` are asked for only if the `rough_gains`, which are compiled and
-    never smaller, leave a doubt. Once no fit can be had, the objective serves until `try_again`.
+    never smaller, leave a doubt. If no fit can be had, the objective serves until the next climbs.
     """
-    cdef object objective, free, rough_gains
+    cdef object free
+    cdef Function rough_gains
     cdef double most_error
     cdef tuple held  # passes, their error bound and their first error; threads see them together
     cdef bint has_given_up
 
-    def __init__(self, objective, free, *, rough_gains, double most_error):
+    def __init__(self, objective, free, *, Function rough_gains not None, double most_error):
         self.objective, self.free = objective, free
         self.rough_gains, self.most_error = rough_gains, most_error
 
-    cdef bint suits(self, tuple held, values) except *:
+    cdef bint suits(self, tuple held, Table values) except -1:
         passes, bound, first_error = held
-        misfits = bound.misfits(values)
-        if has_nan(misfits) or has_nan((<Passes>passes).derivation.table(values)):
+        cdef Memory memory = Memory()
+        cdef Table misfits = (<Function?>bound.misfits).at(values, memory)
+        if has_nan(misfits) or has_nan((<Passes?>passes).derivation.filled(values, memory)):
             return False
-        cdef double error = greatest_error(misfits, self.rough_gains(values))
+        cdef Table gains = self.rough_gains.at(values, memory)
+        cdef double error = greatest_error(misfits, gains)
         if error > self.most_error:
-            error = greatest_error(misfits, bound.gains(values))
+            fill_from(bound.gains(array_of(values)), gains)
+            error = greatest_error(misfits, gains)
         return WASTEFUL * first_error <= error <= self.most_error
 
-    cdef object server(self, values):
+    cdef Source source_for(self, Table values):
         held = self.held
         if not self.has_given_up and (held is None or not self.suits(held, values)):
-            held = self.held = self.objective.held_at(values, self.free)
+            held = self.held = self.objective.held_at(array_of(values), self.free)
             self.has_given_up = held is None
-        return self.objective if held is None else held[0]
+        return Source(self.objective) if held is None else held[0]
 
-    def try_again(self):
+    cdef void begin_climbs(self) noexcept:
         self.has_given_up = False
 
-    def evaluate(self, values, owners, *, wanted, bint rescale):
-        return self.server(values).evaluate(values, owners, wanted=wanted, rescale=rescale)
+    cdef void evaluate(self, Table values, const int64_t* owners, bint rescale,
+                       Found found) except *:
+        self.source_for(values).evaluate(values, owners, rescale, found)
 
-    def information(self, values, owners, partial):
-        return self.server(values.reshape(-1, values.shape[2])).information(values, owners, partial)
+    cdef void inform(self, Table values, const int64_t* owners, Table partial,
+                     Table out) except *:
+        self.source_for(values).inform(values, owners, partial, out)

@@ -34,24 +34,32 @@ cdef void write_scores(const double* whitened, const double* alpha, const double
         out[i] *= weight
 
 
+cdef void find_information(const double* whitened, const double* alpha, idx size, idx n, idx k,
+                           double* scores, double* out) noexcept nogil:
+    """Of one set; see `information`. `scores` has room for size (1 + k) SCORE_ROWS numbers."""
+    cdef idx room = (1 + k) * SCORE_ROWS, part, first, rows, i, j
+    memset(out, 0, size * size * sizeof(double))
+    for part in range(parts_of(n, SCORE_ROWS)):
+        first = part * SCORE_ROWS
+        rows = min(<idx>SCORE_ROWS, n - first)
+        for i in range(size):
+            write_scores(whitened + first * k, alpha + first, whitened + ((i + 1) * n + first) * k,
+                         alpha + (i + 1) * n + first, rows, k, scores + i * room)
+            for j in range(i + 1):
+                out[i * size + j] += dot(scores + i * room, scores + j * room, (1 + k) * rows)
+                out[j * size + i] = out[i * size + j]
+
+
 def information(const double[:, :, :, ::1] whitened, const double[:, :, ::1] alpha):
     """Return (sets, size, size) for steps of one, from whitened residuals (sets, 1 + size, n, k)
     and α (sets, 1 + size, n): those of each set, and then after a step in each coordinate."""
-    cdef idx sets = alpha.shape[0], size = alpha.shape[1] - 1, n = alpha.shape[2]
-    cdef idx k = whitened.shape[3], s, block, first, rows, i, j
-    total = numpy.zeros((sets, size, size))
-    cdef double[:, :, ::1] out = total
-    cdef double[:, ::1] scores = numpy.empty((size, (1 + k) * SCORE_ROWS))
+    cdef idx size = alpha.shape[1] - 1, n = alpha.shape[2], k = whitened.shape[3], s
+    cdef Memory memory = Memory()
+    cdef double* scores = memory.doubles(size * (1 + k) * SCORE_ROWS)
+    total = empty((alpha.shape[0], size, size))
+    cdef Table out = table_of(total)
     with nogil:
-        for s in range(sets):
-            for block in range((n + SCORE_ROWS - 1) // SCORE_ROWS):
-                first = block * SCORE_ROWS
-                rows = min(<idx>SCORE_ROWS, n - first)
-                for i in range(size):
-                    write_scores(&whitened[s, 0, first, 0], &alpha[s, 0, first],
-                                 &whitened[s, i + 1, first, 0], &alpha[s, i + 1, first], rows, k,
-                                 &scores[i, 0])
-                    for j in range(i + 1):
-                        out[s, i, j] += dot(&scores[i, 0], &scores[j, 0], (1 + k) * rows)
-                        out[s, j, i] = out[s, i, j]
+        for s in range(out.count):
+            find_information(&whitened[s, 0, 0, 0], &alpha[s, 0, 0], size, n, k, scores,
+                             row_of(out, s))
     return total

@@ -1,184 +1,201 @@
-# The objective of markovgls._estimation.objective for a hidden state, with no Python in a step.
+# Where a search gets its likelihoods: from the lane kernels with no Python in a step, or else from
+# the objective of markovgls._estimation.objective.
 
-cdef double LOG_2_PI = 1.8378770664093453
-cdef idx LONGEST_UNCUT = 2000  # rows; on more, a few sets gain more from segments than Python costs
+cdef enum:
+    LONGEST_UNCUT = 2000  # rows; on more, a few sets gain more from segments than Python costs
+    INFORMED_TOGETHER = 8  # sets, whose moves fill the lanes and whose residuals stay in the cache
+
+# What is found for some sets of values.
+cdef struct Found:
+    double* llf
+    double* scale
+    Table gradient  # in the values
+    Table partial
+    const unsigned char* wanted  # which slopes; NULL for none
 
 
-cdef inline double log_likelihood(double count, double logdet, double norm, idx k) noexcept:
-    return -0.5 * (k * (count * LOG_2_PI + logdet) + norm * norm)
-
-
-cpdef tuple profile(const double[:, ::1] terms, double[:, :, ::1] mixing, idx k, bint rescale):
+def profile(const double[:, ::1] terms, double[:, :, ::1] mixing, idx k, bint rescale):
     """Return each set's log-likelihood and factor on K, from the kernels' `likelihood_terms`.
 
     With `rescale` that is the best factor, and the mixing is changed to suit it. A set that is
     invalid gets -inf.
     """
-    both = numpy.empty((2, terms.shape[0]))
-    cdef double[:, ::1] out = both
-    cdef double count, logdet, norm, llf, root
-    cdef idx s, i, c
+    llf, scale = empty(terms.shape[0]), empty(terms.shape[0])
+    cdef double* heights = table_of(llf).data
+    cdef double* factors = table_of(scale).data
+    cdef idx s
     for s in range(terms.shape[0]):
-        count, logdet, norm = terms[s, 0], terms[s, 1], terms[s, 2]
-        root = norm / sqrt(k * count) if rescale else 1
-        norm /= root
-        llf = log_likelihood(count, logdet + 2 * count * log(root), norm, k)
-        out[0, s] = llf if isfinite(llf) else -INFINITY
-        out[1, s] = root * root if isfinite(llf) else 1
-        for i in range(mixing.shape[1] if rescale else 0):
-            for c in range(k):
-                mixing[s, i, c] /= root
-    return both[0], both[1]
+        shrink_residuals(&mixing[s, 0, 0], mixing.shape[1], mixing.shape[2], k,
+                         profile_set(&terms[s, 0], k, rescale, heights + s, factors + s))
+    return llf, scale
 
 
-cpdef idx reject_invalid(double[:] llf, double[:] scale, double[:, :] gradient,
-                         const unsigned char[::1] wanted):
-    """A set is invalid too if a wanted slope is not finite. Return how many are."""
-    cdef idx s, i, count = 0
-    for s in range(llf.shape[0]):
-        for i in range(gradient.shape[1]):
-            if wanted[i] and not isfinite(gradient[s, i]):
-                llf[s] = -INFINITY
-        if llf[s] == -INFINITY:
-            scale[s], count = 1, count + 1
-            gradient[s, :] = 0
+cdef idx find_invalid(Found found, int64_t* out) noexcept:
+    """A set is invalid too if a wanted slope is not finite. List them, and return their number."""
+    cdef idx width = found.gradient.width if found.wanted else 0, s, i, count = 0
+    for s in range(found.partial.count):
+        for i in range(width):
+            if found.wanted[i] and not isfinite(row_of(found.gradient, s)[i]):
+                found.llf[s] = -INFINITY
+        if found.llf[s] == -INFINITY:
+            memset(row_of(found.gradient, s), 0, width * sizeof(double))
+            found.scale[s], out[count] = 1, s
+            count += 1
     return count
+
+
+def reject_invalid(llf, scale, gradient, wanted):
+    """Give -inf and no slope, in place, to the sets whose wanted slopes are not finite."""
+    cdef Memory memory = Memory()
+    cdef Table slopes = table_of(gradient)
+    find_invalid(Found(table_of(llf).data, table_of(scale).data, slopes, slopes, flags_of(wanted)),
+                 memory.integers(slopes.count))
+
+
+@cython.auto_pickle(False)
+cdef class Source:
+    """Of likelihoods. This one asks an `objective` in Python."""
+    cdef object objective
+
+    def __init__(self, objective):
+        self.objective = objective
+
+    cdef void begin_climbs(self) noexcept:
+        pass
+
+    cdef void evaluate(self, Table values, const int64_t* owners, bint rescale,
+                       Found found) except *:
+        wanted = None
+        if found.wanted:
+            wanted = empty(values.width, bool)
+            memcpy(flags_of(wanted), found.wanted, values.width)
+        llf, scale, gradient, partial = self.objective.evaluate(
+            array_of(values), array_of_integers(owners, values.count), wanted=wanted,
+            rescale=rescale)
+        fill_from(llf, Table(found.llf, values.count, 1, 1))
+        fill_from(scale, Table(found.scale, values.count, 1, 1))
+        fill_from(partial, found.partial)
+        if found.wanted:
+            fill_from(gradient, found.gradient)
+
+    cdef void inform(self, Table values, const int64_t* owners, Table partial,
+                     Table out) except *:
+        """Fisher's information for steps of one. Each set has several adjacent rows of values:
+        its own, and those after each step."""
+        fill_from(self.objective.information(
+            array_of(values).reshape(out.count, -1, values.width),
+            array_of_integers(owners, out.count), array_of(partial)), out)
 
 
 @cython.auto_pickle(False)
 @cython.final
-cdef class Passes:
-    """Serves the batches that need one plain pass, and hands any other to the `objective`.
+cdef class Passes(Source):
+    """Has the lane kernels' `batches` serve up to `most` sets, whose constants it derives.
 
-    That has the threads, and knows what to do about seams that lose digits, columns that are out
-    of range, and sets that need a substitute. See `QuickPlan` for the `plan`.
+    Any other batch goes to the `substitute`. That has the threads, and knows what to do about seams
+    that lose digits and columns that are out of range. It gets the sets that fail here too, if
+    it `may_recover` them. Up to `most_cut` sets are better cut into segments.
     """
-    cdef object objective, kernels, program, whole, cut
+    cdef object batches
+    cdef const Server* server
     cdef Chain derivation
-    cdef int64_t[::1] responses
-    cdef idx n, J, p, k, integrated, segments, most_cut, most, summary_size
-    cdef double most_growth
-    cdef bint has_substitute  # another filter or factor may serve a set that fails here
+    cdef Source substitute
+    cdef idx most, most_cut
+    cdef bint may_recover
 
-    def __init__(self, objective, kernels, plan):
-        self.objective, self.kernels, self.integrated = objective, kernels, objective.integrated
-        self.program, self.J = plan.compiled.program, plan.compiled.states
-        self.has_substitute = plan.compiled.is_even or objective.route.engine.may_decline
-        self.summary_size = plan.summary_size
-        self.whole, self.cut, self.segments = plan.whole.series, plan.cut.series, plan.cut.segments
-        self.n, self.p, self.k = plan.whole.length, plan.whole.p, plan.whole.k
-        self.most_cut, self.most, self.most_growth = plan.most_cut, plan.most, plan.most_growth
-        self.derivation, self.responses = plan.derivation, plan.responses
+    def __init__(self, batches, Chain derivation not None, Source substitute not None, *,
+                 idx most, idx most_cut, bint may_recover):
+        self.batches, self.derivation, self.substitute = batches, derivation, substitute
+        self.server = <const Server*>PyCapsule_GetPointer(batches.capsule, NULL)
+        self.most, self.most_cut, self.may_recover = most, most_cut, may_recover
 
-    cdef void choose_responses(self, const int64_t[::1] owners, idx repeats):
-        cdef idx i
-        for i in range(0 if self.responses is None else owners.shape[0] * repeats):
-            self.responses[i] = owners[i // repeats]
+    cdef bint serve(self, Table values, const int64_t* owners, bint rescale,
+                    Found found) except -1:
+        """Return whether one plain pass has served."""
+        if not 0 < values.count <= self.most:
+            return False
+        cdef Memory memory = Memory()
+        cdef Table constants = self.derivation.filled(values, memory)
+        cdef Table slopes = memory.zeros(values.count if found.wanted else 0, constants.width)
+        cdef Batch batch = Batch(values.count, constants.width, constants.data, owners, rescale,
+                                 found.llf, found.scale, found.partial.data, NULL, False)
+        if found.wanted:
+            batch.gradient = slopes.data
+        cdef char* workspace = <char*>memory.take(
+            self.server.evaluate(self.server.plan, &batch, NULL))
+        with nogil:
+            self.server.evaluate(self.server.plan, &batch, workspace)
+        if batch.is_served and found.wanted:
+            self.derivation.pass_back(constants, slopes)
+            copy_table(some_columns(slopes, 0, values.width), found.gradient)
+        return batch.is_served
 
-    cdef tuple terms_of(self, partial, idx integrated):
-        terms = numpy.empty((len(partial), 3))
-        mixing = numpy.empty((len(partial), self.p + self.k, self.k + integrated))
-        self.kernels.likelihood_terms(partial, self.p, self.k, integrated, terms, mixing)
-        return terms, mixing
+    cdef void evaluate(self, Table values, const int64_t* owners, bint rescale,
+                       Found found) except *:
+        if not self.serve(values, owners, rescale, found):
+            self.substitute.evaluate(values, owners, rescale, found)
+            return
+        cdef Memory memory = Memory()
+        cdef int64_t* lost = memory.integers(values.count)
+        cdef idx count = find_invalid(found, lost), i
+        if not (count and self.may_recover):
+            return
+        cdef Found again = Found(memory.doubles(count), memory.doubles(count),
+                                 memory.table(count, values.width),
+                                 memory.table(count, found.partial.width), found.wanted)
+        self.substitute.evaluate(taken(values, lost, count, memory),
+                                 taken_owners(owners, lost, count, memory), rescale, again)
+        for i in range(count):
+            found.llf[lost[i]], found.scale[lost[i]] = again.llf[i], again.scale[i]
+            copy_row(row_of(again.partial, i), found.partial, lost[i])
+            if found.wanted:
+                copy_row(row_of(again.gradient, i), found.gradient, lost[i])
 
-    cdef object joined(self, summaries, starts):
-        """Return the partial results of sets that were cut, or None if a seam loses digits."""
-        cdef idx i, m = self.segments
-        partial = numpy.zeros((len(starts), 2 + self.p * (self.p + self.k) + self.k))
-        for i in range(len(starts)):
-            if not self.kernels.scan(summaries[i * m:(i + 1) * m], self.J, self.p, self.k,
-                                     partial[i], starts[i]) <= self.most_growth:
-                return None
-        return partial
+    cdef void inform_some(self, Table values, const int64_t* owners, Table partial,
+                          Table out) except *:
+        cdef Memory memory = Memory()
+        cdef idx n = self.server.n, k = self.server.k, moves = values.count // out.count, s
+        cdef Table constants = self.derivation.filled(values, memory)
+        cdef Innovations job = Innovations(
+            out.count, moves, constants.width, constants.data, owners, partial.data,
+            memory.doubles(values.count * n * k), memory.doubles(values.count * n))
+        cdef double* scores = memory.doubles(moves * (1 + k) * SCORE_ROWS)
+        cdef char* workspace = <char*>memory.take(
+            self.server.innovate(self.server.plan, &job, NULL))
+        with nogil:
+            self.server.innovate(self.server.plan, &job, workspace)
+            for s in range(out.count):
+                find_information(job.whitened + s * moves * n * k, job.alpha + s * moves * n,
+                                 moves - 1, n, k, scores, row_of(out, s))
+        for s in range(out.count):
+            if not is_finite(row_of(out, s), out.width):
+                self.substitute.inform(some_rows(values, s * moves, moves), owners + s,
+                                       some_rows(partial, s, 1), some_rows(out, s, 1))
 
-    cdef object slopes(self, constants, mixing, summaries, starts):
-        """Return the gradient in the parameters, which are the first constants."""
-        cdef idx count = len(constants), m = 1 if starts is None else self.segments, i
-        edges, gradient = None, numpy.zeros((count, self.derivation.width))
-        if m > 1:
-            edges = numpy.empty((count * m, 2 * self.J * (self.J + self.k + self.integrated)))
-            for i in range(count):
-                self.kernels.retrace(summaries[i * m:(i + 1) * m], starts[i], self.J, self.p,
-                                     self.k, mixing[i:], self.k, True, edges[i * m:(i + 1) * m])
-        (self.cut if m > 1 else self.whole).replay(
-            0, count * m, self.program, constants, mixing, edges, self.k, gradient)
-        self.derivation.retrace(constants, gradient)
-        return gradient
-
-    cdef tuple filtered(self, constants):
-        """Return the partial results, with the summaries and starts of a replay; or None."""
-        cdef idx count = len(constants), m = self.segments if count <= self.most_cut else 1
-        summaries = numpy.empty((count * m, self.summary_size))
-        failure = (self.cut if m > 1 else self.whole).summarize(
-            0, count * m, self.program, constants, summaries)
-        if not self.kernels.columns_in_range(summaries, m, self.p, self.k):
-            return None
-        if m == 1:
-            return summaries[:, :2 + self.p * (self.p + self.k) + self.k], summaries, None
-        starts = numpy.empty((count, m, (self.p + self.k + self.J) * self.J))
-        partial = self.joined(summaries, starts) if failure < 0 else None
-        return None if partial is None else (partial, summaries, starts)
+    cdef void inform(self, Table values, const int64_t* owners, Table partial,
+                     Table out) except *:
+        cdef idx moves = values.count // out.count, part, first
+        cdef bint prefers_cuts = values.count <= self.most_cut and self.server.n > LONGEST_UNCUT
+        if values.count > self.most or prefers_cuts or self.server.innovate == NULL:
+            self.substitute.inform(values, owners, partial, out)
+            return
+        for part in range(parts_of(out.count, INFORMED_TOGETHER)):
+            first = part * INFORMED_TOGETHER
+            self.inform_some(some_rows(values, first * moves, INFORMED_TOGETHER * moves),
+                             owners + first, some_rows(partial, first, INFORMED_TOGETHER),
+                             some_rows(out, first, INFORMED_TOGETHER))
 
     def at(self, values, bint has_gradient):
         """Return a list of likelihoods and their gradients, or None unless all goes plainly."""
-        if not 0 < len(values) <= self.most:
+        values = c_ordered(values)
+        cdef Memory memory = Memory()
+        cdef Table sets = table_of(values)
+        cdef unsigned char every = True
+        gradient = empty((sets.count, sets.width)) if has_gradient else None
+        cdef Found found = Found(memory.doubles(sets.count), memory.doubles(sets.count), sets,
+                                 memory.table(sets.count, self.server.partial_size), NULL)
+        if has_gradient:
+            found.gradient, found.wanted = table_of(gradient), &every
+        if not (self.serve(sets, NULL, False, found) and is_finite(found.llf, sets.count)):
             return None
-        constants = self.derivation.table(numpy.ascontiguousarray(values))
-        filtered = self.filtered(constants)
-        if filtered is None:
-            return None
-        terms, mixing = self.terms_of(filtered[0], self.integrated)
-        llf = []
-        for count, logdet, norm in terms.tolist():
-            llf.append(log_likelihood(count, logdet, norm, self.k))
-            if not isfinite(llf[len(llf) - 1]):
-                return None
-        if not has_gradient:
-            return llf, None
-        return llf, self.slopes(constants, mixing, filtered[1], filtered[2])[:, :values.shape[1]]
-
-    cdef tuple served(self, values, owners, wanted, bint rescale):
-        cdef idx count = len(values)
-        self.choose_responses(owners, 1)
-        constants = self.derivation.table(values)
-        filtered = self.filtered(constants)
-        if filtered is None:
-            return None
-        partial, summaries, starts = filtered
-        terms, mixing = self.terms_of(partial, self.integrated)
-        llf, scale = profile(terms, mixing, self.k, rescale)
-        if wanted is None:
-            gradient = numpy.empty((count, 0))
-        else:
-            gradient = self.slopes(constants, mixing, summaries, starts)[:, :len(wanted)]
-        found = llf, scale, gradient, partial
-        if reject_invalid(llf, scale, gradient, wanted) and self.has_substitute:
-            lost = numpy.flatnonzero(llf == -INFINITY)
-            for array, entries in zip(found, self.objective.evaluate(
-                    values[lost], owners[lost], wanted=wanted, rescale=rescale)):
-                array[lost] = entries
-        return found
-
-    def evaluate(self, values, owners, *, wanted, bint rescale):
-        found = self.served(values, owners, wanted, rescale) if len(values) <= self.most else None
-        return found or self.objective.evaluate(values, owners, wanted=wanted, rescale=rescale)
-
-    def information(self, values, owners, partial):
-        cdef idx count = values.shape[0], moves = values.shape[1], sets = count * moves
-        if sets > self.most or (sets <= self.most_cut and self.n > LONGEST_UNCUT):
-            return self.objective.information(values, owners, partial)
-        whitened = numpy.empty((count, moves, self.n, self.k))
-        alpha = numpy.empty((count, moves, self.n))
-        self.choose_responses(owners, moves)
-        self.whole.replay(
-            0, sets, self.program, self.derivation.table(values.reshape(sets, -1)),
-            self.terms_of(partial, 0)[1].repeat(moves, 0), None,
-            whitened=whitened.reshape(-1, self.k), alpha=alpha.reshape(-1, 1))
-        matrices = information(whitened, alpha)
-        cdef const double[:, :, ::1] entries = matrices
-        cdef idx s, i
-        lost = [s for s in range(count) for i in range(moves - 1) if not isfinite(entries[s, i, i])]
-        if lost:
-            lost = numpy.unique(lost)
-            matrices[lost] = self.objective.information(values[lost], owners[lost], partial[lost])
-        return matrices
+        return [found.llf[s] for s in range(sets.count)], gradient

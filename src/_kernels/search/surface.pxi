@@ -3,160 +3,170 @@
 cpdef enum:
     BATCH = 2048  # sets at a time, which bounds the memory of a pass
 
-
-@cython.auto_pickle(False)
-@cython.final
-cdef class Chart:
-    """From coordinates to the working values; see markovgls._estimation.transform.
-
-    The value in each of the `columns` is its unit, for the set's owner, times an output of the
-    `tape`, within the `stated` bounds. The others are `held`. A factor c on the covariance
-    multiplies each coordinate by c to one of the `powers`.
-    """
-    cdef Tape tape
-    cdef const double[:, :] units, stated
-    cdef const double[:] held, powers
-    cdef const int64_t[:] columns
-
-    def __init__(self, tape, *, columns, units, stated, held, powers):
-        self.tape, self.columns, self.units = tape, columns, units
-        self.stated, self.held, self.powers = stated, held, powers
-
-    cpdef values(self, const double[:, :] x, const int64_t[:] owners):
-        values = numpy.empty((x.shape[0], self.held.shape[0]))
-        cdef double[:, :] out = values
-        cdef idx s, i, size = x.shape[1]
-        cdef double[:, :] shapes = numpy.empty((x.shape[0], size))
-        self.tape.run(x, shapes)
-        for s in range(x.shape[0]):
-            for i in range(self.held.shape[0]):
-                out[s, i] = self.held[i]
-            for i in range(size):
-                out[s, self.columns[i]] = shapes[s, i] * self.units[owners[s], i]
-                if out[s, self.columns[i]] < self.stated[0, i]:
-                    out[s, self.columns[i]] = self.stated[0, i]
-                elif out[s, self.columns[i]] > self.stated[1, i]:
-                    out[s, self.columns[i]] = self.stated[1, i]
-        return values
-
-    cpdef rescaled(self, const double[:, :] x, const double[:] factors):
-        """Return the coordinates of the covariance times a factor for each set."""
-        moved = numpy.empty((x.shape[0], x.shape[1]))
-        cdef double[:, ::1] out = moved
-        cdef idx s, i
-        for s in range(x.shape[0]):
-            for i in range(x.shape[1]):
-                out[s, i] = x[s, i] * (pow(factors[s], self.powers[i]) if self.powers[i] else 1)
-        return moved
-
-    cdef tuple pull_back(self, const double[:, :] x, const int64_t[:] owners,
-                         const double[:, :] gradient, const double[:] factors):
-        """Return the gradient in x and that in the tape's outputs, after the move by `factors`."""
-        in_x, in_shapes = numpy.zeros((2, x.shape[0], x.shape[1]))
-        cdef double[:, :] out = in_shapes
-        cdef idx s, i
-        for s in range(x.shape[0]):
-            for i in range(x.shape[1]):
-                out[s, i] = gradient[s, self.columns[i]] * self.units[owners[s], i] / (
-                    factors[s] if self.powers[i] else 1)
-        self.tape.pull_back(x, out, in_x)
-        return in_x, in_shapes
+# The fields of markovgls._estimation.surface.Heights. The gradients may have no columns.
+cdef struct Heights:
+    Table x
+    double* llf
+    Table gradient
+    Table unit_gradient
+    Table partial
+    double* scale
 
 
 @cython.auto_pickle(False)
 @cython.final
 cdef class Surveyor:
-    """Finds heights, slopes and information in a `chart`, from an `objective` in the values.
+    """Finds heights, slopes and information in a `chart`, from a `source` in the values.
 
     `roots` has the first coordinate and the size of each root of a matrix.
     """
     cdef Chart chart
-    cdef object objective, free, roots
+    cdef Source source
+    cdef object free, roots
+    cdef const unsigned char* is_free
+    cdef idx partial_size
     cdef bint can_rescale
 
-    def __init__(self, chart, objective, *, free, can_rescale, roots):
-        self.chart, self.objective = chart, objective
-        self.free, self.can_rescale, self.roots = free, can_rescale, roots
+    def __init__(self, Chart chart not None, Source source not None, *, free, idx partial_size,
+                 bint can_rescale, roots):
+        self.chart, self.source, self.partial_size = chart, source, partial_size
+        self.free, self.is_free = free, flags_of(free)
+        self.can_rescale, self.roots = can_rescale, roots
 
-    cpdef tuple evaluate(self, x, owners, bint gradient, bint rescale):
-        """Return the fields of `Heights`."""
-        cdef idx i
-        if len(x) > BATCH:
-            batches = [self.evaluate(x[i:i + BATCH], owners[i:i + BATCH], gradient, rescale)
-                       for i in range(0, len(x), BATCH)]
-            return tuple([numpy.concatenate(parts) for parts in zip(*batches)])
+    cdef void survey(self, Heights out, const int64_t* owners, bint rescale) except *:
+        """Fill in the heights at their x, which `rescale` may move."""
+        cdef Memory memory = Memory()
+        cdef idx part, first, most = min(out.x.count, <idx>BATCH)
+        cdef Table values = memory.table(most, self.chart.held.width), x
+        cdef Table slopes = memory.table(most, values.width)
+        cdef const unsigned char* wanted = self.is_free if out.gradient.width else NULL
         rescale &= self.can_rescale
-        llf, scale, slopes, partial = self.objective.evaluate(
-            self.chart.values(x, owners), owners, wanted=self.free if gradient else None,
-            rescale=rescale)
-        if rescale:
-            x = self.chart.rescaled(x, scale)
-        unit_slopes = slopes
-        if gradient:
-            slopes, unit_slopes = self.chart.pull_back(x, owners, slopes, scale)
-        return x, llf, slopes, unit_slopes, partial, scale
+        for part in range(parts_of(out.x.count, BATCH)):
+            first = part * BATCH
+            x = some_rows(out.x, first, BATCH)
+            values.count = slopes.count = x.count
+            self.chart.find_values(x, owners + first, values)
+            self.source.evaluate(values, owners + first, rescale, Found(
+                out.llf + first, out.scale + first, slopes, some_rows(out.partial, first, x.count),
+                wanted))
+            if rescale:
+                self.chart.rescale(x, out.scale + first)
+            if out.gradient.width:
+                self.chart.pull_back(x, owners + first, slopes, out.scale + first,
+                                     some_rows(out.gradient, first, x.count),
+                                     some_rows(out.unit_gradient, first, x.count))
+            PyErr_CheckSignals()
 
-    cdef object information(self, const double[:, :] x, owners, const double[:, :] steps, partial):
-        """Return Fisher's information in x, from differences over `steps`."""
-        cdef idx count = x.shape[0], size = x.shape[1], s, i, j
-        cdef double[:, ::1] moved = numpy.empty((count * (size + 1), size))
+    cdef Heights blank_heights(self, Table x, bint has_gradient, Memory memory) except *:
+        cdef Heights out
+        out.x, out.llf, out.scale = x, memory.doubles(x.count), memory.doubles(x.count)
+        out.gradient = memory.table(x.count, x.width if has_gradient else 0)
+        out.unit_gradient = memory.table(x.count, out.gradient.width)
+        out.partial = memory.table(x.count, self.partial_size)
+        return out
+
+    def evaluate(self, x, owners, bint gradient, bint rescale):
+        """Return the fields of `Heights`."""
+        x, owners = x.copy(), c_ordered(owners)
+        cdef Memory memory = Memory()
+        cdef Heights out = self.blank_heights(table_of(x), gradient, memory)
+        llf, partial = empty(len(x)), empty((len(x), self.partial_size))
+        out.llf, out.partial = table_of(llf).data, table_of(partial)
+        self.survey(out, integers_of(owners), rescale)
+        return x, llf, array_of(out.gradient), partial
+
+    def screen(self, x, owners):
+        """Return the heights of points (problems, count, size), and the points at their best size.
+
+        A point that is beyond a limit is moved to it.
+        """
+        x, owners = x.copy(), c_ordered(owners)
+        cdef Memory memory = Memory()
+        cdef idx count = x.shape[1], total = len(x) * count, s
+        cdef Table points = Table(table_of(x).data, total, self.chart.size, self.chart.size)
+        cdef const int64_t* problems = integers_of(owners)
+        cdef int64_t* each = memory.integers(total)
+        for s in range(total):
+            each[s] = problems[s // count]
+            self.chart.keep_inside(row_of(points, s), each[s])
+        cdef Heights out = self.blank_heights(points, False, memory)
+        llf = empty((len(x), count))
+        out.llf = table_of(llf).data
+        self.survey(out, each, True)
+        return llf, x
+
+    cdef void inform(self, Climbs climbs, const int64_t* which, idx count,
+                     Heights standing) except *:
+        """Tell some climbs Fisher's information in x, from differences."""
+        cdef Memory memory = Memory()
+        cdef idx size = self.chart.size, moves = size + 1, s, i, j
+        cdef Table steps = memory.table(count, size), moved = memory.table(count * moves, size)
+        cdef Table values = memory.table(count * moves, self.chart.held.width)
+        cdef Table matrices = memory.table(count, size * size)
+        cdef int64_t* owners = taken_owners(climbs.owners, which, count, memory)
+        cdef int64_t* each = memory.integers(count * moves)
         for s in range(count):
-            for i in range(size + 1):
-                for j in range(size):
-                    moved[s * (size + 1) + i, j] = x[s, j] + (steps[s, j] if i == j + 1 else 0)
-        values = self.chart.values(moved, owners.repeat(size + 1))
-        matrices = self.objective.information(values.reshape(count, size + 1, -1), owners, partial)
-        cdef double[:, :, :] out = matrices
+            difference_steps(climbs.climbs + which[s], &climbs.shared, row_of(steps, s))
+            for i in range(moves):
+                each[s * moves + i] = owners[s]
+                copy_row(climbs.climbs[which[s]].x, moved, s * moves + i)
+            for i in range(size):
+                row_of(moved, s * moves + 1 + i)[i] += row_of(steps, s)[i]
+        self.chart.find_values(moved, each, values)
+        self.source.inform(values, owners, taken(standing.partial, which, count, memory), matrices)
         for s in range(count):
             for i in range(size):
                 for j in range(size):
-                    out[s, i, j] /= steps[s, i] * steps[s, j]
-        return matrices
+                    row_of(matrices, s)[i * size + j] /= row_of(steps, s)[i] * row_of(steps, s)[j]
+        for first, root_size in self.roots:
+            add_bending(matrices, taken(standing.unit_gradient, which, count, memory), first,
+                        root_size)
+        for s in range(count):
+            receive_information(climbs.climbs + which[s], &climbs.shared, row_of(matrices, s), 1,
+                                False)
 
-    cdef void inform(self, Climbs climbs, which, owners, partial, unit_gradient) except *:
-        matrices = self.information(climbs.x.take(which, 0), owners.take(which),
-                                    climbs.steps(which), partial.take(which, 0))
-        for first, size in self.roots:
-            add_bending(matrices, unit_gradient.take(which, 0), first, size)
-        climbs.tell_information(which, matrices)
+    cdef void try_steps(self, Climbs climbs, const int64_t* which, idx count,
+                        Heights standing) except *:
+        """Tell some climbs their heights, and keep what was found where they now stand."""
+        cdef Memory memory = Memory()
+        cdef Heights found = self.blank_heights(taken(climbs.trials, which, count, memory), True,
+                                                memory)
+        cdef Climb* c
+        cdef idx s
+        self.survey(found, taken_owners(climbs.owners, which, count, memory), True)
+        for s in range(count):
+            c = climbs.climbs + which[s]
+            if receive_height(c, &climbs.shared, found.llf[s], row_of(found.x, s),
+                              row_of(found.gradient, s)) or c.status == INVALID:
+                copy_row(row_of(found.unit_gradient, s), standing.unit_gradient, which[s])
+                copy_row(row_of(found.partial, s), standing.partial, which[s])
+                standing.scale[which[s]] = found.scale[s]
 
-    def serve(self, Climbs climbs, owners, information, double share, report):
+    def serve(self, Climbs climbs not None, information, double share, report):
         """Answer the requests of climbs, in batches, until all have ended.
 
         `information` may be given for their starts, and `report` is called after each round.
         Return the partial result and the factor on K where each stands.
         """
-        cdef idx most = max(BATCH // (climbs.shared.size + 1), 1), i
-        if isinstance(self.objective, HeldPasses):
-            self.objective.try_again()
-        x, llf, gradient, unit_gradient, partial, scale = self.evaluate(
-            climbs.trial, owners, True, True)
-        climbs.tell_heights(numpy.arange(len(owners)), llf, x, gradient)
-        if information is not None:
-            which = climbs.wanting(WANTS_INFORMATION)
-            climbs.tell_information(which, information[which], share)
+        cdef Memory memory = Memory()
+        cdef Heights standing = self.blank_heights(climbs.trials, True, memory)
+        cdef int64_t* which = memory.integers(climbs.count)
+        cdef idx most = max(BATCH // (self.chart.size + 1), 1), count, part
+        partial, scale = empty((climbs.count, self.partial_size)), empty(climbs.count)
+        standing.partial, standing.scale = table_of(partial), table_of(scale).data
+        self.source.begin_climbs()
         while True:
-            PyErr_CheckSignals()
-            which = climbs.wanting(WANTS_INFORMATION)
-            for i in range(0, len(which), most):
-                self.inform(climbs, which[i:i + most], owners, partial, unit_gradient)
+            count = climbs.find(WANTS_HEIGHT, which)
+            if not count:
+                return partial, scale
+            self.try_steps(climbs, which, count, standing)
+            if information is not None:
+                asking = climbs.wanting(WANTS_INFORMATION)
+                climbs.tell_information(asking, information[asking], share)
+                information = None
+            count = climbs.find(WANTS_INFORMATION, which)
+            for part in range(parts_of(count, most)):
+                self.inform(climbs, which + part * most, min(most, count - part * most), standing)
             climbs.thin_out()
             if report is not None:
                 report()
-            which = climbs.wanting(WANTS_HEIGHT)
-            if not len(which):
-                return partial, scale
-            x, llf, gradient, new_unit_gradient, new_partial, new_scale = self.evaluate(
-                climbs.trial.take(which, 0), owners.take(which), True, True)
-            moved = climbs.tell_heights(which, llf, x, gradient)
-            keep_moved(which, moved, new_unit_gradient, unit_gradient)
-            keep_moved(which, moved, new_partial, partial)
-            keep_moved(which, moved, new_scale[:, None], scale[:, None])
-
-
-cdef void keep_moved(const int64_t[::1] which, const unsigned char[::1] moved,
-                     const double[:, :] rows, double[:, :] out) noexcept:
-    cdef idx i, j
-    for i in range(which.shape[0]):
-        for j in range(rows.shape[1] if moved[i] else 0):
-            out[which[i], j] = rows[i, j]

@@ -117,52 +117,51 @@ cdef class Tape(Function):
         for i in range(<idx>BLOCK):
             self.ones[i] = 1
 
-    cdef Register* allocate(self) except NULL:
+    cdef Register* allocate(self, Memory memory) except NULL:
         """The registers, and as many for derivatives."""
-        cdef Register* r = <Register*>PyMem_Malloc(2 * self.registers * sizeof(Register))
-        if r == NULL:
-            raise MemoryError
-        return r
+        return <Register*>memory.take(2 * self.registers * sizeof(Register))
 
-    cdef idx run_block(self, const double[:, :] inputs, idx first, Register* r) noexcept nogil:
+    cdef idx run_block(self, Table inputs, idx first, Register* r) noexcept nogil:
         """Return the number of sets in the block."""
         cdef const Instruction* code = <const Instruction*>&self.code[0, 0]
-        cdef idx used = min(<idx>BLOCK, inputs.shape[0] - first), i, j
-        memset(r, 0, (FIRST_INPUT + inputs.shape[1]) * sizeof(Register))
+        cdef idx used = min(<idx>BLOCK, inputs.count - first), i, j
+        memset(r, 0, (FIRST_INPUT + inputs.width) * sizeof(Register))
         for i in range(used):
-            for j in range(inputs.shape[1]):
-                r[FIRST_INPUT + j][i] = inputs[first + i, j]
+            for j in range(inputs.width):
+                r[FIRST_INPUT + j][i] = row_of(inputs, first + i)[j]
         for j in range(self.code.shape[0]):
             run_step(code[j], &self.literals[0], r, used)
         return used
 
-    cdef void write(self, const Register* r, idx first, idx used, double[:, :] out) noexcept nogil:
+    cdef void write(self, const Register* r, idx first, idx used, Table out) noexcept nogil:
         cdef idx i, j
         for i in range(used):
             for j in range(self.outputs.shape[0]):
-                out[first + i, j] = r[self.outputs[j]][i]
+                row_of(out, first + i)[j] = r[self.outputs[j]][i]
 
-    cdef void run(self, const double[:, :] inputs, double[:, :] out) except *:
-        cdef Register* r = self.allocate()
-        cdef idx first
-        for first in range(0, inputs.shape[0], BLOCK):
+    cdef void run(self, Table inputs, Table out) except *:
+        cdef Memory memory = Memory()
+        cdef Register* r = self.allocate(memory)
+        cdef idx part, first
+        for part in range(parts_of(inputs.count, BLOCK)):
+            first = part * BLOCK
             self.write(r, first, self.run_block(inputs, first, r), out)
-        PyMem_Free(r)
 
-    cdef void push_forward(self, const double[:, :] inputs, const double[:, :] changes,
-                           double[:, :] out) except *:
+    cdef void push_forward(self, Table inputs, Table changes, Table out) except *:
         """The changes of the outputs, to first order."""
-        cdef Register* r = self.allocate()
+        cdef Memory memory = Memory()
+        cdef Register* r = self.allocate(memory)
         cdef Register* d = r + self.registers
         cdef Register in_a, in_b
         cdef Instruction step
-        cdef idx first, used, i, j
-        for first in range(0, inputs.shape[0], BLOCK):
+        cdef idx part, first, used, i, j
+        for part in range(parts_of(inputs.count, BLOCK)):
+            first = part * BLOCK
             used = self.run_block(inputs, first, r)
             memset(d, 0, self.registers * sizeof(Register))
             for i in range(used):
-                for j in range(inputs.shape[1]):
-                    d[FIRST_INPUT + j][i] = changes[first + i, j]
+                for j in range(inputs.width):
+                    d[FIRST_INPUT + j][i] = row_of(changes, first + i)[j]
             for j in range(self.code.shape[0]):
                 step = (<const Instruction*>&self.code[0, 0])[j]
                 if step.operation == FUSED:
@@ -173,21 +172,21 @@ cdef class Tape(Function):
                     add_product(d[step.a], in_a, d[0], d[step.out])
                     add_product(d[step.b], in_b, d[step.out], d[step.out])
             self.write(d, first, used, out)
-        PyMem_Free(r)
 
-    cdef void pull_back(self, const double[:, :] inputs, const double[:, :] gradient,
-                        double[:, :] out) except *:
-        cdef Register* r = self.allocate()
+    cdef void pull_back(self, Table inputs, Table gradient, Table out) except *:
+        cdef Memory memory = Memory()
+        cdef Register* r = self.allocate(memory)
         cdef Register* d = r + self.registers
         cdef Register in_a, in_b
         cdef Instruction step
-        cdef idx first, used, i, j
-        for first in range(0, inputs.shape[0], BLOCK):
+        cdef idx part, first, used, i, j
+        for part in range(parts_of(inputs.count, BLOCK)):
+            first = part * BLOCK
             used = self.run_block(inputs, first, r)
             memset(d, 0, self.registers * sizeof(Register))
             for i in range(used):
                 for j in range(self.outputs.shape[0]):
-                    d[self.outputs[j]][i] += gradient[first + i, j]
+                    d[self.outputs[j]][i] += row_of(gradient, first + i)[j]
             for j in range(self.code.shape[0] - 1, -1, -1):
                 step = (<const Instruction*>&self.code[0, 0])[j]
                 if step.operation == FUSED:
@@ -199,15 +198,14 @@ cdef class Tape(Function):
                     add_product(d[step.out], in_a, d[step.a], d[step.a])
                     add_product(d[step.out], in_b, d[step.b], d[step.b])
             for i in range(used):
-                for j in range(inputs.shape[1]):
-                    out[first + i, j] += d[FIRST_INPUT + j][i]
-        PyMem_Free(r)
+                for j in range(inputs.width):
+                    row_of(out, first + i)[j] += d[FIRST_INPUT + j][i]
 
     def __call__(self, inputs):
-        out = numpy.empty((len(inputs), self.outputs.shape[0]), inputs.dtype)
-        if inputs.dtype.kind == "c":
-            self.run(inputs.real, out.real)
-            self.push_forward(inputs.real, inputs.imag, out.imag)
-        else:
-            self.run(inputs, out)
+        if inputs.dtype.kind != "c":
+            return Function.__call__(self, inputs)
+        real, imaginary = c_ordered(inputs.real), c_ordered(inputs.imag)
+        out, changes = Function.__call__(self, real).astype(complex), empty((len(real), self.width))
+        self.push_forward(table_of(real), table_of(imaginary), table_of(changes))
+        out.imag = changes
         return out

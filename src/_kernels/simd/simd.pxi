@@ -63,6 +63,10 @@ cdef inline vec* take(Arena* arena, idx count) noexcept nogil:
     return <vec*>address
 
 
+cdef inline double* take_doubles(Arena* arena, idx count) noexcept nogil:
+    return <double*>take(arena, (count + LANES - 1) // LANES)
+
+
 cdef inline idx arena_bytes(const Arena* arena) noexcept nogil:
     return arena.used + 64
 

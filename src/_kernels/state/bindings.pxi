@@ -114,19 +114,11 @@ def scan(const double[:, ::1] summaries, idx J, idx p, idx k, double[::1] partia
 
 
 def columns_in_range(const double[:, ::1] summaries, idx segments, idx p, idx k):
-    """Whether the squares of the whitened columns have neither overflowed nor underflowed.
-
-    Each set of constants has so many adjacent `segments`. A set that failed is not judged.
-    """
-    cdef idx first, c, i
-    cdef double size
+    """See `is_in_range`. Each set of constants has so many adjacent `segments`."""
+    cdef idx first
     for first in range(0, summaries.shape[0], segments):
-        for c in range(p + k if isfinite(summaries[first, 1]) else 0):
-            size = 0
-            for i in range(first, first + segments):
-                size += column_size(&summaries[i, 0], p, k, c)
-            if not 1e-120 < size < 1e140:
-                return False
+        if not is_in_range(&summaries[first, 0], segments, summaries.shape[1], p, k):
+            return False
     return True
 
 

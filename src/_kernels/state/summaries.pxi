@@ -144,6 +144,22 @@ cdef void summarize_segments(const StateModel* model, const Series* series, idx 
         first += LANES
 
 
+cdef bint is_in_range(const double* summaries, idx count, idx stride, idx p, idx k) noexcept nogil:
+    """Whether the squares of a set's whitened columns have neither overflowed nor underflowed.
+
+    A set that failed is not judged.
+    """
+    cdef idx c, i
+    cdef double size
+    for c in range(p + k if isfinite(summaries[1]) else 0):
+        size = 0
+        for i in range(count):
+            size += column_size(summaries + i * stride, p, k, c)
+        if not 1e-120 < size < 1e140:
+            return False
+    return True
+
+
 # The scan is serial and small, so it works on plain doubles, with vectors along their rows.
 
 cdef inline void add_row(double factor, const double* row, idx count, double* out) noexcept nogil:

@@ -13,7 +13,8 @@ from .._covariance.noise import Noise
 from .._covariance.points import Points
 from .._covariance.terms import Expansion
 from .._inputs.problem import Problem
-from .._linalg.kalman import QuickPlan
+from .._kernels.climber import Passes
+from .._linalg.kalman import Asked
 from .._linalg.markov import Markov
 from .._linalg.partial import Partial
 from .._linalg.tall import mix
@@ -80,8 +81,8 @@ class Engine:
         """Return a `Cholesky`."""
         raise NotImplementedError
 
-    def quick_plan(self, problem: Problem, *, has_lanes: bool) -> QuickPlan | None:
-        """Return how the kernels can serve a search on it without Python, if they can."""
+    def passes(self, problem: Problem, asked: Asked) -> Passes | None:
+        """Return what serves a search on it without Python, if anything can."""
         return None
 
     def markov_factor(self, noise: Noise) -> Markov:

@@ -12,7 +12,8 @@ from .._covariance.base import Covariance
 from .._covariance.noise import Noise
 from .._covariance.state_model import StateModel, degenerate_parameters, state_model
 from .._inputs.problem import Problem
-from .._linalg.kalman import Pass, QuickPlan, Rows, plan, quick_plan, stays_uncut
+from .._kernels.climber import Passes
+from .._linalg.kalman import Asked, Pass, Rows, compiled_passes, plan, stays_uncut
 from .._linalg.partial import Partial
 from .._linalg.pooling import Pool, PooledPass, pool_groups
 from .._runtime.cached import cached_property
@@ -174,26 +175,32 @@ class StateEngine(Engine):
             has_margin=has_margin,
         )
 
-    def _plan(self, problem: Problem, model: StateModel, *, has_lanes: bool) -> QuickPlan | None:
+    def _passes_of(
+        self, problem: Problem, model: StateModel, asked: Asked, *, sets: int = 1
+    ) -> Passes | None:
+        """Return None unless they can serve so many sets at a time."""
         rows = rows_of(problem.noise, model, problem.X, problem.y)
-        return quick_plan(rows, model.compiled, derivation=model.derivation, has_lanes=has_lanes)
+        both = compiled_passes(
+            rows, model.compiled, model.derivation, asked, may_recover=self.may_decline
+        )
+        return both[0] if both and both[1] >= sets else None
 
-    def quick_plan(self, problem: Problem, *, has_lanes: bool) -> QuickPlan | None:
-        """With fitted exponentials it holds at its own values alone; see `held_plan`."""
-        may_pool = not (has_lanes or self.may_decline or self.points.group is None)
+    def passes(self, problem: Problem, asked: Asked) -> Passes | None:
+        """With fitted exponentials they hold at its own values alone; see `held_passes`."""
+        may_pool = not (asked.has_lanes or self.may_decline or self.points.group is None)
         if may_pool and self._keep(problem).pool:
             return None
-        return self._plan(problem, self.model, has_lanes=has_lanes)
+        return self._passes_of(problem, self.model, asked)
 
-    def held_plan(
-        self, problem: Problem, values: Array, free: Array, *, has_lanes: bool
-    ) -> tuple[QuickPlan, StateModel] | None:
-        """Return one with exponentials that are accurate at all these sets and around them."""
+    def held_passes(
+        self, problem: Problem, asked: Asked, values: Array, *, free: Array
+    ) -> tuple[Passes, StateModel] | None:
+        """Return them with exponentials that are accurate at all these sets and around them."""
         model = self._fitted_to(problem, values, free, has_margin=True)
         if model is None or not (model.error <= self.most_error).all():
             return None
-        plan = self._plan(problem, model, has_lanes=has_lanes)
-        return (plan, model) if plan and plan.most >= len(values) else None
+        passes = self._passes_of(problem, model, asked, sets=len(values))
+        return None if passes is None else (passes, model)
 
     def _models(
         self, problem: Problem, values: Array, free: Array | None, *, lanes: int

@@ -19,12 +19,13 @@ from .._covariance.base import Covariance
 from .._covariance.coordinates import MatrixRoot
 from .._engines.neighbors import SharedEngine
 from .._inputs.problem import Problem
+from .._kernels.climber import FLAT, Frame
 from .._runtime.types import Array
 from .._solve.route import Purpose, choose_route
 from .constraints import Constraints
-from .curvature import FLAT, Curvature, Frame
+from .curvature import Curvature
 from .differences import differenced, with_gaps_filled
-from .findings import Doubts, limit_kinds
+from .findings import Doubts
 from .objective import Objective
 from .repeats import repeated_rows
 from .residuals import Residuals
@@ -86,12 +87,12 @@ class Estimates(NamedTuple):
 
 
 def _is_well_determined(frame: Frame, objective: Objective) -> Array:
-    return frame.least_information >= _WELL_DETERMINED + objective.integrated
+    return frame.least_information() >= _WELL_DETERMINED + objective.integrated
 
 
 def _needs_check(curvature: Curvature) -> Array:
     frame, objective = curvature.frame, curvature.surface.objective
-    is_ordinary = frame.is_held & (limit_kinds(curvature) == Limit.ANSWER)
+    is_ordinary = frame.is_held & (frame.limits == Limit.ANSWER)
     return ~_is_well_determined(frame, objective) | (~frame.is_inside & ~is_ordinary).any(axis=1)
 
 
@@ -130,7 +131,7 @@ def _made_valid(surface: Surface, peaks: Peaks) -> Peaks:
     if not len(stalled := (~peaks.converged & np.isfinite(peaks.llf)).nonzero()[0]):
         return peaks
     own, transform = peaks.take(stalled), surface.transform
-    rates = Frame(surface, own).rates
+    rates = surface.frame(own).rates
     slopes = own.gradient * rates
     way = rates * slopes / (np.abs(slopes).max(axis=1, keepdims=True) + 1e-300)
     x, is_valid = peaks.x.copy(), np.zeros(len(stalled), dtype=bool)
@@ -208,7 +209,7 @@ class _Driver:
         if not np.isfinite(proposed.llf).all():
             return explore(surface, starts, tolerance=tolerance)
         # Its information serves for all the rows, unless it leaves any direction in doubt.
-        is_enough = _is_well_determined(Frame(pilot, proposed), surface.objective).all()
+        is_enough = _is_well_determined(pilot.frame(proposed), surface.objective).all()
         return surface.climb(
             proposed.x,
             proposed.owners,
@@ -272,7 +273,7 @@ class _Driver:
         surface, peaks = StencilSurface(pilot, all_rows), _followed(peaks)
         share, best = pilot.rows / all_rows.nobs, peaks.best
         others = []
-        if share < 1 and not _is_well_determined(Frame(pilot, best), pilot.objective)[0]:
+        if share < 1 and not _is_well_determined(pilot.frame(best), pilot.objective)[0]:
             others.append(
                 best_of(surface, points_on_lines(pilot, starts, best)[None], self.owners)[1]
             )
@@ -351,9 +352,7 @@ class _Driver:
                 break
             peaks = higher
         frame = curvature.frame
-        is_cut_off = (limit_kinds(curvature) == Limit.NUMERICAL) & (
-            frame.outward_slopes > _HIDDEN_SLOPE
-        )
+        is_cut_off = (frame.limits == Limit.NUMERICAL) & (frame.outward_slopes > _HIDDEN_SLOPE)
         doubts = Doubts(*find_rivals(surface, peaks), self.is_unbounded(surface, best))
         status = np.full(len(self.owners), Status.CONVERGED if has_settled else Status.UNSETTLED)
         status[~best.converged | is_cut_off.any(axis=1) | doubts.is_unbounded] = Status.STALLED

@@ -9,8 +9,9 @@ import numpy as np
 
 from .._covariance.coordinates import MatrixRoot
 from .._covariance.domains import Role
+from .._kernels.climber import FLAT
 from .._runtime.types import Array
-from .curvature import FLAT, Curvature
+from .curvature import Curvature
 from .transform import Limit
 
 RIVAL_DEPTH, RIVAL_RATIO = 2.0, 1.2  # of a lower peak that is reported, and of its standard error
@@ -48,12 +49,6 @@ class Shape(NamedTuple):
         return np.asarray(self.flat.any(axis=(1, 2)) | self.pressed.any(axis=1))
 
 
-def limit_kinds(curvature: Curvature) -> Array:
-    """Return the `Limit` at which each coordinate of each peak is, or -1."""
-    frame, (low, high) = curvature.frame, curvature.surface.transform.limit_kinds
-    return np.where(frame.at_low, low, np.where(frame.at_high, high, -1))
-
-
 def shape_of(curvature: Curvature) -> Shape:
     problem, frame = curvature.surface.objective.problem, curvature.frame
     contrasts = np.eye(problem.X.shape[1])[problem.labels.diffuse :]
@@ -64,7 +59,7 @@ def shape_of(curvature: Curvature) -> Shape:
 
     curvatures, vectors = curvature.loose
     along_flat = changes(vectors * (curvatures <= FLAT)[:, None])
-    kinds = limit_kinds(curvature)
+    kinds = frame.limits
     is_held = frame.is_held & (kinds != Limit.ANSWER)
     along_held = changes(is_held[:, None] * np.eye(is_held.shape[1]))
     pressed = is_held & (
@@ -155,7 +150,7 @@ def edges(curvature: Curvature) -> tuple[Array, list[str]]:
     transform, (owners, x, *_) = curvature.surface.transform, curvature.peaks
     parameters = list(transform.reported._parameters.items())
     values = transform.report(transform.values(x[:1], owners[:1]))[0]
-    at_answer, at_edge = limit_kinds(curvature)[0] == Limit.ANSWER, np.zeros(len(values), bool)
+    at_answer, at_edge = curvature.frame.limits[0] == Limit.ANSWER, np.zeros(len(values), bool)
     notes = []
     if (is_zero := at_answer & transform.is_variance).any():
         notes.append(f"Estimated at zero: {_parameters_in(curvature, is_zero)}.")

@@ -99,7 +99,7 @@ class Likelihood:
         self._m = m
         self._objective = self._route(problem)
         self._has_one_route = self._objective.route.suits_any_values
-        self._passes = self._objective.compiled() if self._has_one_route else None
+        self._passes = self._objective.passes() if self._has_one_route else None
         parameters = problem.cov._parameters.values()
         self._is_plain = all(leaf._is_plain for leaf in problem.cov._leaves())
         is_variance = [parameter.domain.role is Role.VARIANCE for parameter in parameters]

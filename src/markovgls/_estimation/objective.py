@@ -12,7 +12,8 @@ from .._covariance.state_model import ErrorBound
 from .._engines.base import INVALID, Engine, Trial
 from .._engines.state import StateEngine
 from .._inputs.problem import Problem
-from .._kernels.climber import HeldPasses, Passes
+from .._kernels.climber import HeldPasses, Passes, Source
+from .._linalg.kalman import Asked
 from .._linalg.partial import Partial
 from .._runtime.dispatch import climber, kernels
 from .._runtime.types import Array
@@ -55,21 +56,29 @@ class Objective(NamedTuple):
         """The leading coefficients that are integrated out."""
         return self.problem.X.shape[1] if self.reml else self.problem.labels.diffuse
 
+    @property
+    def columns(self) -> tuple[int, int]:
+        """Those of X, and those of y that one problem has."""
+        return self.problem.X.shape[1], 1 if self.route.has_lanes else self.problem.y.shape[1]
+
     def partial(self, flat: Array) -> Partial:
-        k = 1 if self.route.has_lanes else self.problem.y.shape[1]
-        return Partial(flat, self.problem.X.shape[1], k)
+        return Partial(flat, *self.columns)
 
-    def compiled(self, free: Array | None = None) -> Passes | HeldPasses | None:
-        """Return the kernels' `Passes`, which evaluates it without Python, or None.
+    def _asked(self) -> Asked:
+        return Asked(Source(self), self.integrated, self.route.has_lanes)
 
-        Fitted exponentials need to know the `free` parameters.
-        """
-        engine = self.route.engine
-        if (plan := engine.quick_plan(self.problem, has_lanes=self.route.has_lanes)) is None:
-            return None
+    def passes(self) -> Passes | None:
+        """Return the kernels' `Passes`, which evaluate it without Python, if there are any."""
+        return self.route.engine.passes(self.problem, self._asked())
+
+    def source(self, free: Array) -> Source:
+        """Return the quickest way to it for a search, which moves the `free` parameters."""
+        engine, passes = self.route.engine, self.passes()
+        if passes is None:
+            return Source(self)
         assert isinstance(engine, StateEngine)
         if (error_bound := engine.model.error_bound) is None:
-            return Passes(self, kernels, plan)
+            return passes
         gains = error_bound.recorded_gains()
         return HeldPasses(self, free, rough_gains=gains, most_error=engine.most_error)
 
@@ -77,11 +86,10 @@ class Objective(NamedTuple):
         """Return `Passes` with exponentials for these values, their error bound, and its value."""
         engine = self.route.engine
         assert isinstance(engine, StateEngine)
-        held = engine.held_plan(self.problem, values, free, has_lanes=self.route.has_lanes)
-        if held is None:
+        if (held := engine.held_passes(self.problem, self._asked(), values, free=free)) is None:
             return None
-        plan, model = held
-        return Passes(self, kernels, plan), model.error_bound, model.error.max()
+        passes, model = held
+        return passes, model.error_bound, model.error.max()
 
     def _substitutes(
         self, values: Array, owners: Array, declined: Array
@@ -105,7 +113,7 @@ class Objective(NamedTuple):
         llf, scale = climber.profile(numbers, mixing, k, rescale)
         gradient = np.zeros((len(flat), 0 if wanted is None else len(wanted)))
         if wanted is not None and llf.max() > -np.inf:
-            gradient = trial.gradient(mixing, k, wanted)
+            gradient = np.ascontiguousarray(trial.gradient(mixing, k, wanted))
             climber.reject_invalid(llf, scale, gradient, wanted)
         return Values(llf, scale, gradient, flat)
 
@@ -116,7 +124,7 @@ class Objective(NamedTuple):
 
         With `rescale`, it is that at the best factor on each K.
         """
-        count, (_, p, k) = len(values), self.partial(values)
+        count, (p, k) = len(values), self.columns
         responses, out = owners if self.route.has_lanes else None, None
 
         def store(sets: Array, part: Values) -> Values:

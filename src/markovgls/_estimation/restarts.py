@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._covariance.coordinates import Period
+from .._kernels.climber import Frame
 from .._runtime.cached import cached_property
+from .._runtime.dispatch import climber
 from .._runtime.types import Array
-from .curvature import FLAT, Frame
-from .search import screen
-from .starts import Starts, highest
+from .starts import Starts
 from .surface import TIE, Peaks, Surface
 
 _POINTS = 24  # on a line with ripples, four to each
@@ -49,23 +49,23 @@ class _Lines:
 
     @cached_property
     def frame(self) -> Frame:
-        return Frame(self.surface, self.best)
+        return self.surface.frame(self.best)
 
     @cached_property
-    def dispersion(self) -> Array:
-        """Of the local coordinates; one that is flat has an error of ten."""
-        return np.linalg.inv(self.frame.information + FLAT * np.eye(self.transform.size))
+    def _spread(self) -> tuple[Array, Array]:
+        return self.frame.dispersion()
 
-    @cached_property
+    @property
     def errors(self) -> Array:
-        return np.sqrt(np.abs(np.einsum("sii->si", self.dispersion)))
+        return self._spread[1]
 
     def _along_ridge(self, i: int, chosen: Array, offsets: Array, followers: Array) -> Array:
         """Return the `chosen` peaks moved by local offsets (problems, count) in one coordinate.
 
         The `followers` move with it as the information says, which keeps the line on the ridge.
         """
-        ratios = self.dispersion[chosen, i] / self.dispersion[chosen, i, i, None]
+        covariances = self._spread[0][chosen, i]
+        ratios = covariances / covariances[:, i, None]
         ratios *= followers & self.frame.is_inside[chosen]
         steps = (offsets[:, :, None] * ratios[:, None]).clip(-_FURTHEST, _FURTHEST)
         steps[:, :, i] = offsets
@@ -158,7 +158,8 @@ def _places_to_climb(line: Line, depths: Array) -> Array:
     is_peak[:, :-1] &= depths[:, :-1] < depths[:, 1:]
     is_peak[:, line.own_place] = False
     heights = np.where(is_peak, -depths, -np.inf)
-    rows, places = highest(heights, most=_CLIMBS_A_LINE, lowest=np.full(len(depths), -np.inf))
+    lowest = np.full(len(depths), -np.inf)
+    rows, places = climber.highest(heights, most=_CLIMBS_A_LINE, lowest=lowest)
     return rows * depths.shape[1] + places
 
 
@@ -168,7 +169,7 @@ def _may_be_high(pilot: Surface, points: Array, best: Peaks) -> Array:
     That is allowed to be as wrong about the depth as it is about the height of the peak.
     """
     both = np.vstack([best.x, points])
-    heights = screen(pilot, both[:, None], best.owners.repeat(len(both)))[0][:, 0]
+    heights = pilot.screen(both[:, None], best.owners.repeat(len(both)))[0][:, 0]
     depths = heights[0] - heights[1:]
     return ~(np.isfinite(depths) & (depths > _DEPTH + abs(heights[0] - best.llf[0])))
 
@@ -180,11 +181,11 @@ def _candidates(
     owners = np.concatenate([line.owners.repeat(line.points.shape[1]) for line in lines])
     points = np.concatenate([line.points.reshape(-1, best.x.shape[1]) for line in lines])
     if pilot is None:
-        heights, points = screen(surface, points[:, None], owners)
+        heights, points = surface.screen(points[:, None], owners)
     else:
         heights, points = np.full((len(points), 1), -np.inf), points[:, None]
         if (kept := _may_be_high(pilot, points[:, 0], best)).any():
-            heights[kept], points[kept] = screen(surface, points[kept], owners[kept])
+            heights[kept], points[kept] = surface.screen(points[kept], owners[kept])
     depths, chosen, first = best.llf[best.owners.searchsorted(owners)] - heights[:, 0], [], 0
     for line in lines:
         count, length = line.points.shape[:2]

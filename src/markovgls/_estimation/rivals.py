@@ -6,10 +6,9 @@ import math
 
 import numpy as np
 
+from .._kernels.climber import FLAT
 from .._runtime.types import Array
-from .curvature import FLAT, Frame
 from .findings import RIVAL_DEPTH, RIVAL_RATIO
-from .search import screen
 from .surface import Peaks, Surface
 
 _SAME_HEIGHT = 3e-3
@@ -30,8 +29,8 @@ def _compared(peaks: Peaks, best: Peaks, diffuse: int) -> tuple[Array, Array, Ar
 
 def _is_apart(surface: Surface, peaks: Peaks, best: Peaks) -> Array:
     way = peaks.x[:, None] * (1 - _WAY) + best.x[peaks.owners, None] * _WAY
-    has_valley = screen(surface, way, peaks.owners)[0].min(axis=1) < peaks.llf - _VALLEY
-    return np.asarray(has_valley & (Frame(surface, peaks).least_information > FLAT))
+    has_valley = surface.screen(way, peaks.owners)[0].min(axis=1) < peaks.llf - _VALLEY
+    return np.asarray(has_valley & (surface.frame(peaks).least_information() > FLAT))
 
 
 def find_rivals(surface: Surface, peaks: Peaks) -> tuple[Array, Array]:

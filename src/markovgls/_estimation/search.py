@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._runtime.dispatch import climber
 from .._runtime.types import Array
-from .starts import Starts, highest, only_local_peaks
+from .starts import Starts, nearest_points
 from .surface import Peaks, Surface
 
 
@@ -29,17 +30,9 @@ _ON_FEW_ROWS = Effort(growth=4, largest_grid=192, climbs=15, depth=60.0, depth_a
 _ON_MANY_ROWS = Effort(growth=3, largest_grid=96, climbs=3, depth=8.0, depth_a_row=0.05)
 
 
-def screen(surface: Surface, x: Array, owners: Array) -> tuple[Array, Array]:
-    """Return the heights of points (problems, count, size), and the points at their best size."""
-    owners, transform = owners.repeat(x.shape[1]), surface.transform
-    inside = x.reshape(len(owners), -1).clip(transform.low[owners], transform.high[owners])
-    heights = surface.evaluate(inside, owners)
-    return heights.llf.reshape(x.shape[:2]), heights.x.reshape(x.shape)
-
-
 def best_of(surface: Surface, x: Array, owners: Array) -> tuple[Array, Array]:
     """Return the greatest height among each problem's points, and that point."""
-    heights, x = screen(surface, x, owners)
+    heights, x = surface.screen(x, owners)
     return heights.max(axis=1), x[np.arange(len(x)), heights.argmax(axis=1)]
 
 
@@ -49,8 +42,6 @@ def _from_guesses(surface: Surface, starts: Starts, best: Array) -> tuple[Array,
     Each guess is put into the `best` point so far and into the middle, and takes the better.
     """
     count = len(best)
-    if not starts.guessing_leaves:
-        return np.zeros((count, 0)), np.zeros((count, 0, best.shape[1]))
     guesses, owners = starts.guesses(np.hstack([best[:, None], starts.middle()]), np.arange(count))
     if len(owners) and starts.has_sharp_cycles:
         guesses, owners = np.vstack([guesses, starts.sharpened(guesses)]), np.tile(owners, 2)
@@ -72,18 +63,21 @@ def explore(surface: Surface, starts: Starts, *, tolerance: float | None = None)
     effort = _ON_MANY_ROWS if is_dear else _ON_FEW_ROWS
     count = min(_FIRST_GRID * effort.growth ** (dimensions - 1), effort.largest_grid) - 1
     grid = starts.grid(count) if dimensions else starts.middle()
-    heights, x = screen(surface, np.concatenate([given, grid], axis=1), owners)
+    heights, x = surface.screen(np.concatenate([given, grid], axis=1), owners)
     own, rest = slice(given.shape[1]), slice(given.shape[1], None)
-    guessed, guesses = _from_guesses(surface, starts, x[owners, heights.argmax(axis=1)])
-    top = np.maximum(heights.max(axis=1), guessed.max(axis=1, initial=-np.inf))
+    neighbours = nearest_points(count, dimensions) if dimensions else None
+    kinds, top = [(heights[:, rest], x[:, rest], neighbours)], heights.max(axis=1)
+    if starts.guessing_leaves:
+        guessed, guesses = _from_guesses(surface, starts, x[owners, heights.argmax(axis=1)])
+        kinds.append((guessed, guesses, None))
+        top = np.maximum(top, guessed.max(axis=1, initial=-np.inf))
 
     # With one axis or none, the others have seen all that a lower start could lead to.
-    is_needed = (heights[:, own].max(axis=1) >= top) | (dimensions > 1)
-    problems, points = [owners[is_needed]], [x[owners, heights[:, own].argmax(axis=1)][is_needed]]
-    peaks = only_local_peaks(heights[:, rest], dimensions) if dimensions else heights[:, rest]
+    needed = owners if dimensions > 1 else owners[heights[:, own].max(axis=1) >= top]
+    problems, points = [needed], [x[needed, heights[needed, own].argmax(axis=1)]]
     lowest = top - (effort.depth + effort.depth_a_row * n if dimensions else 0)
-    for their_heights, their_points in ((peaks, x[:, rest]), (guessed, guesses)):
-        chosen = highest(their_heights, most=effort.climbs, lowest=lowest)
+    for their_heights, their_points, near in kinds:
+        chosen = climber.highest(their_heights, most=effort.climbs, lowest=lowest, neighbours=near)
         problems.append(chosen[0])
         points.append(their_points[chosen])
     return surface.climb(np.concatenate(points), np.concatenate(problems), tolerance=tolerance)

@@ -28,10 +28,11 @@ def even_points(count: int, dimensions: int) -> Array:
 
 
 @functools.lru_cache(maxsize=32)
-def _neighbours(count: int, dimensions: int) -> Array:
+def nearest_points(count: int, dimensions: int) -> Array:
+    """Return a few neighbours of each of the `even_points`."""
     cube = even_points(count, dimensions)
     distances = np.square(cube[:, None] - cube).sum(axis=2)
-    return np.argsort(distances, axis=1, kind="stable")[:, : 2 + min(dimensions, 3)]
+    return np.argsort(distances, axis=1, kind="stable")[:, : 2 + min(dimensions, 3)].copy()
 
 
 @functools.lru_cache(maxsize=32)
@@ -42,20 +43,6 @@ def _grid(count: int, levels: tuple[float, ...], terms: int) -> tuple[Array, Arr
     places = np.where(steps > 0, (np.floor(places * steps) + 0.5) / steps.clip(1), places)
     shares[:, :-1] = np.exp(_SHARES * (2 * cube[:, len(levels) :] - 1))
     return places, shares / shares.sum(axis=1, keepdims=True)
-
-
-def highest(heights: Array, *, most: int, lowest: Array) -> tuple[Array, Array]:
-    """Return problems and points: the `most` highest that reach each problem's `lowest`."""
-    order = (-heights).argsort(axis=1, kind="stable")[:, :most]
-    top = heights[np.arange(len(order))[:, None], order]
-    problems, ranks = ((top >= lowest[:, None]) & (top > -np.inf)).nonzero()
-    return problems, order[problems, ranks]
-
-
-def only_local_peaks(heights: Array, dimensions: int) -> Array:
-    """Return the heights (problems, points) of a grid, with -inf where a neighbour is higher."""
-    near = _neighbours(heights.shape[1], dimensions)
-    return np.where(heights >= heights[:, near].max(axis=2), heights, -np.inf)
 
 
 class _Guess(NamedTuple):

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._inputs.problem import Problem
+from .._kernels.climber import Climbs, Frame
 from .._runtime.dispatch import climber
 from .._runtime.types import Array
-from .curvature import local_rates
 from .objective import Objective, Terms
 from .surface import Surface
 from .transform import ParameterTransform
@@ -76,12 +76,16 @@ class _Stencil:
 
     def __init__(self, transform: ParameterTransform, x: Array, information: Array) -> None:
         self.x, self.is_variance, size = x, transform.is_variance, len(x)
-        self.rates = rates = local_rates(transform, x, information)
+        owners, point = np.zeros(1, dtype=int), x[None]
+        frame = Frame(
+            transform.chart, owners, point, gradient=0 * point, information=information[None]
+        )
+        self.rates = rates = frame.rates[0]
         limits = transform.low[0], transform.high[0]
         low, high = (_local(limit - x, rates, self.is_variance) for limit in limits)
         is_inside = np.minimum(-low, high) > 2 * _LONGEST_STEP
         is_coupled = np.outer(is_inside, is_inside) | np.eye(size, dtype=bool)
-        curvatures, vectors = np.linalg.eigh(information * np.outer(rates, rates) * is_coupled)
+        curvatures, vectors = np.linalg.eigh(frame.information[0] * is_coupled)
         steps = (vectors * np.minimum(_STEP / np.sqrt(np.abs(curvatures)), _LONGEST_STEP)).T
         reach = 2 * np.abs(steps).max(axis=0)
         shrinking = min(1.0, ((high - low) / (2 * reach)).min())
@@ -170,17 +174,21 @@ class _Surveyor:
     def evaluate(self, x: Array, owners: Array, gradient: bool, rescale: bool) -> tuple[Array, ...]:
         """Return the fields of `Heights`. A gradient is asked for only next to a peak."""
         if gradient:
-            llf, slopes, partial = self._near(x)
-            return x, llf, slopes, slopes[:, :0], partial, np.ones(len(x))
+            return x, *self._near(x)
         llf, scale, partial = self._heights(x, rescale=rescale and self.transform.can_rescale)
         moved = self.transform.chart.rescaled(x, scale)
         for point, flat, factor in zip(moved, partial, scale, strict=True):
             if np.isfinite(flat).all():  # so that a climb can start there when the passes are spent
                 self.partials[point.tobytes()] = self.objective.partial(flat).scaled(factor).flat
-        return moved, llf, x[:, :0], x[:, :0], partial, scale
+        return moved, llf, x[:, :0], partial
+
+    def screen(self, x: Array, owners: Array) -> tuple[Array, Array]:
+        inside = x.reshape(-1, x.shape[2]).clip(self.transform.low, self.transform.high)
+        moved, llf, *_ = self.evaluate(inside, owners, gradient=False, rescale=True)
+        return llf.reshape(x.shape[:2]), moved.reshape(x.shape)
 
     def serve(
-        self, climbs: Any, owners: Array, information: Array | None, share: float, report: Any
+        self, climbs: Climbs, information: Array | None, share: float, report: Any
     ) -> tuple[Array, Array]:
         """Answer the requests of climbs, with a pass for each round, until all have ended."""
         Status = climber.Status
@@ -194,7 +202,7 @@ class _Surveyor:
                 climbs.tell_information(which, self._information(climbs.x[which]), is_observed=True)
             climbs.thin_out()
             information = None
-        return self._near(climbs.x)[2], np.ones(len(owners))
+        return self._near(climbs.x)[2], np.ones(len(climbs.x))
 
 
 class StencilSurface(Surface):

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._runtime.dispatch import climber
+from .._kernels.climber import Climbs, Frame
+from .._linalg.partial import Partial
+from .._runtime.dispatch import climber, kernels
 from .._runtime.types import Array
-from .objective import Objective, Terms
+from .objective import Objective
 from .transform import ParameterTransform
 
 Report = Callable[[Array, float], None]  # told the working values, and their likelihood
@@ -24,9 +26,7 @@ class Heights(NamedTuple):
     x: Array  # perhaps moved to the best overall size
     llf: Array  # -inf where a set is invalid
     gradient: Array  # in x
-    unit_gradient: Array  # in the values over their units
     partial: Array  # before that move
-    scale: Array  # the factor on K that the move stands for
 
 
 class Peaks(NamedTuple):
@@ -44,21 +44,15 @@ class Peaks(NamedTuple):
         return Peaks._make([part[index] for part in self])
 
     def joined(self, other: Peaks) -> Peaks:
-        return Peaks(*map(np.concatenate, zip(self, other, strict=True)))
+        return Peaks._make(map(np.concatenate, zip(self, other, strict=True)))
 
     def ranked(self, tie: float) -> Peaks:
         """Return them by problem, the highest first.
 
         Of those within `tie` of the highest the earliest wins, which is that of the user's start.
         """
-        if len(self.owners) == 1:
-            return self
-        top = np.full(self.owners.max() + 1, -np.inf)
-        np.maximum.at(top, self.owners, self.llf)
-        depth = top[self.owners] - self.llf
-        return self.take(
-            np.lexsort((~self.converged, np.where(depth > tie, depth, 0), self.owners))
-        )
+        order = climber.ranking(self.owners, self.llf, self.converged, tie=tie)
+        return Peaks._make([part.take(order, 0) for part in self])
 
     @property
     def leads(self) -> Array:
@@ -70,14 +64,9 @@ class Peaks(NamedTuple):
     @property
     def best(self) -> Peaks:
         """The highest of each problem, from ranked peaks."""
-        return self if (leads := self.leads).all() else self.take(leads)
-
-
-def coefficient_errors(objective: Objective, partial: Array) -> Array:
-    """Return the standard errors (sets, p) of the coefficients, from flat partial results."""
-    _, p, k = own = objective.partial(partial)
-    roots = Terms.of(own, p).mixing[:, :p, k:]
-    return np.hypot.reduce(roots, axis=2, initial=0.0) / np.sqrt(k)
+        if len(self.owners) < 2:
+            return self
+        return self.take(slice(1) if self.owners[0] == self.owners[-1] else self.leads)
 
 
 class Surface:
@@ -91,8 +80,9 @@ class Surface:
         self.tolerance = min(_TOLERANCE_A_ROW * self.rows, MOST_TOLERANCE)
         self._surveyor: Any = climber.Surveyor(
             transform.chart,
-            objective.compiled(transform.free) or objective,
+            objective.source(transform.free),
             free=transform.free,
+            partial_size=Partial.size(*objective.columns),
             can_rescale=transform.can_rescale,
             roots=transform.roots,
         )
@@ -101,7 +91,18 @@ class Surface:
         self, x: Array, owners: Array, *, gradient: bool = False, rescale: bool = True
     ) -> Heights:
         """Return the heights; with `rescale`, at each set's best overall size if that is known."""
-        return Heights(*self._surveyor.evaluate(x, owners, gradient, rescale))
+        return Heights._make(self._surveyor.evaluate(x, owners, gradient, rescale))
+
+    def screen(self, x: Array, owners: Array) -> tuple[Array, Array]:
+        """Return the heights of points (problems, count, size), and the points at their best size.
+
+        A point that is beyond a limit is moved to it.
+        """
+        return self._surveyor.screen(x, owners)
+
+    def frame(self, peaks: Peaks) -> Frame:
+        owners, x, _, gradient, information, *_ = peaks
+        return Frame(self.transform.chart, owners, x, gradient=gradient, information=information)
 
     def climb(
         self,
@@ -117,28 +118,29 @@ class Surface:
         `information` may be given for the starts: from a likelihood that is all but the same, or
         from a `share` of the rows, scaled up.
         """
-        order = owners.argsort(kind="stable")
-        owners, tolerance = owners[order], tolerance or self.tolerance
-        problem, transform = self.objective.problem, self.transform
+        transform, (p, k) = self.transform, self.objective.columns
+        if len(transform.units) > 1:
+            order = owners.argsort(kind="stable")
+            x, owners = x[order], owners[order]
+            information = None if information is None else information[order]
+        tolerance = tolerance or self.tolerance
         climbs = climber.Climbs(
-            x[order],
-            transform.low[owners],
-            transform.high[owners],
+            x,
+            transform.low,
+            transform.high,
             owners=owners,
             is_variance=transform.is_variance,
-            rows=self.rows * (1 if self.objective.route.has_lanes else problem.y.shape[1]),
+            rows=self.rows * k,
             tolerance=tolerance,
         )
         report = self.report and functools.partial(self._report_leader, climbs, owners)
-        known = None if information is None else information[order]
-        partial, scale = self._surveyor.serve(climbs, owners, known, share, report)
-        converged = np.zeros(len(owners), dtype=bool)
-        converged[climbs.wanting(climber.Status.CONVERGED)] = True
-        errors = coefficient_errors(self.objective, partial) * np.sqrt(scale)[:, None]
-        ends = climbs.x, climbs.heights(), climbs.gradient, climbs.information()
-        return Peaks(owners, *ends, errors, converged).ranked(max(tolerance, TIE))
+        partial, scale = self._surveyor.serve(climbs, information, share, report)
+        errors = np.empty((len(owners), p))
+        if p:
+            kernels.coefficient_errors(partial, p, k, scale, errors)
+        return Peaks._make(climbs.peaks(errors, max(tolerance, TIE)))
 
-    def _report_leader(self, climbs: Any, owners: Array) -> None:
+    def _report_leader(self, climbs: Climbs, owners: Array) -> None:
         if self.report and (heights := climbs.heights()).max() > -np.inf:
-            top = heights.argmax(keepdims=True)
+            top = heights.argmax(0, keepdims=True)
             self.report(self.transform.values(climbs.x[top], owners[top])[0], heights.max())

@@ -105,9 +105,13 @@ class ParameterTransform:
             self._tape,
             columns=self.columns,
             units=self.units,
+            low=self.low,
+            high=self.high,
+            kinds=self.limit_kinds,
             stated=stated,
-            held=self.cov._vector[0],
+            held=self.cov._vector,
             powers=self.powers,
+            is_variance=self.is_variance,
         )
         is_scalable = bool(scaling_leaves(reported, Node(reported), held | set(constraints.bounds)))
         # The best overall size is then known in closed form.

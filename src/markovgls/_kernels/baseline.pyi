@@ -24,7 +24,10 @@ def likelihood_terms(
     k: int,
     integrated: int,
     terms_out: Array,
-    mixing_out: Array | None = ...,
+    mixing_out: Array,
+) -> None: ...
+def coefficient_errors(
+    partials: Array, p: int, k: int, scales: Array, errors_out: Array
 ) -> None: ...
 def sweep(
     start: int,
@@ -270,3 +273,15 @@ def retrace(
     coupled: bool,
     edges_out: Array,
 ) -> None: ...
+
+class StateBatches:
+    def __init__(
+        self,
+        program: StateProgram,
+        whole: StateSeries,
+        cut: StateSeries,
+        *,
+        most_cut: int,
+        integrated: int,
+        most_growth: float,
+    ) -> None: ...

@@ -2,12 +2,13 @@
 
 import enum
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
 from .._runtime.types import Array
+from .baseline import StateBatches
 
 BATCH: int
+FLAT: float
 
 class Status(enum.IntEnum):
     WANTS_HEIGHT = 0
@@ -18,11 +19,17 @@ class Status(enum.IntEnum):
     INVALID = 5
 
 def information(whitened: Array, alpha: Array) -> Array: ...
+def ranking(owners: Array, llf: Array, converged: Array, *, tie: float) -> Array: ...
+def highest(
+    heights: Array, *, most: int, lowest: Array, neighbours: Array | None = ...
+) -> tuple[Array, Array]: ...
+def directions(matrices: Array, within: Array) -> tuple[Array, Array]: ...
 
 class Climbs:
-    x: Array
-    gradient: Array
-    trial: Array
+    @property
+    def x(self) -> Array: ...
+    @property
+    def trial(self) -> Array: ...
     def __init__(
         self,
         starts: Array,
@@ -36,8 +43,7 @@ class Climbs:
     ) -> None: ...
     def wanting(self, status: Status) -> Array: ...
     def heights(self) -> Array: ...
-    def information(self) -> Array: ...
-    def steps(self, which: Array) -> Array: ...
+    def peaks(self, errors: Array, tie: float) -> tuple[Array, ...]: ...
     def tell_heights(self, which: Array, heights: Array, x: Array, gradients: Array) -> Array: ...
     def tell_information(
         self, which: Array, information: Array, share: float = ..., is_observed: bool = ...
@@ -72,25 +78,28 @@ class Moves(Function):
     ) -> None: ...
 
 def profile(terms: Array, mixing: Array, k: int, rescale: bool) -> tuple[Array, Array]: ...
-def reject_invalid(llf: Array, scale: Array, gradient: Array, wanted: Array) -> int: ...
+def reject_invalid(llf: Array, scale: Array, gradient: Array, wanted: Array) -> None: ...
 
-class Passes:
-    def __init__(self, objective: Any, kernels: ModuleType, plan: Any) -> None: ...
-    def at(self, values: Array, has_gradient: bool) -> tuple[list[float], Array] | None: ...
-    def evaluate(
-        self, values: Array, owners: Array, *, wanted: Array | None, rescale: bool
-    ) -> tuple[Array, ...]: ...
-    def information(self, values: Array, owners: Array, partial: Array) -> Array: ...
+class Source:
+    def __init__(self, objective: Any) -> None: ...
 
-class HeldPasses:
+class Passes(Source):
     def __init__(
-        self, objective: Any, free: Array | None, *, rough_gains: Function, most_error: float
+        self,
+        batches: StateBatches,
+        derivation: Chain,
+        substitute: Source,
+        *,
+        most: int,
+        most_cut: int,
+        may_recover: bool,
     ) -> None: ...
-    def try_again(self) -> None: ...
-    def evaluate(
-        self, values: Array, owners: Array, *, wanted: Array | None, rescale: bool
-    ) -> tuple[Array, ...]: ...
-    def information(self, values: Array, owners: Array, partial: Array) -> Array: ...
+    def at(self, values: Array, has_gradient: bool) -> tuple[list[float], Array] | None: ...
+
+class HeldPasses(Source):
+    def __init__(
+        self, objective: Any, free: Array, *, rough_gains: Function, most_error: float
+    ) -> None: ...
 
 class Chart:
     def __init__(
@@ -99,31 +108,57 @@ class Chart:
         *,
         columns: Array,
         units: Array,
+        low: Array,
+        high: Array,
+        kinds: Array,
         stated: Array,
         held: Array,
         powers: Array,
+        is_variance: Array,
     ) -> None: ...
     def values(self, x: Array, owners: Array) -> Array: ...
+    def slopes(self, x: Array, owner: int) -> Array: ...
     def rescaled(self, x: Array, factors: Array) -> Array: ...
 
 class Surveyor:
     def __init__(
         self,
         chart: Chart,
-        objective: Any,
+        source: Source,
         *,
-        free: Array | None,
+        free: Array,
+        partial_size: int,
         can_rescale: bool,
         roots: list[tuple[int, int]],
     ) -> None: ...
     def evaluate(
         self, x: Array, owners: Array, gradient: bool, rescale: bool
     ) -> tuple[Array, ...]: ...
+    def screen(self, x: Array, owners: Array) -> tuple[Array, Array]: ...
     def serve(
         self,
         climbs: Climbs,
-        owners: Array,
         information: Array | None,
         share: float,
         report: Callable[[], None] | None,
     ) -> tuple[Array, Array]: ...
+
+class Frame:
+    rates: Array
+    information: Array
+    limits: Array
+    outward_slopes: Array
+    is_inside: Array
+    is_held: Array
+    def __init__(
+        self, chart: Chart, owners: Array, x: Array, *, gradient: Array, information: Array
+    ) -> None: ...
+    def least_information(self) -> Array: ...
+    def dispersion(self) -> tuple[Array, Array]: ...
+
+class Probes:
+    points: Array
+    owners: Array
+    inverse: Array
+    def __init__(self, frame: Frame, *, length: float, rows: float) -> None: ...
+    def information(self, llf: Array, gradient: Array) -> Array: ...

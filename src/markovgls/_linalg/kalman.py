@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.climber import Chain
+from .._kernels.climber import Chain, Passes, Source
 from .._runtime.dispatch import climber, kernels
 from .._runtime.threads import Range, run, split
 from .._runtime.types import Array
@@ -23,6 +23,7 @@ _LARGEST_CHECKPOINT = 128  # doubles, or 64 bytes a row
 _MOST_CHECKPOINTS = 2**28  # doubles, in the lanes of one task on its way back
 _SAFE_EXPONENT = 200  # of a whitened column, within which sums of its squares stay in range
 _CACHED_STATES = 90  # up to which the covariances of all the lanes stay in the cache
+_SELDOM_CUT_ROWS, _ALWAYS_CUT_ROWS = 200, 20_000  # only one set gains from a cut; any number does
 _TASK = 2**23  # operations in about half a millisecond, which is worth a thread
 _LONGEST_BATCH = 2**31  # operations between two looks for an interrupt
 
@@ -78,10 +79,18 @@ def pass_work(compiled: Any, n: int, columns: int, *, is_alone: bool = True) -> 
     )
 
 
+def _most_cut(n: int, compiled: Any) -> float:
+    """Return how many sets on n rows are still better cut into segments than given a lane each."""
+    if compiled.is_even:
+        return 0
+    if n >= _ALWAYS_CUT_ROWS:
+        return math.inf
+    return 1 if n < _SELDOM_CUT_ROWS else 3 if compiled.states > _LANES else 5
+
+
 def stays_uncut(n: int, sets: int, compiled: Any) -> bool:
     """Whether some sets on n rows take a lane each, rather than being cut into segments."""
-    enough = sets >= (4 if compiled.states > 8 else 6) and n < 20_000
-    return compiled.is_even or (sets > 1 and (enough or n < 200))
+    return sets > _most_cut(n, compiled)
 
 
 def plan(rows: Rows, compiled: Any, sets: int = 1, serial: bool = False) -> Plan:
@@ -125,50 +134,49 @@ def _summary_size(compiled: Any, p: int, k: int) -> int:
     return int(Partial.size(p, k) + 2 * J * (2 * J + p + k))
 
 
-class QuickPlan(NamedTuple):
-    """What the kernels' `Passes` needs, to serve the batches of a search by itself."""
+class Asked(NamedTuple):
+    """What a search asks of its compiled passes."""
 
-    compiled: Any
-    whole: Plan  # with a set in each lane
-    cut: Plan
-    most_cut: int  # sets in a batch that is cut into segments
-    most: int  # sets in any batch
-    most_growth: float
-    summary_size: int
-    derivation: Chain  # of the constants
-    responses: Array | None  # is filled for each batch
+    substitute: Source  # for what they cannot serve
+    integrated: int  # leading coefficients
+    has_lanes: bool  # each column of y is a problem of its own
 
 
-def quick_plan(
-    rows: Rows, compiled: Any, *, derivation: Chain, has_lanes: bool
-) -> QuickPlan | None:
-    """Return None if a single pass is worth more than one task.
+def compiled_passes(
+    rows: Rows, compiled: Any, derivation: Chain, asked: Asked, *, may_recover: bool
+) -> tuple[Passes, int] | None:
+    """Return the kernels' `Passes`, which serve a search by themselves, and their largest batch.
 
-    A larger batch is left to threads, unless its columns are problems that have threads anyway.
+    There are none if a single pass is worth more than one task. A larger batch is left to threads,
+    unless its columns are problems that have threads anyway.
     """
-    if has_lanes:
-        rows = rows._replace(responses=np.zeros(climber.BATCH, dtype=np.int64))
+    if asked.has_lanes:
+        rows = rows._replace(responses=np.zeros(1, dtype=np.int64))  # each batch names its own
     whole = plan(rows, compiled, serial=True)
-    cut = whole if has_lanes or compiled.is_even else plan(rows, compiled)
+    cut = whole if asked.has_lanes or compiled.is_even else plan(rows, compiled)
     work = rows.n * row_work(compiled, whole.p + whole.k)
-    most_cut = sum(not stays_uncut(rows.n, sets, compiled) for sets in range(1, _LANES))
-    most = min((_LONGEST_BATCH if has_lanes else 2 * _TASK) // work, climber.BATCH)
+    most = min((_LONGEST_BATCH if asked.has_lanes else 2 * _TASK) // work, climber.BATCH)
     if len(cut.tasks) > 1 or not most:
         return None
-    if most_cut == _LANES - 1:
-        most = min(most, most_cut)
-    size = _summary_size(compiled, whole.p, whole.k)
-    return QuickPlan(
-        compiled,
-        whole,
-        cut,
-        most_cut,
-        most,
-        MOST_GROWTH,
-        size,
-        derivation,
-        rows.responses,
+    if (most_cut := _most_cut(rows.n, compiled)) == math.inf:
+        most_cut = most = min(most, _LANES - 1)
+    batches = kernels.StateBatches(
+        compiled.program,
+        whole.series,
+        cut.series,
+        most_cut=int(most_cut),
+        integrated=asked.integrated,
+        most_growth=MOST_GROWTH,
     )
+    passes = Passes(
+        batches,
+        derivation,
+        asked.substitute,
+        most=most,
+        most_cut=int(most_cut),
+        may_recover=may_recover or compiled.is_even,
+    )
+    return passes, most
 
 
 class _Summary(NamedTuple):
