@@ -7,12 +7,14 @@ import pytest
 
 import markovgls as mg
 from markovgls._engines.even import EvenEngine
+from markovgls._engines.lags import lag_passes
 from markovgls._estimation.constraints import check_constraints
 from markovgls._estimation.objective import Objective
 from markovgls._estimation.residuals import Residuals
 from markovgls._estimation.surface import Surface
 from markovgls._estimation.transform import ParameterTransform
 from markovgls._inputs.problem import prepare
+from markovgls._kernels.climber import Source
 from markovgls._solve.route import Purpose, choose_route, forced_route
 
 N = 75
@@ -95,10 +97,57 @@ def test_what_is_not_stationary_on_even_steps_keeps_the_general_filter(rng, name
     assert not searched(problem, in_lanes=False).route.engine.model.compiled.is_even
 
 
-def surface_of(problem):
+def surface_of(problem, *, in_lanes=False, reml=True):
     constraints = check_constraints(problem, (), None)
-    transform = ParameterTransform(problem.cov, constraints, Residuals(problem, separate=False))
-    return Surface(searched(problem.with_bound(transform.cov), in_lanes=False), transform)
+    transform = ParameterTransform(problem.cov, constraints, Residuals(problem, separate=in_lanes))
+    objective = searched(problem.with_bound(transform.cov), in_lanes=in_lanes)
+    return Surface(objective._replace(reml=reml), transform)
+
+
+AUTOREGRESSIONS = {
+    "white": mg.ARMA(step=0.25),
+    "AR(1)": mg.ARMA(0.6, step=0.25),
+    "AR(3)": mg.ARMA((0.5, -0.3, 0.4), variance=3.0, step=0.25),
+    "seasonal": mg.ARIMA((1, 0, 0), (2, 0, 0, 4), step=0.25, ar=-0.4, seasonal_ar=(0.5, 0.2)),
+}
+
+
+@pytest.mark.parametrize("reml", [True, False])
+@pytest.mark.parametrize(("p", "edges"), [(0, []), (2, []), (5, [18, 41]), (2, [1, 40])])
+@pytest.mark.parametrize("name", AUTOREGRESSIONS)
+def test_lagged_products_give_what_the_general_filter_gives(rng, name, p, edges, reml):
+    """A group of one row is too short for them."""
+    cov, X = AUTOREGRESSIONS[name], T[:, None] ** np.arange(p) if p else None
+    Y = rng.standard_normal((N, 5)) * [1e-9, 1, 1, 1, 1e9] + (X @ np.full((p, 5), 1e-9) if p else 0)
+    groups = np.searchsorted(edges, np.arange(N), side="right") if edges else None
+    problem = prepare(Y[:, 0], X, cov, T, groups=groups).with_columns(Y, None)
+    surface, owners = surface_of(problem, in_lanes=True, reml=reml), np.array([4, 0, 1, 1, 3, 2, 0])
+    has_products = lag_passes(problem, Source(None), integrated=0) is not None
+    assert has_products == (1 not in edges or name == "white")
+    x = surface.transform.start[owners] + rng.uniform(0, 0.3, (7, surface.transform.size))
+    found = surface.evaluate(x, owners, gradient=True)
+
+    def at(x):
+        pairs = zip(Y.T[owners], surface.transform.values(x, owners), strict=True)
+        return np.array(
+            [mg.Likelihood(y, X, cov, T, groups=groups, reml=reml)(v) for y, v in pairs]
+        )
+
+    np.testing.assert_allclose(found.llf, at(found.x), atol=1e-7, rtol=0)
+    step = 1e-5 * rng.standard_normal(x.shape[1])
+    slopes = (at(found.x + step) - at(found.x - step)) / 2
+    np.testing.assert_allclose(found.gradient @ step, slopes, atol=1e-8)
+    filtered = surface.objective.evaluate(surface.transform.values(x, owners), owners).partial
+    np.testing.assert_allclose(found.partial, filtered, rtol=1e-6)
+
+
+def test_a_filter_takes_over_where_lagged_products_would_lose_digits(rng):
+    Y = rng.standard_normal((N, 2)).cumsum(0).cumsum(0).cumsum(0).cumsum(0)
+    cov = mg.ARMA(-np.poly([0.99] * 4)[1:], step=0.25)
+    surface = surface_of(prepare(Y[:, 0], X, cov, T).with_columns(Y, None), in_lanes=True)
+    x, owners = surface.transform.start, np.arange(2)
+    expected = surface.objective.evaluate(surface.transform.values(x, owners), owners).llf
+    assert surface.evaluate(x, owners, rescale=False).llf.tolist() == expected.tolist()
 
 
 @pytest.mark.parametrize("sets", [1, 3, 11])

@@ -14,9 +14,12 @@ import numpy as np
 from .._covariance.noise import Noise
 from .._covariance.state_model import StateModel
 from .._inputs.problem import Problem
+from .._kernels.climber import Passes
+from .._linalg.kalman import Asked
 from .._runtime.cached import cached_property
 from .._runtime.types import Array
 from .base import Engine, Trial
+from .lags import lag_passes
 from .state import StateEngine
 
 
@@ -54,6 +57,14 @@ class EvenEngine(StateEngine):
 
     def factor(self, noise: Noise) -> Any:
         return self._general.factor(noise) if self._general else super().factor(noise)
+
+    def passes(self, problem: Problem, asked: Asked) -> Passes | None:
+        """Many columns under an autoregression need no passes at all."""
+        filtering = super().passes(problem, asked)
+        if not asked.has_lanes:
+            return filtering
+        substitute = filtering or asked.substitute
+        return lag_passes(problem, substitute, integrated=asked.integrated) or filtering
 
     def trials(
         self,

@@ -285,3 +285,16 @@ class StateBatches:
         integrated: int,
         most_growth: float,
     ) -> None: ...
+
+class LagBatches:
+    def __init__(
+        self,
+        shared: Array,
+        own: Array,
+        triangle: Array,
+        projections: Array,
+        *,
+        rows: int,
+        groups: int,
+        integrated: int,
+    ) -> None: ...

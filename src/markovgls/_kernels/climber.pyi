@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._runtime.types import Array
-from .baseline import StateBatches
+from .baseline import LagBatches, StateBatches
 
 BATCH: int
 FLAT: float
@@ -86,7 +86,7 @@ class Source:
 class Passes(Source):
     def __init__(
         self,
-        batches: StateBatches,
+        batches: StateBatches | LagBatches,
         derivation: Chain,
         substitute: Source,
         *,

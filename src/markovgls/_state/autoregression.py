@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -63,15 +63,25 @@ def lag_polynomials(values: list[Number], orders: Orders) -> list[Number]:
     return phi + _seasonal_product(ma, seasonal_ma, orders.season)
 
 
-def _autoregression_autocovariances(ar: list[Number], count: int) -> list[Number]:
-    """By Levinson's recursion backwards, which gives the best predictor of each lower order."""
-    predictors, variance = [ar], 1.0
-    while predictors[0]:
-        *head, last = predictors[0]
+def lower_predictors(ar: list[Number]) -> Iterator[tuple[list[Number], Number]]:
+    """Yield the best predictor of each lower order, by Levinson's recursion backwards.
+
+    With it comes the factor by which its error variance has grown, which is NaN unless the
+    autoregression is stationary.
+    """
+    while ar:
+        *head, last = ar
         innovation = 1.0 - last * last
-        inverse = 1.0 / guarded(innovation, innovation - _LEAST_INNOVATION)
-        lower = [(a + last * b) * inverse for a, b in zip(head, head[::-1], strict=True)]
-        predictors, variance = [lower, *predictors], variance * inverse
+        growth = 1.0 / guarded(innovation, innovation - _LEAST_INNOVATION)
+        ar = [(a + last * b) * growth for a, b in zip(head, head[::-1], strict=True)]
+        yield ar, growth
+
+
+def _autoregression_autocovariances(ar: list[Number], count: int) -> list[Number]:
+    predictors = [ar]
+    variance: Number = 1.0
+    for lower, growth in lower_predictors(ar):
+        predictors, variance = [lower, *predictors], variance * growth
     lags: list[Number] = [variance]
     for lag in range(1, count):
         weights = predictors[min(lag, len(ar))]
