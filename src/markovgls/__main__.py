@@ -19,11 +19,13 @@ def main() -> None:
     asked, folder = parser.parse_args(), os.path.dirname(kernels.__file__)
     if asked.ldflags and not os.path.exists(os.path.join(folder, "libmarkovgls.so")):
         parser.error("the plain library is built on Linux only; use markovgls_import instead")
-    words = [
-        *[f"-I{get_include()}"] * asked.cflags,
-        *[os.path.join(get_include(), "markovgls.f90")] * asked.fortran,
-        *[f"-L{folder}", f"-Wl,-rpath,{folder}", "-lmarkovgls", "-lm"] * asked.ldflags,
-    ]
+    words = []
+    if asked.cflags:
+        words.append(f"-I{get_include()}")
+    if asked.fortran:
+        words.append(os.path.join(get_include(), "markovgls.f90"))
+    if asked.ldflags:
+        words += [f"-L{folder}", f"-Wl,-rpath,{folder}", "-lmarkovgls", "-lm"]
     if words:
         print(*words)
     else:

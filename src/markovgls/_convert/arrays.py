@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import numbers
 import sys
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,10 @@ from .._runtime.types import Array
 from .containers import is_pandas, table_names, unwrap
 
 _FLOAT = np.dtype(np.float64)
+_PIECE = 2**18  # numbers that are worth a thread of their own
+_SLOW_SORT = 10**6  # labels, beyond which a sort takes long enough to need Ctrl-C
+_ROWS_AT_ONCE = 256  # of a matrix that is compared with its transpose, to bound the memory
+_SINGLE_ROUNDING = 2e-7  # about two units in the last place of a float32
 
 
 def is_missing(item: Any) -> bool:
@@ -96,8 +101,8 @@ def label_key(label: Any) -> Any:
 
 def as_finite(value: Any, name: str, threads: int | None = 1) -> Array:
     array = as_floats(value, name)
-    if array.size >> 19:
-        pieces = [(x,) for x in np.array_split(array, array.size >> 18)]
+    if array.size >= 2 * _PIECE:
+        pieces = [(x,) for x in np.array_split(array, array.size // _PIECE)]
         is_finite = all(run(lambda piece: np.isfinite(piece).all(), pieces, threads))
     else:
         is_finite = bool(np.isfinite(array).all())
@@ -128,33 +133,35 @@ def as_labels(value: Any, name: str) -> tuple[Array, Array]:
         missing |= mask
     present = array[~missing] if missing.any() else array
     if array.dtype.kind == "O":
-        number: dict[Any, int] = {}
-        numbers = np.array([number.setdefault(label, len(number)) for label in present])
-        labels = np.fromiter(number, object, len(number))
-    elif len(present) and (present[1:] >= present[:-1]).all():
+        code_of: dict[Hashable, int] = {}
+        codes = np.array([code_of.setdefault(label, len(code_of)) for label in present])
+        labels = np.fromiter(code_of, object, len(code_of))
+    elif len(present) and (present[1:] >= present[:-1]).all():  # they are sorted already
         starts = np.flatnonzero(np.concatenate([[True], present[1:] != present[:-1]]))
         labels = present[starts]
-        numbers = np.repeat(np.arange(float(len(starts))), np.diff(starts, append=len(present)))
+        codes = np.repeat(np.arange(float(len(starts))), np.diff(starts, append=len(present)))
     else:
         labels, first, inverse = interruptible(
-            lambda: np.unique(present, True, True), len(present) > 10**6
+            lambda: np.unique(present, return_index=True, return_inverse=True),
+            slow=len(present) > _SLOW_SORT,
         )
         order = np.argsort(first)
-        labels, numbers = labels[order], np.argsort(order)[inverse]
+        labels, codes = labels[order], np.argsort(order)[inverse]
     if len(present) == len(array):
-        return numbers.astype(float, copy=False), labels
-    codes = np.full(len(array), np.nan)
-    codes[~missing] = numbers
-    return codes, labels
+        return codes.astype(float, copy=False), labels
+    with_gaps = np.full(len(array), np.nan)
+    with_gaps[~missing] = codes
+    return with_gaps, labels
 
 
 def check_symmetric(matrix: Array, name: str) -> None:
-    """To within single-precision rounding; missing entries are left for later."""
+    """Refuse an asymmetry beyond single-precision rounding. Missing entries are left for later."""
     size = np.sqrt(np.abs(np.diagonal(matrix)))
-    for start in range(0, len(matrix), 256):
-        rows = slice(start, start + 256)
+    for start in range(0, len(matrix), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
         with np.errstate(invalid="ignore"):
-            uneven = np.abs(matrix[rows] - matrix[:, rows].T) > 2e-7 * size[rows, None] * size
+            allowed = _SINGLE_ROUNDING * size[rows, None] * size
+            uneven = np.abs(matrix[rows] - matrix[:, rows].T) > allowed
         if uneven.any():
             i, j = np.argwhere(uneven)[0] + (start, 0)
             raise ValueError(

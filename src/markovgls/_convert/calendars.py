@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime
 import zoneinfo
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ def is_real(calendar: str) -> bool:
     return calendar in _REAL_CALENDARS
 
 
-def _tzinfo(zone: Any) -> datetime.tzinfo:
+def _tzinfo(zone: datetime.tzinfo | str) -> datetime.tzinfo:
     if not isinstance(zone, str):
         return zone
     if zone[0] in "+-":
@@ -30,15 +29,13 @@ def _tzinfo(zone: Any) -> datetime.tzinfo:
     return datetime.UTC if zone == "UTC" else zoneinfo.ZoneInfo(zone)
 
 
-def offsets_in(zone: Any, instants: Array) -> Array:
+def offsets_in(zone: datetime.tzinfo | str, instants: Array) -> Array:
     """Return how far the wall clock of a zone is ahead of UTC, in nanoseconds."""
     zone = _tzinfo(zone)
     minutes, places = np.unique(np.rint(np.nan_to_num(instants) / 1e9) // 60, return_inverse=True)
     dates = ((_EPOCH + datetime.timedelta(minutes=x)).astimezone(zone) for x in minutes.tolist())
-    return (
-        1e9
-        * np.array([(x.utcoffset() or datetime.timedelta()).total_seconds() for x in dates])[places]
-    )
+    seconds = np.array([(x.utcoffset() or datetime.timedelta()).total_seconds() for x in dates])
+    return 1e9 * seconds[places]
 
 
 def own_offsets(times: Times) -> Array:
@@ -49,14 +46,17 @@ def own_offsets(times: Times) -> Array:
 
 
 def model_dates(nanoseconds: Array, calendar: str) -> Array:
-    """Return the dates of cftime, whose dates the caller gave."""
+    """Return cftime's dates. It is installed, since the caller gave dates of that kind."""
     cftime = optional_module("cftime", "test")
     ticks = np.rint(nanoseconds / 1e3).astype(np.int64)
     return cftime.num2date(ticks, "microseconds since 1970-01-01", calendar)
 
 
 def month_places(nanoseconds: Array, calendar: str) -> Array:
-    """Return months since 1970, with the middle of each date's day as the fraction."""
+    """Return months since 1970, with the middle of each date's day as the fraction.
+
+    Adding zero times the input keeps a missing date NaN.
+    """
     known = np.rint(np.nan_to_num(nanoseconds) / 1e6) * 1e6  # midnight is not rounded to before it
     if calendar:
         dates = model_dates(known, calendar)

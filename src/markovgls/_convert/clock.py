@@ -20,15 +20,25 @@ from .arrays import first_row
 from .calendars import is_real, model_dates, month_places, month_starts, offsets_in, own_offsets
 from .spans import DAY, MONTH, is_duration, is_time_span, magnitude
 from .times import Times, as_times, to_dated, zone_name
-from .units import as_text, convert, convert_columns, cycles_a_unit, for_pickle, seconds_in, unit_of
+from .units import (
+    as_text,
+    convert,
+    convert_columns,
+    cycles_per_unit,
+    for_pickle,
+    seconds_in,
+    unit_of,
+)
 
-# How dates count. A covariance asks for any but WALL, and OPEN stands for a step of whole days.
+# How dates count: by elapsed time, by that or the wall clock (still open), by the wall clock, or in
+# calendar months. A covariance asks for any but WALL, and for OPEN if its step is whole days.
 ELAPSED, OPEN, WALL, MONTHS = "", "open", "local", "months"
 
 _KINDS = {"": "plain numbers", "M": "dates", "m": "timedeltas"}
 _SAME_TIME_OF_DAY = 1e6  # nanoseconds
-_SAME_PART_OF_MONTH = 0.26
-_MOST_OFFSETS = 16  # that one zone has had, and so times of day in UTC for one on the wall
+_SAME_PART_OF_MONTH = 0.26  # months: about a week, within which monthly dates may wander
+# No zone has had more offsets, so one time of day on its wall clock is at most so many in UTC.
+_MOST_OFFSETS = 16
 
 Range = tuple[float, float]
 
@@ -56,6 +66,13 @@ def _shifted(times: Times, by: Array) -> Times:
     return times._replace(high=high, low=low if low.any() else None)
 
 
+def _reckoning(dates: Times | Clock) -> str:
+    """Return the time scale or the calendar that dates count in, as a message names it."""
+    if dates.scale:
+        return f"scale {dates.scale}"
+    return "UTC" if is_real(dates.calendar) else f"calendar {dates.calendar}"
+
+
 class Clock(NamedTuple):
     kind: str = ""  # "M" for dates, "m" for durations, "" for numbers
     unit: Any = None  # of numbers, or a list with one for each axis
@@ -70,12 +87,15 @@ class Clock(NamedTuple):
 
     @staticmethod
     def choose(t: Any, name: str, counting: str, starts: Iterable[Any] = ()) -> tuple[Times, Clock]:
-        """Return first times as they count, and their clock. A covariance's `starts` have a say."""
+        """Return the first times of a fit as numbers, and their clock.
+
+        If the choice of the wall clock is open, a covariance's `starts` may make it.
+        """
         times = as_times(t, name)
+        if not times.kind and times.unit is None:
+            return times, PLAIN
         if times.kind != "M":
-            return times, PLAIN if not times.kind and times.unit is None else Clock(
-                times.kind, times.unit
-            )
+            return times, Clock(times.kind, times.unit)
         if counting == OPEN and times.zone is None:
             counting = ELAPSED
         clock = Clock("M", None, counting, times.zone, calendar=times.calendar, scale=times.scale)
@@ -86,7 +106,7 @@ class Clock(NamedTuple):
         return times, clock
 
     def read(self, t: Any, name: str) -> tuple[Times, Clock]:
-        """Return further times as they count beside the earlier ones, and the clock of all."""
+        """Return further times in the numbers of the earlier ones, and the clock of all."""
         times = as_times(t, name, scale=self.scale)
         if np.isnan(times.high).all() and not times.kind:  # they have no kind of their own
             return times._replace(kind=self.kind), self
@@ -106,21 +126,14 @@ class Clock(NamedTuple):
                 f"{name} holds {_KINDS[other.kind]}, but the times of the fit are "
                 f"{_KINDS[self.kind]}; use one kind"
             )
-        theirs, ours = (
-            f"scale {x.scale}"
-            if x.scale
-            else "UTC"
-            if is_real(x.calendar)
-            else f"calendar {x.calendar}"
-            for x in (other, self)
-        )
+        theirs, ours = _reckoning(other), _reckoning(self)
         if theirs != ours:
             raise TypeError(
                 f"{name} counts dates in {theirs}, but the times of the fit in {ours}; use one kind"
             )
 
     def _offsets(self, times: Times) -> list[Array]:
-        """Return the ways to read dates on the wall: in our zone, and in their own."""
+        """Return the offsets from UTC to try: those of the clock's zone, then the dates' own."""
         ours, theirs = zone_name(self.zone), zone_name(times.zone)
         if self.zone is None or times.zone is None or (ours == theirs and times.offsets is None):
             return [own_offsets(times)]
@@ -131,6 +144,7 @@ class Clock(NamedTuple):
         return [offsets_in(self.zone, times.high), own_offsets(times)]
 
     def _counted(self, times: Times, name: str) -> tuple[Times, Clock]:
+        """Return dates as this clock counts them, and the clock after it has seen them."""
         if self.counting == MONTHS:
             return self._in_months(times, name)
         if self.counting == ELAPSED or np.isnan(times.high).all():
@@ -142,6 +156,7 @@ class Clock(NamedTuple):
             if not is_local:
                 return times, self._replace(counting=ELAPSED)
         ways = [(x, self._phase_with(times.high + x)) for x in self._offsets(times)]
+        # The first way that puts all the rows at one time of day wins, or else the first of all.
         offsets, phase = min(ways, key=lambda way: _width(way[1]) > 0)
         clock = self._replace(phase=phase)
         if self.counting == OPEN:
@@ -157,7 +172,7 @@ class Clock(NamedTuple):
         return _union(self.phase, _range(_times_of_day(wall_times)))
 
     def _in_months(self, times: Times, name: str) -> tuple[Times, Clock]:
-        """On an axis of equal months. The dates of a call must keep to one part of theirs."""
+        """Put dates on an axis of equal months. All must lie in the same part of their month."""
         ways = [month_places(times.high + x, times.calendar) for x in self._offsets(times)]
         widths = [_width(_union(self.phase, _range(places % 1))) for places in ways]
         places = ways[-1] if widths[0] > _SAME_PART_OF_MONTH else ways[0]
@@ -253,7 +268,7 @@ class Clock(NamedTuple):
 
     def frequencies(self, numbers: Array, unit: Any) -> Array:
         """Return frequencies in a `unit` as cycles in that time."""
-        return cycles_a_unit(numbers, unit, "day" if self.kind else self.unit, "frequencies")
+        return cycles_per_unit(numbers, unit, "day" if self.kind else self.unit, "frequencies")
 
     def numpy_times(self, high: Array, low: Any) -> Array:
         """Return times as they count, as numbers, timedelta64 or datetime64."""
@@ -280,7 +295,7 @@ class Clock(NamedTuple):
 
     @staticmethod
     def from_state(state: dict[str, Any] | str, kind: str, unit: Any) -> Clock:
-        """Earlier formats had a word for it, with its `kind` and its `unit` beside that."""
+        """Return a stored clock. Older formats have a string, with `kind` and `unit` beside it."""
         if isinstance(state, dict):
             return Clock(**state)
         word, _, value = state.partition(" ")

@@ -18,7 +18,7 @@ _PLAIN = {np.ndarray, np.float64, float, int, list, tuple, str, object}
 
 
 def library(value: Any) -> str:
-    """Of the value's type, or of the nearest base that belongs to a known library."""
+    """Return the package of the value's type, or of its nearest base in a known library."""
     kind: Any = type(value)
     return _library_of(kind)
 
@@ -119,8 +119,10 @@ def in_order(value: Any, wanted: list[Any] | None, name: str) -> Any:
 
 def errors_in_order_of(yerr: Any, y: Any) -> Any:
     """Errors whose columns are named after those of y are matched by name; others by position."""
-    names, own = column_names(y) or (), column_names(yerr) or ()
-    return in_order(yerr, list(names), "yerr") if len(own) > 1 and set(own) & set(names) else yerr
+    of_y, of_errors = column_names(y) or (), column_names(yerr) or ()
+    if len(of_errors) > 1 and set(of_errors) & set(of_y):
+        return in_order(yerr, list(of_y), "yerr")
+    return yerr
 
 
 def row_index(value: Any) -> Any:
@@ -159,16 +161,17 @@ def shared_index(**values: Any) -> Any:
             ]
     if not indexes:
         return None
-    for i, (name, index, own) in enumerate(indexes):
-        for earlier, theirs, their_own in indexes[:i]:
+    for i, (name, index, of_pandas) in enumerate(indexes):
+        for earlier_name, earlier, earlier_of_pandas in indexes[:i]:
             # Beside an xarray's coordinate, pandas' row numbers are no labels.
-            if own == their_own or not is_pandas(index if own else theirs, "RangeIndex"):
-                check_same_index(earlier, theirs, name, index)
-    return next((index for _, index, own in indexes if own), None)
+            is_mixed = of_pandas != earlier_of_pandas
+            if not (is_mixed and is_pandas(index if of_pandas else earlier, "RangeIndex")):
+                check_same_index(earlier_name, earlier, name, index)
+    return next((index for _, index, of_pandas in indexes if of_pandas), None)
 
 
 def rows_first(value: Any, along: Any) -> Any:
-    """An xarray with the dimension of another's rows in front."""
+    """Transpose an xarray to start with the first dimension of `along`; leave anything else."""
     if library(value) == "xarray" == library(along) and getattr(along, "ndim", 0) > 0:
         return value.transpose(along.dims[0], ...) if along.dims[0] in value.dims else value
     return value
@@ -193,6 +196,12 @@ def _is_quantity(value: Any) -> bool:
     return source == "pint" or (source == "astropy" and getattr(value, "unit", None) is not None)
 
 
+def _has_integers(column: Any) -> bool:
+    """Whether a column of polars or Arrow has a type of integers."""
+    kind = getattr(column, "dtype", None) or getattr(column, "type", "")
+    return str(kind).lower().startswith(("int", "uint"))
+
+
 def _with_mask(bare: Any, mask: Any, name: str) -> tuple[Array, Array | None]:
     array = unwrap(np.asarray(bare), name)[0]
     return array, np.broadcast_to(np.asarray(mask, bool), array.shape) if np.any(mask) else None
@@ -202,9 +211,8 @@ def unwrap(value: Any, name: str) -> tuple[Array, Array | None]:
     """A plain array, and the mask that came with it."""
     source = library(value)
     if source == "xarray" and hasattr(value, "ndim"):
-        return unwrap(
-            value.data if library(value.data) in ("pint", "dask", "astropy") else value.values, name
-        )
+        is_wrapped = library(value.data) in ("pint", "dask", "astropy")
+        return unwrap(value.data if is_wrapped else value.values, name)
     if source in ("dask", "pint"):
         return unwrap(value.compute() if source == "dask" else value.magnitude, name)
     if isinstance(value, np.ma.MaskedArray):
@@ -218,10 +226,7 @@ def unwrap(value: Any, name: str) -> tuple[Array, Array | None]:
         return unwrap(value.cast(value.type.value_type), name)
     if source == "scipy":
         raise TypeError(f"{name} is sparse; pass {name}.toarray()")
-    if (
-        source in ("polars", "pyarrow")
-        and "int" in str(getattr(value, "dtype", None) or getattr(value, "type", "")).lower()[:4]
-    ):
+    if source in ("polars", "pyarrow") and _has_integers(value):
         # They would round integers with nulls to floats.
         mask = np.asarray(value.is_null())
         return np.asarray(value.fill_null(0)), mask if mask.any() else None
@@ -230,9 +235,8 @@ def unwrap(value: Any, name: str) -> tuple[Array, Array | None]:
             raise TypeError(f"{name} is a list of quantities; make one quantity of it first")
         if any(np.ma.isMaskedArray(item) or hasattr(item, "unmasked") for item in value):
             parts = [unwrap(item, name) for item in value]
-            return unwrap(
-                np.ma.stack([np.ma.array(a, mask=m is not None and m) for a, m in parts]), name
-            )
+            rows = [np.ma.array(row, mask=False if mask is None else mask) for row, mask in parts]
+            return unwrap(np.ma.stack(rows), name)
     try:
         is_native = source == "pandas" and isinstance(getattr(value, "dtype", None), np.dtype)
         array = value.to_numpy() if is_native else np.asarray(value)

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+_NEWEST_PICKLE = 3  # the highest version of a layout that this release can read
+
 
 def check_choice(value: Any, name: str, *choices: str | None) -> Any:
     if (value is None or isinstance(value, str)) and value in choices:
@@ -26,6 +28,7 @@ def check_number(value: Any, name: str) -> float:
 
 
 def check_positive(value: Any, name: str, zero: bool = False) -> float:
+    """Return a number above 0, or with `zero` one of at least 0."""
     number = check_number(value, name)
     if number < 0 or (number == 0 and not zero):
         raise ValueError(f"{name} must be {'at least 0' if zero else 'positive'}, not {value}")
@@ -68,7 +71,10 @@ def _aligned(value: Any) -> Any:
 
 
 def checked_state(state: dict[str, Any]) -> dict[str, Any]:
-    """Of a pickle. Arrays that came over a network may lie at addresses that kernels cannot use."""
-    if state["version"] > 3:
+    """Return a pickle's state with its arrays aligned, unless a newer release wrote it.
+
+    Arrays that came over a network may lie at addresses that the kernels cannot use.
+    """
+    if state["version"] > _NEWEST_PICKLE:
         raise ValueError("this object was pickled by a newer markovgls; upgrade to load it")
     return _aligned(state)

@@ -32,8 +32,8 @@ NANOSECONDS = {
     "fs": 1e-6,
     "as": 1e-9,
 }
-MOST_TICKS = 9e18  # that 64 bits hold
-_ENOUGH_TICKS = 1e6  # of a reported duration, which takes a unit below nanoseconds to have them
+MOST_TICKS = 9e18  # a round number within what 64 bits hold
+_ENOUGH_TICKS = 1e6  # a reported duration gets a unit so fine that it has this many ticks
 _EXACT = 1e-13  # the relative rounding within which nanoseconds hold a quantity
 _MONTHS_OF_OFFSET = {"Mont": 1, "Quar": 3, "Half": 6, "Year": 12}  # by the start of a class's name
 
@@ -104,7 +104,7 @@ def as_span(value: Any, name: str) -> Any:
 
 
 def magnitude(span: Any, name: str = "") -> float:
-    """Only a `step` may be in calendar months. NaT gives NaN."""
+    """Return the plain number for a span, or NaN for NaT. Only a "step" may be in months."""
     if is_duration(span):
         span = as_timedelta64(span)
         if np.isnat(span):
@@ -119,7 +119,7 @@ def magnitude(span: Any, name: str = "") -> float:
 
 
 def _in_ticks(nanoseconds: float, finest: str) -> np.timedelta64:
-    """In that unit, or the finest above it that can hold it."""
+    """Return a duration in the `finest` unit, or in the next coarser one that can hold it."""
     for unit in dict.fromkeys((finest, "ns", "us", "ms", "s", "h")):
         if abs(ticks := nanoseconds / NANOSECONDS[unit]) < MOST_TICKS:
             return np.int64(round(ticks)).view(f"m8[{unit}]")
@@ -127,6 +127,7 @@ def _in_ticks(nanoseconds: float, finest: str) -> np.timedelta64:
 
 
 def _fine_enough(nanoseconds: float) -> str:
+    """Return the coarsest unit, from nanoseconds down, in which a duration has enough ticks."""
     units = "ns", "ps", "fs"
     fine = (x for x in units if not 0 < abs(nanoseconds) < _ENOUGH_TICKS * NANOSECONDS[x])
     return next(fine, "as")

@@ -20,6 +20,7 @@ from .spans import DAY, MOST_TICKS, as_timedelta64, is_duration, tick_length
 from .units import units_of
 
 _EPOCH_JULIAN_DAY = 2440587.5
+_INT64_LIMIT = 9.2e18  # just below 2⁶³, so that a product in doubles tells whether integers fit
 
 
 class Times(NamedTuple):
@@ -38,7 +39,7 @@ def is_date(value: Any) -> bool:
 
 
 def as_datetime64(date: Any) -> np.datetime64:
-    """In UTC, if it has a zone."""
+    """Return a date as a datetime64, which is in UTC if the date has a zone."""
     if library(date) == "pandas":  # which keeps nanoseconds
         return date.to_numpy()
     if getattr(date, "tzinfo", None) is not None:
@@ -70,7 +71,7 @@ def _from_dated(array: Array, name: str) -> Times:
         array = array.astype("M8[D]")
     factor, missing = tick_length(array.dtype, name), np.isnat(array)
     ticks = np.where(missing, 0, array.view(np.int64))
-    if factor >= 1 and float(np.abs(ticks).max(initial=0)) * factor < 9.2e18:
+    if factor >= 1 and float(np.abs(ticks).max(initial=0)) * factor < _INT64_LIMIT:
         ticks, factor = ticks * int(factor), 1.0
     high, low = _split(ticks)
     high = high * factor
@@ -89,7 +90,10 @@ def zone_name(zone: Any) -> str | None:
 
 
 def _with_zone(times: Times, dates: list[Any], name: str) -> Times:
-    """Dates in several zones stand under their greatest offset, which keeps them in their day."""
+    """Return the times with the zone of the dates.
+
+    For several zones that is their greatest offset, in which no date falls back to the day before.
+    """
     zones = {id(x): x for x in (getattr(x, "tzinfo", None) for x in dates if not is_missing(x))}
     if len({zone is None for zone in zones.values()}) > 1:
         raise ValueError(f"{name} mixes times with and without a time zone; give all of them one")
@@ -130,8 +134,11 @@ def _from_pandas(value: Any) -> tuple[Any, Any]:
     return as_floats(value, "t") if value.dtype.kind in "bf" else value, None
 
 
-def _unstretched(whole: Array, rest: Array, name: str) -> Array:
-    """Return `rest` by the civil clock. A Julian day of UTC holds its leap second too."""
+def _without_leap_seconds(whole: Array, rest: Array, name: str) -> Array:
+    """Return the second part of a Julian date of UTC in days of 86,400 seconds.
+
+    On a day with a leap second, astropy counts the fraction in days of 86,401.
+    """
     table = sys.modules["erfa"].leap_seconds.get()
     months = 12 * (table["year"] - 1970) + table["month"] - 1
     is_leap = np.diff(table["tai_utc"], prepend=0) == 1
@@ -155,7 +162,7 @@ def _from_astropy(value: Any, name: str, scale: str | None) -> Times:
     whole = np.where(getattr(value, "mask", False), np.nan, whole)
     if kind == "M":
         whole = whole - _EPOCH_JULIAN_DAY
-        rest = _unstretched(whole, rest, name) if value.scale == "utc" else rest
+        rest = _without_leap_seconds(whole, rest, name) if value.scale == "utc" else rest
     whole, rest = whole * DAY, rest * DAY
     high = whole + rest
     scale = "" if kind == "m" or value.scale == "utc" else value.scale
@@ -183,9 +190,8 @@ def _from_objects(array: Array, name: str) -> Times:
         return _from_date_objects(array.tolist(), name)
     if all(isinstance(x, numbers.Integral) and -(2**63) <= int(x) < 2**63 for x in present):
         absent = np.vectorize(is_missing, otypes=[bool])(array)
-        return _from_array(
-            np.ma.array(np.where(absent, 0, array).astype(np.int64), mask=absent), name
-        )
+        integers = np.where(absent, 0, array).astype(np.int64)
+        return _from_array(np.ma.array(integers, mask=absent), name)
     return Times(as_floats(array, name), None, "")
 
 

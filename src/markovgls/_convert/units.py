@@ -12,7 +12,8 @@ import numpy as np
 from .._runtime.types import Array
 from .containers import is_pandas, is_plain, library, table_names
 
-_REFUSALS = (ValueError, TypeError, AttributeError, ArithmeticError)  # of the two libraries
+# What astropy and pint raise for a unit that they do not know, or cannot convert.
+_REFUSALS = (ValueError, TypeError, AttributeError, ArithmeticError)
 
 
 def unit_of(value: Any) -> Any:
@@ -59,14 +60,14 @@ def from_text(name: str, source: str) -> Any:
         raise
 
 
-def _beside(unit: Any, other: Any) -> Any:
+def _in_library_of(unit: Any, other: Any) -> Any:
     """Return a unit as an object of the library, and the registry, of the `other`."""
     if library(other) == "pint":
         return type(other)(as_text(unit))
     return unit if library(unit) == "astropy" else from_text(as_text(unit), "astropy")
 
 
-def _step(unit: Any) -> Any:
+def _unit_difference(unit: Any) -> Any:
     """Return the difference between one and zero of a unit, as a quantity."""
     if library(unit) == "astropy":
         unit = getattr(unit, "function_unit", unit)
@@ -77,9 +78,9 @@ def _step(unit: Any) -> Any:
 
 
 def _converted(numbers: Any, own: Any, unit: Any, *, is_difference: bool) -> Any:
-    unit = _beside(unit, own)
+    unit = _in_library_of(unit, own)
     if is_difference:
-        own, step = _step(own), _step(unit)
+        own, step = _unit_difference(own), _unit_difference(unit)
         return numbers * abs(float(own.m_as(step.units) if library(own) == "pint" else own / step))
     if library(own) == "pint":
         return own._REGISTRY.Quantity(numbers, own).m_as(unit)
@@ -89,7 +90,8 @@ def _converted(numbers: Any, own: Any, unit: Any, *, is_difference: bool) -> Any
 def convert(numbers: Any, own: Any, unit: Any, name: str, *, is_difference: bool = False) -> Any:
     """Return numbers of their `own` unit in another. Those without one are in it already.
 
-    An error or a length `is_difference`, which no offset or reference level of a unit moves.
+    With `is_difference`, as for an error or a length, the offset or the reference level of a unit
+    does not count.
     """
     if own is None or own is unit or (unit is None and as_text(own) in ("", "dimensionless")):
         return numbers
@@ -152,8 +154,8 @@ def _parsed(unit: Any) -> Any:
     return unit
 
 
-def cycles_a_unit(numbers: Array, own: Any, unit: Any, name: str) -> Array:
-    """Return frequencies in cycles a `unit`. In an angular one, a turn is one cycle."""
+def cycles_per_unit(numbers: Array, own: Any, unit: Any, name: str) -> Array:
+    """Return frequencies in cycles per `unit`. If their `own` is angular, a turn is one cycle."""
     if own is None or unit is None:
         return convert(numbers, own, None, name)
     if library(own) == "pint":
@@ -161,7 +163,7 @@ def cycles_a_unit(numbers: Array, own: Any, unit: Any, name: str) -> Array:
     else:
         is_angular = "rad" in own.decompose().bases
     try:
-        wanted = _beside("cycle" if is_angular else "", own) / _beside(unit, own)
+        wanted = _in_library_of("cycle" if is_angular else "", own) / _in_library_of(unit, own)
     except _REFUSALS:
         wanted = f"1 / ({unit})"
     return convert(numbers, own, wanted, name)

@@ -17,9 +17,10 @@ import numpy as np
 T = TypeVar("T")
 PACKAGE = os.path.dirname(os.path.dirname(__file__))
 MAX_BYTES = 16 * 2**30  # of one array that the library would allocate
-_HARMLESS_BYTES = 2**27
-USUAL_FLOAT_ERRORS: Any = {"divide": "warn", "over": "warn", "under": "ignore", "invalid": "warn"}
+_HARMLESS_BYTES = 2**27  # up to which it is not worth asking for the process's cap on its memory
 MAX_OPERATIONS = 2e13  # multiply-adds in one factorisation: the better part of an hour
+USUAL_FLOAT_ERRORS: Any = {"divide": "warn", "over": "warn", "under": "ignore", "invalid": "warn"}
+_GUARDED_SPECIALS = ("__init__", "__call__", "__getstate__", "__setstate__")
 
 
 class NotPositiveDefiniteError(np.linalg.LinAlgError):
@@ -49,6 +50,8 @@ class TooLargeError(ValueError):
 
 
 class NoRowsError(ValueError):
+    """Every row has a missing value."""
+
     def __str__(self) -> str:
         return (
             "no rows are left once those with missing values are dropped; check for an empty column"
@@ -66,7 +69,7 @@ def _most_bytes() -> float:
 
 
 def refuse_beyond(count: float, most: float, what: str, remedy: str) -> None:
-    """`what` has a place for the count."""
+    """Raise TooLargeError if the count exceeds the `most`. It replaces the "{}" in `what`."""
     if count > most:
         raise TooLargeError(
             f"{what.replace('{}', f'{count:,.0f}')}, beyond the limit of {most:,.0f}; {remedy}"
@@ -97,12 +100,13 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
 
 
 def is_our_own(error: BaseException) -> bool:
-    """Whether it has not come through a function of the user, whose errors must pass."""
+    """Whether an error was raised outside `call_user`. A user's own errors must not be caught."""
     frames = (frame.f_code for frame, _ in traceback.walk_tb(error.__traceback__))
     return call_user.__code__ not in frames
 
 
 def call_user(function: Callable[..., T], *arguments: Any) -> T:
+    """Call a function of the user, and leave a frame in any traceback for `is_our_own`."""
     return function(*arguments)
 
 
@@ -119,12 +123,7 @@ def guarded(target: T) -> T:
     """
     if isinstance(target, type):
         for name, member in list(vars(target).items()):
-            if not name.startswith("_") or name in (
-                "__init__",
-                "__call__",
-                "__getstate__",
-                "__setstate__",
-            ):
+            if not name.startswith("_") or name in _GUARDED_SPECIALS:
                 if isinstance(member, property):
                     setattr(target, name, property(guarded(member.fget)))
                 elif isinstance(member, FunctionType):

@@ -20,10 +20,12 @@ restore.__module__, restore.__qualname__ = "markovgls", "_restore"
 def _reduce(value: Any) -> tuple[Any, ...]:
     make, arguments, *rest = value.__reduce_ex__(2)
     construct = make is type(value)
-    return restore, (type(value).__name__, construct, *arguments[not construct :]), *rest
+    if not construct:  # it is copyreg.__newobj__, whose first argument is the class
+        arguments = arguments[1:]
+    return restore, (type(value).__name__, construct, *arguments), *rest
 
 
-def pickle_by_public_name(values: Iterable[Any]) -> None:
+def pickle_by_public_name(values: Iterable[object]) -> None:
     for value in values:
         if isinstance(value, type):
             copyreg.pickle(value, _reduce)
