@@ -12,6 +12,7 @@ from ._convert.arrays import as_finite
 from ._convert.options import check_count, checked_state, sample_shape
 from ._covariance.base import Covariance
 from ._covariance.points import Points
+from ._covariance.stored import clear_unused_corner
 from ._engines.sliding import SlidingEngine
 from ._inputs.labels import read_only, to_caller_order
 from ._inputs.problem import Problem, prepare
@@ -31,8 +32,11 @@ _NOT_BANDED = (
 )
 
 
-def _band_storage(shape: tuple[int, ...], lower: bool, out: Any) -> Array:
-    """(width + 1, n) in Fortran order, with the unused corner zero, for a gamma of this shape."""
+def _band_storage(shape: tuple[int, ...], lower: bool, out: Array | None) -> Array:
+    """Return `out`, or a new array, ready for the band of a gamma of shape (n, width).
+
+    It is (width + 1, n) in Fortran order, with the unused corner zero.
+    """
     n, width = shape
     if out is None:
         refuse_if_large(f"a band of {width + 1:,} × {n:,}", "use a smaller m", doubles=n * width)
@@ -44,11 +48,7 @@ def _band_storage(shape: tuple[int, ...], lower: bool, out: Any) -> Array:
             f"out must be writable, in Fortran order and of shape {(width + 1, n)}; make one "
             f"with numpy.empty({(width + 1, n)}, order='F')"
         )
-    for lag in range(1, width + 1):
-        if lower:
-            out[lag, max(n - lag, 0) :] = 0
-        else:
-            out[width - lag, :lag] = 0
+    clear_unused_corner(out, lower)
     return out
 
 
@@ -75,18 +75,18 @@ class Factor:
     ``i * d + a``.
     """
 
-    __slots__ = ("_components", "_root")
+    __slots__ = ("_components", "_factor")
 
     def __init__(self, markov: Markov | ExactFactor, components: int | None) -> None:
-        self._root = markov
+        self._factor = markov
         self._components = components
 
     def __getstate__(self) -> dict[str, Any]:
-        if isinstance(self._root, ExactFactor):
+        if isinstance(self._factor, ExactFactor):
             return {
                 "version": 2,
                 "components": self._components,
-                "data": self._root.problem.state(),
+                "data": self._factor.problem.state(),
             }
         names = ("gamma", "alpha", "neighbors", "order")
         arrays = {name: getattr(self._markov, name) for name in names}
@@ -95,22 +95,24 @@ class Factor:
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = checked_state(state)
         if "data" in state:
-            self._root = ExactFactor(Problem.from_state(state["data"]))
+            self._factor = ExactFactor(Problem.from_state(state["data"]))
         else:
-            self._root = Markov(state["gamma"], state["alpha"], state["neighbors"], state["order"])
+            self._factor = Markov(
+                state["gamma"], state["alpha"], state["neighbors"], state["order"]
+            )
         self._components = state["components"]
 
     @property
     def _markov(self) -> Markov:
-        if isinstance(self._root, ExactFactor):
+        if isinstance(self._factor, ExactFactor):
             raise ValueError(
                 "the exact factor has no Γ, neighbours or band, since each row depends on all "
                 "before it; pass an integer m for those"
             )
-        return self._root
+        return self._factor
 
     def __repr__(self) -> str:
-        if isinstance(self._root, ExactFactor):
+        if isinstance(self._factor, ExactFactor):
             return f"<markovgls.Factor of {len(self.alpha)} rows, exact>"
         return "<markovgls.Factor of {} rows, each given up to {}>".format(*self.gamma.shape)
 
@@ -122,7 +124,7 @@ class Factor:
     @property
     def alpha(self) -> Array:
         """(n,): the innovation variances."""
-        return read_only(self._root.alpha)
+        return read_only(self._factor.alpha)
 
     @property
     def neighbors(self) -> Array:
@@ -132,10 +134,10 @@ class Factor:
     @property
     def logdet(self) -> float:
         """log det K^m."""
-        return float(np.log(self._root.alpha).sum())
+        return float(np.log(self._factor.alpha).sum())
 
-    def _apply(self, operation: Callable[[Array], Array], Z: Any) -> Array:
-        values, n = as_finite(Z, "Z"), len(self._root.alpha)
+    def _apply(self, operation: Callable[[Array], Array], Z: ArrayLike) -> Array:
+        values, n = as_finite(Z, "Z"), len(self._factor.alpha)
         if values.ndim not in (1, 2) or len(values) != n:
             raise ValueError(f"Z must have shape ({n},) or ({n}, k), not {values.shape}")
         if not values.size:
@@ -153,7 +155,7 @@ class Factor:
         -------
         array shaped like Z
         """
-        return self._apply(self._root.whiten, Z)
+        return self._apply(self._factor.whiten, Z)
 
     def color(self, Z: ArrayLike) -> Array:
         """The inverse of `whiten`.
@@ -166,7 +168,7 @@ class Factor:
         -------
         array shaped like Z
         """
-        return self._apply(self._root.color, Z)
+        return self._apply(self._factor.color, Z)
 
     def solve(self, Z: ArrayLike) -> Array:
         """``W Z``.
@@ -179,7 +181,7 @@ class Factor:
         -------
         array shaped like Z
         """
-        return self._apply(self._root.solve, Z)
+        return self._apply(self._factor.solve, Z)
 
     def dot(self, Z: ArrayLike) -> Array:
         """``K^m Z``.
@@ -192,7 +194,7 @@ class Factor:
         -------
         array shaped like Z
         """
-        return self._apply(self._root.dot, Z)
+        return self._apply(self._factor.dot, Z)
 
     def precision_banded(self, lower: bool = False) -> Array:
         """W in LAPACK banded storage; see `markovgls.precision_banded`.
@@ -229,7 +231,7 @@ class Factor:
         """K^m as an (n, n) array. It equals K between each row and its neighbours in a series."""
         n = len(self.alpha)
         refuse_if_large(f"a dense {n:,} × {n:,} matrix", "use dot or precision", doubles=3 * n * n)
-        dense = self._root.dot(np.eye(n))
+        dense = self._factor.dot(np.eye(n))
         return (dense + dense.T) / 2
 
     def sample(self, size: int | tuple[int, ...] | None = None, *, rng: Seed = None) -> Array:

@@ -31,7 +31,7 @@ def check_start(start: Any) -> Any:
 
 
 def bound_start(leaf: Any, clock: Clock, dim: int) -> tuple[float, float, float]:
-    """Its start, what that loses when it is rounded, and its step, as numbers."""
+    """Return a leaf's start, what that loses when it is rounded, and its step, as numbers."""
     name = type(leaf).__name__
     if dim > 1:
         raise ValueError(f"{name} is not a valid covariance in {dim} dimensions; use another")
@@ -40,9 +40,8 @@ def bound_start(leaf: Any, clock: Clock, dim: int) -> tuple[float, float, float]
             f"start and step of {name} are ambiguous for these times; give a start of the same "
             "kind as t, and a timedelta for step"
         )
-    return *clock.instant(leaf.start, f"the start of {name}"), clock.span(
-        leaf.step, "step", owner=name
-    )
+    start, low = clock.instant(leaf.start, f"the start of {name}")
+    return start, low, clock.span(leaf.step, "step", owner=name)
 
 
 class Brownian(Leaf):
@@ -69,11 +68,7 @@ class Brownian(Leaf):
     def __init__(self, variance: float = 1.0, start: Instant = 0.0, step: Span = 1.0) -> None:
         if isinstance(step := check_span(step, "step"), tuple):
             raise TypeError(f"step must be a real number, not {step!r}")
-        self._set(
-            variance=check_variance(variance),
-            start=check_start(start),
-            step=step,
-        )
+        self._set(variance=check_variance(variance), start=check_start(start), step=step)
 
     def _in_numbers(self, clock: Clock, dim: int) -> Leaf:
         start, low, step = bound_start(self, clock, dim)

@@ -14,18 +14,17 @@ from .._state.blocks import Recipe
 from .._state.functions import copied, fixed, side_by_side
 from . import matern
 from .base import Leaf, Request, check_span, scales_of, split_key
-from .coordinates import (
-    Coordinates,
-    Length,
-    Sample,
-    shape_between,
-)
+from .coordinates import Coordinates, Length, Sample, shape_between
 from .domains import POSITIVE, VARIANCE
 from .fitted_shapes import fitted_recipe
 from .points import Points
 from .terms import NEGLIGIBLE, Atom, Kind, Terms, decay, multiply, scaled, single
 
 _SMOOTHNESS = POSITIVE._replace(searched=(0.05, 40.0))  # Matérn's ν
+_LARGEST_CLOSED_NU = 10  # a half-integer ν below this takes its closed form, and has an exact state
+_NU_STEP = 1e-4  # relative, of the central difference in ν
+# Within the first distance of a half-integer, a state cannot follow ν; at the second it can again.
+_DEGENERATE_NU, _CLEAR_NU = 2e-3, 5e-3
 _ROUNDING = 1e-16  # the misfit of a state that serves one ν exactly
 _MIXING = POSITIVE._replace(searched=(1e-3, 1e6))  # RationalQuadratic's α
 
@@ -183,7 +182,6 @@ class Matern(Radial):
 
     _fields = ("length", "nu", "variance")
     nu: float
-
     estimate_nu = False
 
     def __init__(
@@ -204,15 +202,15 @@ class Matern(Radial):
         return super()._coordinates(sample, free, loose) + smoothness
 
     def _shape_derivative(self, key: str) -> Terms:
-        """In ν by a central difference, since the Bessel function has no simple one."""
+        """That in ν is a central difference, since the Bessel function has no simple one."""
         if key != "nu":
             return super()._shape_derivative(key)
-        step = 1e-4 * self.nu
+        step = _NU_STEP * self.nu
         below, above = (self._replaced(nu=self.nu + x)._shape() for x in (-step, step))
         return scaled(above, 0.5 / step) + scaled(below, -0.5 / step)
 
     def _atom(self, slope: bool) -> Atom:
-        if self.nu % 1 == 0.5 and self.nu < 10:
+        if self.nu % 1 == 0.5 and self.nu < _LARGEST_CLOSED_NU:
             polynomial = matern.half_integer_polynomial(self.nu, slope)
             return decay(self._scales(math.sqrt(2 * self.nu)), polynomial)
         table, reach = matern.spline(self.nu)
@@ -226,9 +224,10 @@ class Matern(Radial):
 
     def _recipe(self, values: Array, request: Request) -> Recipe | None:
         nu = values[0, 1] if self.estimate_nu else self.nu
-        if nu % 1 != 0.5 or nu > 10 or (values[:, 1:] != nu).any():
+        if nu % 1 != 0.5 or nu > _LARGEST_CLOSED_NU or (values[:, 1:] != nu).any():
             return super()._recipe(values, request)
-        recipe = Recipe(blocks.cascade, (size := round(nu + 0.5),), states=size)
+        size = round(nu + 0.5)
+        recipe = Recipe(blocks.cascade, (size,), states=size)
         if not self.estimate_nu:
             return recipe
         if request.has_margin and request.free[1]:
@@ -238,7 +237,9 @@ class Matern(Radial):
 
     def _degenerate(self, values: Array) -> dict[str, tuple[Array, float]]:
         """Near a half-integer ν, the fitted exponentials all but coincide."""
-        return {"nu": (np.abs(values[:, 1] % 1 - 0.5) < 2e-3, 5e-3)} if self.estimate_nu else {}
+        if not self.estimate_nu:
+            return {}
+        return {"nu": (np.abs(values[:, 1] % 1 - 0.5) < _DEGENERATE_NU, _CLEAR_NU)}
 
     def _floor(self, points: Points, values: Array) -> Any:
         return _matern_floor(points, values[:, 0], values[:, 1] if values.shape[1] > 1 else self.nu)
@@ -309,4 +310,4 @@ class Spherical(Radial):
         return single(1.0, Atom(Kind.COMPACT, self._scales(), (0, 1.5, 0, -1.5), 1.0))
 
     def _recipe(self, values: Array, request: Request) -> None:
-        """No few exponentials have its kink."""
+        """It has no state, since a short sum of exponentials cannot follow its kink."""

@@ -25,10 +25,11 @@ Need: TypeAlias = tuple[Any, ...]
 # By column, and whether it is labelled: numbers, or codes and the label of each.
 Columns: TypeAlias = dict[tuple[Any, bool], tuple[Array, list[Any] | None]]
 FITTED: Need = ("fitted",)
+_OF_COLUMNS = ("number", "levels", "labels")  # the needs that name a column
 
 
 def named_columns(needs: list[Need], table: Any) -> dict[Any, Any]:
-    names = [need[1] for need in needs if need[0] in ("number", "levels", "labels")]
+    names = [need[1] for need in needs if need[0] in _OF_COLUMNS]
     if names and table is None:
         raise ValueError(
             f"the covariance reads the column {names[0]!r}; pass covariates=, a table or a dict "
@@ -42,14 +43,14 @@ def named_columns(needs: list[Need], table: Any) -> dict[Any, Any]:
 
 
 def _sorted_labels(column: Any, name: str) -> tuple[Array, list[Any]]:
-    """In the order of a categorical's own levels, or else sorted."""
+    """Return codes and labels, in the order of a categorical's own levels or else sorted."""
     codes, unsorted = as_labels(column, name)
     labels = [label_key(label) for label in unsorted]
-    own = levels_of(column)
+    levels, is_ordered = levels_of(column) or (None, False)
     try:
-        # Arrow also keeps a dictionary only to save memory.
-        if own is not None and (own[1] or library(column) != "pyarrow"):
-            rank = {label_key(label): i for i, label in enumerate(own[0])}
+        # Unless it is ordered, a dictionary of Arrow may be there only to save memory.
+        if levels is not None and (is_ordered or library(column) != "pyarrow"):
+            rank = {label_key(label): i for i, label in enumerate(levels)}
             order = sorted(range(len(labels)), key=lambda i: rank[labels[i]])
         else:
             order = sorted(range(len(labels)), key=labels.__getitem__)
@@ -61,9 +62,7 @@ def _sorted_labels(column: Any, name: str) -> tuple[Array, list[Any]]:
 
 def read_covariates(needs: list[Need], table: Any) -> Columns:
     given, columns = named_columns(needs, table), Columns()
-    for kind, name, *_ in (
-        need for need in needs if need[1:] and need[1] in given and need[0] != "steps"
-    ):
+    for kind, name in (need[:2] for need in needs if need[0] in _OF_COLUMNS):
         title = f"the column {name!r}"
         if kind != "number":
             columns[name, True] = _sorted_labels(given[name], title)
@@ -74,7 +73,10 @@ def read_covariates(needs: list[Need], table: Any) -> Columns:
     return columns
 
 
-def _recoded(need: Need, codes: Array, labels: list[Any], known: list[Any], rows: Array) -> Array:
+def _recoded(
+    need: Need, codes: Array, labels: list[Any], *, known: list[Any], rows: Array
+) -> Array:
+    """Return places among the `known` labels. Others get new codes, or as levels are refused."""
     number = {label: i for i, label in enumerate(known)}
     places = np.array([number.setdefault(label, len(number)) for label in labels], float)
     recoded = places[codes.astype(int)]
@@ -88,7 +90,7 @@ def _recoded(need: Need, codes: Array, labels: list[Any], known: list[Any], rows
 
 
 def _steps(points: Points, step: float, fitted: Points | None) -> Array:
-    """A new row counts from the first row of its group in the fit."""
+    """Return the steps since the first row of each row's group; for new rows, in the fit."""
     base = fitted or points
     groups = np.zeros(points.n) if points.group is None else points.group
     firsts = base.group_edges[:-1] if base.step_range[0] >= 0 else np.array([base.times.argmin()])
@@ -111,7 +113,10 @@ def attach(
     fitted: Points | None = None,
     seen: dict[Any, list[Any]] | None = None,
 ) -> Points:
-    """New rows come with the `fitted` points, and with the labels `seen` in each column."""
+    """Return the points with a number for each need at each row.
+
+    New rows come with the `fitted` points, and with the labels `seen` in each column.
+    """
     rows, attached = points.row_numbers, {}
     for need in needs:
         if need == FITTED:
@@ -121,11 +126,10 @@ def attach(
         else:
             values, labels = columns[need[1], need[0] != "number"]
             known = list(need[2]) if need[0] == "levels" else (seen or {}).get(need[1], labels)
-            attached[need] = (
-                values[rows]
-                if labels is None
-                else _recoded(need, values[rows], labels, known or [], rows)
-            )
+            if labels is None:
+                attached[need] = values[rows]
+            else:
+                attached[need] = _recoded(need, values[rows], labels, known=known or [], rows=rows)
     return replace(points, covariates=attached)
 
 

@@ -14,16 +14,14 @@ from .._state.blocks import Recipe
 from .._state.harmonics import periodic_recipe
 from .base import Request, check_span
 from .continuous import Radial, check_variance
-from .coordinates import (
-    Coordinates,
-    Period,
-    Sample,
-    positive_between,
-)
+from .coordinates import Coordinates, Period, Sample, positive_between
 from .domains import POSITIVE, VARIANCE
 from .guesses import strongest_periods
 from .points import Points
 from .terms import Atom, Kind, Term, Terms, decay, multiply, scaled, single
+
+_NEAR_CRITICAL = 1e-3  # of an Oscillator's |η²|, below which dividing by η would lose digits
+_SERIES_TERMS = 14  # of the power series in η r that serve there
 
 
 class _Cyclic(Radial):
@@ -147,22 +145,22 @@ class Oscillator(_Cyclic):
         )
 
     def _coordinates(self, sample: Sample, free: set[str], loose: set[str]) -> list[Coordinates]:
-        quality = (
-            [positive_between("quality", 0.3, 50.0, sharpest=200)] if "quality" in free else []
-        )
-        return super()._coordinates(sample, free, loose) + quality
+        coordinates = super()._coordinates(sample, free, loose)
+        if "quality" in free:
+            coordinates.append(positive_between("quality", 0.3, 50.0, sharpest=200))
+        return coordinates
 
     @property
     def _eta_squared(self) -> float:
         return 4 * self.quality**2 - 1
 
     def _series(self) -> tuple[Array, Array] | None:
-        """cos(η r) and sin(η r) / η as polynomials in r, where dividing by η would lose digits."""
-        if abs(self._eta_squared) > 1e-3:
+        """Return cos(η r) and sin(η r) / η as polynomials in r, if the damping is near critical."""
+        if abs(square := self._eta_squared) > _NEAR_CRITICAL:
             return None
-        terms = np.array([(-self._eta_squared) ** (d // 2) / math.factorial(d) for d in range(14)])
-        odd = np.arange(14) % 2
-        return terms * (1 - odd), terms * odd
+        terms = np.array([(-square) ** (d // 2) / math.factorial(d) for d in range(_SERIES_TERMS)])
+        is_odd = np.arange(_SERIES_TERMS) % 2 == 1
+        return np.where(is_odd, 0.0, terms), np.where(is_odd, terms, 0.0)
 
     def _modes(self, with_cosine: Any, with_sine: Any) -> Terms:
         """exp(-r) [P(r) cos(η r) + Q(r) sin(η r) / η] for polynomials of equal length."""
@@ -198,8 +196,8 @@ class Oscillator(_Cyclic):
         square = self._eta_squared
         if self._series() is None:
             return scaled(self._modes([0.0, 1.0], [-1.0, 0.0]), 4 * self.quality / square)
-        polynomial = np.zeros(16)
-        for j in range(1, 8):
+        polynomial = np.zeros(_SERIES_TERMS + 2)
+        for j in range(1, len(polynomial) // 2):
             polynomial[2 * j + 1] = -j * (-square) ** (j - 1) / math.factorial(2 * j + 1)
         return single(8 * self.quality, decay(self._scales(math.pi / self.quality), polynomial))
 

@@ -17,7 +17,7 @@ from .._kernels.climber import Function
 from .._runtime.types import Array
 from .._state.blocks import Recipe
 from .._state.exponentials import (
-    WINDOWS_A_LENGTH,
+    WINDOWS_PER_LENGTH,
     Exponentials,
     Shape,
     aligned,
@@ -34,7 +34,7 @@ from .terms import Expansion, Terms
 _FURTHEST = 32  # the logarithm of a lag over the length, beyond which nothing is checked
 _FINEST, _ROUGHEST = -13, -3  # powers of ten of the misfit
 _LENGTH_MARGIN = 2.0  # a factor, within which a fit that a search keeps must hold
-_LENGTH, _SHAPE = slice(0, 1), slice(1, 2)
+_LENGTH, _SHAPE = slice(0, 1), slice(1, 2)  # their places among the parameters
 
 
 class _Demand(NamedTuple):
@@ -47,9 +47,9 @@ class _Demand(NamedTuple):
     @staticmethod
     def of(lengths: Array, gains: Array, request: Request) -> _Demand:
         if request.endless:
-            return _Demand(-16, 20, -11)
+            return _FOR_STREAMS
         points, (widths, counts) = request.points, request.points.crowding
-        rows = counts[np.searchsorted(widths, lengths / WINDOWS_A_LENGTH)]
+        rows = counts[np.searchsorted(widths, lengths / WINDOWS_PER_LENGTH)]
         margin = _LENGTH_MARGIN if request.has_margin and request.free[0] else 1.0
         shortest = np.log(points.least_step / (margin * lengths.max()))
         longest = np.log(margin * points.longest_lag(0, None) / lengths.min() + 1e-300)
@@ -68,6 +68,9 @@ class _Demand(NamedTuple):
             least if self.longest < _FURTHEST else 0.0,
             most if self.shortest > -_FURTHEST else math.inf,
         )
+
+
+_FOR_STREAMS = _Demand(shortest=-16, longest=20, digits=-11)  # whose later rows are not known
 
 
 def _of_lag(terms: Terms) -> Shape:
@@ -94,9 +97,12 @@ def _fit(unit: Leaf, demand: _Demand) -> Exponentials:
 
 
 def _by_crowding(points: Points, factor: float, lengths: tuple[float, float]) -> Function:
-    """Return a function of the length: the norm of a matrix whose windows' errors sum to that."""
+    """Return a bound on the norm of the error in K, as a function of the length.
+
+    `factor` is the sum of the errors in the windows of lags. Beyond the `lengths` it is NaN.
+    """
     widths, counts = points.crowding
-    edges = np.append(0, widths * WINDOWS_A_LENGTH).clip(*lengths)
+    edges = np.append(0, widths * WINDOWS_PER_LENGTH).clip(*lengths)
     return stepwise(edges, 2 * factor * counts[:, None])
 
 
@@ -140,7 +146,7 @@ def _of_each_shape(leaf: Leaf, values: Array, request: Request) -> Recipe:
 
 
 def fitted_recipe(leaf: Leaf, values: Array, request: Request) -> Recipe | None:
-    """Return it for sets of a length, and perhaps of one more parameter."""
+    """Return the recipe for sets of a length and perhaps one more parameter, if there is one."""
     if not (np.isfinite(values).all() and np.isfinite(request.gain()).all()):
         return None
     is_varying = request.varying[1:].any()

@@ -6,6 +6,7 @@ Values are (sets, parameters). A part of the tree is named by its node and its f
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ from .points import Points
 
 _LEAST_FLOOR = 1e-30  # of the greatest variance; it keeps a gain finite
 
+_LeafBound = Callable[[Points, Array], Any]  # a leaf's `_peak`, `_least` or `_floor`
+
 
 class Bounds:
     """Bounds on the matrices of the parts of a covariance, for each set of values."""
@@ -30,7 +33,8 @@ class Bounds:
         column = self.cov._columns[number][1]
         return self.values[:, column] if column >= 0 else 1.0
 
-    def _of_leaf(self, bound: Any, number: int, *, unknown: float) -> Any:
+    def _of_leaf(self, bound: _LeafBound, number: int, *, unknown: float) -> Any:
+        """`unknown` serves a tape in place of a bound that changes with the parameters."""
         shape = self.values[:, self.cov._columns[number][0]]
         return self.variance(number) * bound(self.points, shape)
 
@@ -71,21 +75,23 @@ class Bounds:
         node: Any = self.cov
         first, gain = 0, np.ones(len(self.values)) / self._whole_floor(least_yerr)
         while not isinstance(node, Leaf):
-            parts = (node.left, first), (node.right, first + len(node.left._leaves()))
-            own, other = parts if number < parts[1][1] else parts[::-1]
+            second = first + len(node.left._leaves())
+            left, right = (node.left, first), (node.right, second)
+            with_leaf, other = (left, right) if number < second else (right, left)
             gain = gain if isinstance(node, Sum) else gain * self.peak(*other)
-            node, first = own
+            node, first = with_leaf
         return np.asarray(gain * self.variance(number))
 
 
 class _RecordedBounds(Bounds):
     """Looser bounds for a tape, from those of the leaves that no parameter changes."""
 
-    def _of_leaf(self, bound: Any, number: int, *, unknown: float) -> Any:
+    def _of_leaf(self, bound: _LeafBound, number: int, *, unknown: float) -> Any:
         at_start = bound(self.points, self.cov._vector[:, self.cov._columns[number][0]])
         return self.variance(number) * (unknown if np.ndim(at_start) else float(at_start))
 
     def _larger(self, a: Any, b: Any) -> Any:
+        """A tape has no maximum, and the mean of two lower bounds is one too."""
         return (a + b) / 2
 
     def _whole_floor(self, least_yerr: float) -> Any:
@@ -95,7 +101,10 @@ class _RecordedBounds(Bounds):
 def recorded_gains(
     cov: Covariance, points: Points, numbers: list[int | None], least_yerr: float
 ) -> Function:
-    """Return a tape for at least the gains of some leaves; NaN if it has no bound, 1 for None."""
+    """Return a tape of upper bounds on the gains of some leaves.
+
+    It gives NaN where it has no bound, and 1 for a number that is None.
+    """
 
     def gains(inputs: list[Value]) -> list[Number]:
         bounds = _RecordedBounds(cov, points, np.array([inputs], dtype=object))

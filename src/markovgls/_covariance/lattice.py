@@ -9,15 +9,15 @@ from typing import Any
 from .._kernels.climber import Function
 from .._runtime.types import Array
 from .._state.blocks import Recipe
+from .._state.functions import COMPLEX_STEP as COMPLEX_STEP
 from .._state.functions import in_turn
 from .._state.gaps import lattice_constants, links_across, on_lattice
 from .base import Request, scales_of
 from .state_model import MOST_STATES
 from .terms import NEGLIGIBLE, Atom, Kind, Terms, single
 
-# Autocovariances are analytic in their parameters, so the imaginary part of their value after
-# this step gives a derivative that is exact to rounding.
-COMPLEX_STEP = 1e-30
+_MOST_ENTRIES = 2**22  # in the transitions over all the distinct gaps
+_LONGEST_GAP = 2**62  # steps, which have to fit in 64 bits
 
 
 def reach_of(radius: float, order: float) -> float:
@@ -30,6 +30,8 @@ def reach_of(radius: float, order: float) -> float:
 def lattice_terms(
     step: Any, table: Callable[[int], Array], reach: float, derivative: bool, components: int = 1
 ) -> Terms:
+    """`table(count)` gives the first lags; for a `derivative`, those after a complex step."""
+
     def part(count: int) -> Array:
         return table(count).imag / COMPLEX_STEP if derivative else table(count).real
 
@@ -49,7 +51,7 @@ def lattice_recipe(
     With `components` it is stationary, and its P is not read.
     """
     size, points, gaps = len(links), request.points, request.points.gaps(step)
-    if size > MOST_STATES or len(gaps) * size**2 > 2**22 or gaps[-1] > 2**62:
+    if size > MOST_STATES or len(gaps) * size**2 > _MOST_ENTRIES or gaps[-1] > _LONGEST_GAP:
         return None
     # The state has to stand still at a repeated time, and after the last row of a stream's chunk.
     rests = request.endless or not points.step_range[0] > step / 2

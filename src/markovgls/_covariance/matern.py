@@ -12,6 +12,9 @@ from .terms import NEGLIGIBLE
 
 # These match SPLINE_ORDER, SPLINE_LOWEST and SPLINE_HIGHEST in the kernels.
 _ORDER, _LOWEST, _HIGHEST = 12, -64, 20
+_LARGEST_BESSEL_NU = 10  # beyond which K_ν overflows at the shortest distances
+# A piece whose log correlation stays below the first is set to the second; both underflow to 0.
+_LOG_UNDERFLOW, _LOG_ZERO = -800, -1000
 
 
 def half_integer_polynomial(nu: float, slope: bool) -> list[float]:
@@ -30,11 +33,11 @@ def _log_correlation(nu: float, distance: Array) -> Array:
     from scipy import special
 
     r = math.sqrt(2 * nu) * distance
-    if nu <= 10:
+    if nu <= _LARGEST_BESSEL_NU:
         far = np.minimum(r, 1e8)  # the Bessel routine gives up beyond this
         return np.log(2 * (far / 2) ** nu * special.kve(nu, far) / math.gamma(nu)) - r
-    # K_ν overflows here. The correlation is E exp(-r² / 4u) for u ~ Gamma(ν), and the trapezoidal
-    # rule in log u converges geometrically.
+    # The correlation is E exp(-r² / 4u) for u ~ Gamma(ν), and the trapezoidal rule in log u
+    # converges geometrically.
     x = np.arange(-18, 12, 0.2) / math.sqrt(nu)
     log_weights = nu * (x - np.expm1(x))
     log_weights -= special.logsumexp(log_weights)
@@ -43,8 +46,10 @@ def _log_correlation(nu: float, distance: Array) -> Array:
 
 @functools.cache
 def _interpolation() -> tuple[Array, Array, Array]:
-    """Return the distances at each piece's nodes, and the matrices that lead from values there to
-    Chebyshev's series, and from that to powers."""
+    """Return the distances at each piece's nodes, and two matrices.
+
+    The first leads from values at the nodes to Chebyshev's series, and the second on to powers.
+    """
     from numpy.polynomial import chebyshev
 
     nodes = chebyshev.chebpts1(_ORDER)
@@ -69,6 +74,6 @@ def spline(nu: float) -> tuple[Array, float]:
     series = (values - middle) @ to_series
     series[:, 0] = series[:, 0] / 2 + middle[:, 0]
     table = series @ to_powers
-    table[values.max(axis=1) < -800] = -1000 * np.eye(_ORDER)[0]
+    table[values.max(axis=1) < _LOG_UNDERFLOW] = _LOG_ZERO * np.eye(_ORDER)[0]
     negligible = distances[values < -NEGLIGIBLE]
     return table.ravel(), float(negligible.min(initial=math.inf))

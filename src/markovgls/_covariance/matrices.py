@@ -17,20 +17,19 @@ from .._convert.arrays import as_finite, check_symmetric
 from .._kernels.climber import Function
 from .._runtime.cached import cached_property
 from .._runtime.types import Array
-from .._state.blocks import Recipe
-from .._state.functions import interpreted, recorded
+from .._state.blocks import Part, Recipe
+from .._state.functions import COMPLEX_STEP, interpreted, recorded
 from .._state.tape import where_positive
 from .base import Covariance, Leaf
 from .coordinates import Coordinates, Correlations, MatrixRoot, Sample, Variance
 from .domains import CORRELATION, REAL, VARIANCE, Domain, Role
-from .lattice import COMPLEX_STEP
 from .points import Points
 from .stored import frozen
 from .terms import Terms
 
 _LEAST_VARIANCE = 1e-12  # of its usual size; at zero, its correlations would cease to exist
 _ROUNDING = 1e-12  # by which an eigenvalue of its correlations may be negative
-_LARGEST_RECORDED = 16  # rows, whose check has their cube of instructions
+_LARGEST_RECORDED = 16  # rows of a matrix on a tape, whose length grows with their cube
 
 
 def check_matrix(value: Any, name: str) -> Array:
@@ -40,7 +39,8 @@ def check_matrix(value: Any, name: str) -> Array:
     if (matrix != matrix.T).any():
         check_symmetric(matrix, name)
         matrix = (matrix + matrix.T) / 2
-    size = np.sqrt(np.abs(matrix.diagonal())) + (matrix.diagonal() == 0)
+    size = np.sqrt(np.abs(matrix.diagonal()))
+    size[size == 0] = 1
     if np.linalg.eigvalsh(matrix / size[:, None] / size)[0] < -_ROUNDING:
         raise ValueError(f"{name} has a negative eigenvalue; give a covariance matrix")
     return frozen(matrix)
@@ -84,9 +84,9 @@ class MatrixForm(NamedTuple):
         return self._symmetric(entries)
 
     def checked_matrices(self, values: Array) -> Array:
-        """Return NaN for one that is not a covariance.
+        """Return the matrices, with NaN for any that is not a covariance.
 
-        A search by entries tries no such one, and a complex step is taken only from a valid one.
+        A search by entries tries only valid ones, and a complex step starts from a valid one.
         """
         if self.by_entries or values.dtype.kind == "c":
             return self.matrices(values)
@@ -181,8 +181,8 @@ class WithMatrix(Leaf):
 
     def _numbers(self, changes: dict[str, Any]) -> Array:
         """Return one set of values: its own, with some changes."""
-        own = {key: value for key, (value, _) in self._values().items()}
-        values = 1.0 * np.array([list((own | changes).values())])
+        current = {key: value for key, (value, _) in self._values().items()}
+        values = 1.0 * np.array([list((current | changes).values())])  # floats, or complex
         if ((variances := self._variances(values).real) < 0).any():
             raise ValueError(f"variances must be at least 0, not {variances[0]}")
         return values
@@ -209,8 +209,8 @@ class WithMatrix(Leaf):
             return values
         layout = _layout_of((True,) * len(self._matrix), False)
         matrices = self._reported_matrices(self._matrices(values))
-        own = self._parameters_of(matrices, layout, by_entries=False)
-        return np.hstack([values[:, : -own.shape[1]], own])
+        reported = self._parameters_of(matrices, layout, by_entries=False)
+        return np.hstack([values[:, : -reported.shape[1]], reported])
 
     def _coordinates(self, sample: Sample, free: set[str], loose: set[str]) -> list[Coordinates]:
         keys, usual = list(self._matrix_values), self._usual_variances(sample)
@@ -249,7 +249,9 @@ class MatrixLeaf(WithMatrix):
     def _peak(self, points: Points, values: Array) -> Array:
         return self._variances(values).max(axis=1)
 
-    def _matrix_recipe(self, build: Any, values: Array, inputs: tuple[Array, ...]) -> Recipe:
+    def _matrix_recipe(
+        self, build: Callable[..., list[Part]], values: Array, inputs: tuple[Array, ...]
+    ) -> Recipe:
         """The constants are the lower triangle by rows."""
         size = len(self._matrix)
         if self._by_entries:

@@ -15,19 +15,25 @@ from .._runtime.errors import TooLargeError
 from .._runtime.types import Array, Instant, Span
 from .._state import power_law
 from .._state.blocks import Recipe
+from .._state.functions import COMPLEX_STEP
 from .base import Leaf, Request, check_span
 from .brownian import bound_start, check_start
 from .continuous import check_variance
-from .coordinates import (
-    Coordinates,
-    Sample,
-)
+from .coordinates import Coordinates, Sample
 from .domains import FRACTION, REAL, VARIANCE, Domain
-from .lattice import COMPLEX_STEP, lattice_terms, reach_of
+from .lattice import lattice_terms, reach_of
 from .points import Points
 from .terms import LONGEST_TABLE, Atom, Kind, Terms, check_lattice, single
 
-_SHORT_TABLE = 2**14
+_SHORT_TABLE = 2**14  # lags
+_SLOW_DECAY = 0.99  # a φ beyond which the backward recurrence has to start far beyond the table
+_LARGEST_D, _LARGEST_STARTED_D = 8, 1.5
+# A search keeps d just inside the range that has a state, and below ½ where φ = 1.
+_LEAST_SEARCHED_D, _MOST_SEARCHED_D, _MOST_UNDAMPED_D = -0.899, 1.899, 0.49999
+_MOST_SEARCHED_PHI = 1 - 1e-9
+# The steps that a stream's state must serve, since its later rows are not known.
+_STREAM_SPAN, _STARTED_STREAM_SPAN = 1e10, 1e8
+_PEAK_STEPS = 2**20  # after which the growth of the variance is no longer followed
 
 
 @functools.lru_cache(maxsize=8)
@@ -37,7 +43,7 @@ def _short_power_law(d: complex, phi: complex) -> Array:
 
 
 def _power_law_table(d: complex, phi: complex, count: int) -> Array:
-    if count <= _SHORT_TABLE and 0.99 < phi.real < 1:
+    if count <= _SHORT_TABLE and _SLOW_DECAY < phi.real < 1:
         return _short_power_law(d, phi)[:count]
     return _power_law_autocovariance(d, phi, count)
 
@@ -68,7 +74,7 @@ def _power_law_autocovariance(d: complex, phi: complex, count: int) -> Array:
     return lags
 
 
-def _impulse(d: Any, phi: Any, count: int) -> Array:
+def _impulse(d: complex, phi: complex, count: int) -> Array:
     if count > LONGEST_TABLE:
         raise TooLargeError(f"the rows reach {count:,} steps past the start; check start and step")
     k = np.arange(1, count)
@@ -121,10 +127,13 @@ class PowerLaw(Leaf):
         )
         if not 0 <= self.phi <= 1:
             raise ValueError(f"phi must be between 0 and 1, not {phi}")
-        if abs(self.d) > 8:
-            raise ValueError(f"d must be between -8 and 8, not {d}")
-        if start is not None and self.d > 1.5:
-            raise ValueError(f"with a start, d must be at most 1.5, not {d}; use ARIMA beyond that")
+        if abs(self.d) > _LARGEST_D:
+            raise ValueError(f"d must be between -{_LARGEST_D} and {_LARGEST_D}, not {d}")
+        if start is not None and self.d > _LARGEST_STARTED_D:
+            raise ValueError(
+                f"with a start, d must be at most {_LARGEST_STARTED_D}, not {d}; use ARIMA beyond "
+                "that"
+            )
         if self.phi == 1 and self.d >= 0.5 and start is None:
             raise ValueError(
                 f"PowerLaw with d={d} and phi=1 is not stationary; use d < 0.5, a start, or a "
@@ -132,10 +141,14 @@ class PowerLaw(Leaf):
             )
 
     def _values(self) -> dict[str, tuple[Any, Domain]]:
-        steepest = 1.5 if self.start is not None else 0.49999 if self.phi == 1 else 1.899
-        values = {"d": (self.d, REAL._replace(low=-8, high=steepest, searched=(-0.899, steepest)))}
+        if self.start is not None:
+            steepest = _LARGEST_STARTED_D
+        else:
+            steepest = _MOST_UNDAMPED_D if self.phi == 1 else _MOST_SEARCHED_D
+        searched = _LEAST_SEARCHED_D, steepest
+        values = {"d": (self.d, REAL._replace(low=-_LARGEST_D, high=steepest, searched=searched))}
         if self.phi not in (0, 1):
-            values["phi"] = self.phi, FRACTION._replace(searched=(0, 1 - 1e-9))
+            values["phi"] = self.phi, FRACTION._replace(searched=(0, _MOST_SEARCHED_PHI))
         return values | {"variance": (self.variance, VARIANCE)}
 
     def _coordinates(self, sample: Sample, free: set[str], loose: set[str]) -> list[Coordinates]:
@@ -167,20 +180,20 @@ class PowerLaw(Leaf):
         """Σ ψ_k ψ_(k + lag), over the innovations that both rows have felt."""
         a, b = self._steps(points.times[i]), self._steps(points.times[j])
         first, lag = np.minimum(a, b), np.abs(a - b)
-        impulse = _impulse(
-            d if slope else d.real, phi if slope else phi.real, int((first + lag).max()) + 1
-        )
+        if not slope:
+            d, phi = d.real, phi.real
+        impulse = _impulse(d, phi, int((first + lag).max()) + 1)
         entries, order = np.empty(len(lag), impulse.dtype), np.argsort(lag, kind="stable")
         for pairs in np.split(order, np.flatnonzero(np.diff(lag[order])) + 1):
             count, apart = first[pairs].max() + 1, lag[pairs[0]]
-            entries[pairs] = np.cumsum(impulse[:count] * impulse[apart : apart + count])[
-                first[pairs]
-            ]
+            sums = np.cumsum(impulse[:count] * impulse[apart : apart + count])
+            entries[pairs] = sums[first[pairs]]
         return entries.imag / COMPLEX_STEP if slope else entries
 
     def _shape_derivative(self, key: str) -> Terms:
-        d = self.d + 1j * COMPLEX_STEP * (key == "d")
-        phi = self.phi + 1j * COMPLEX_STEP * (key == "phi")
+        """Without a key, return the shape itself."""
+        d = complex(self.d, COMPLEX_STEP if key == "d" else 0.0)
+        phi = complex(self.phi, COMPLEX_STEP if key == "phi" else 0.0)
         if self.start is not None:
             between = functools.partial(self._between, d, phi, bool(key))
             return single(1.0, Atom(Kind.PAIR_FUNCTION, function=between))
@@ -196,16 +209,19 @@ class PowerLaw(Leaf):
         sets = power_law.Sets(values, request.varying, request.tolerance, request.has_margin)
         if self.start is not None:
             times = request.points.times
-            span = 1e8 if request.endless else float(times.max() - self.start) / self.step
+            if request.endless:
+                span = _STARTED_STREAM_SPAN
+            else:
+                span = float(times.max() - self.start) / self.step
             return power_law.started(sets, step=self.step, start=self.start, times=times, span=span)
-        span = 1e10 if request.endless else request.points.longest_lag(0, None) / self.step
+        span = _STREAM_SPAN if request.endless else request.points.longest_lag(0, None) / self.step
         return power_law.stationary(sets, step=self.step, span=span)
 
     def _peak(self, points: Points, values: Array) -> Array:
         phis = values[:, 1] if values.shape[1] > 1 else np.full(len(values), self.phi)
         pairs = zip(values[:, 0], phis, strict=True)
         if self.start is not None:
-            count = min(int(self._steps(points.times).max()) + 1, 2**20)
+            count = min(int(self._steps(points.times).max()) + 1, _PEAK_STEPS)
             return np.array([np.square(_impulse(d, phi, count)).sum() for d, phi in pairs])
         return np.array([_power_law_autocovariance(d, phi, 1)[0].real for d, phi in pairs])
 
@@ -214,4 +230,5 @@ class PowerLaw(Leaf):
 
     def _floor(self, points: Points, values: Array) -> Any:
         d = values[:, 0]
-        return np.where(d >= 0, 4.0**-d, 0) * (points.step_range[0] > self.step / 2)
+        has_no_ties = points.step_range[0] > self.step / 2
+        return np.where((d >= 0) & has_no_ties, 4.0**-d, 0)

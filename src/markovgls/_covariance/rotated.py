@@ -9,13 +9,12 @@ from typing import Any, ClassVar
 
 from .._convert.clock import Clock
 from .._convert.options import check_number
+from .._runtime.types import Array
 from .base import Covariance, Leaf, Product
-from .coordinates import (
-    Coordinates,
-    Sample,
-)
+from .coordinates import Coordinates, Sample
 from .domains import REAL
-from .terms import Kind, Term, Terms
+from .points import Points
+from .terms import Atom, Kind, Term, Terms
 
 
 class _Rotated(Leaf):
@@ -40,7 +39,7 @@ class _Rotated(Leaf):
         spread = self.angle - math.pi / 4, self.angle + math.pi / 4
         return [Coordinates(["angle"], spread=spread)] if "angle" in free else []
 
-    def _least(self, points: Any, values: Any) -> float:
+    def _least(self, points: Points, values: Array) -> float:
         return 1.0
 
 
@@ -89,7 +88,7 @@ class Rotated(Product):
         return Rotated(self.left._rebuilt(leaves), next(leaves).angle)
 
     def _turned(self, terms: Terms) -> Terms:
-        def turned(atom: Any) -> Any:
+        def turned(atom: Atom) -> Atom:
             suits = len(atom.scales) > 1 and atom.kind != Kind.LATTICE
             return replace(atom, angle=atom.angle + self.angle) if suits else atom
 
@@ -104,8 +103,8 @@ class Rotated(Product):
             return self._turned(self.left._derivative(leaf, key))
         turning = [
             number
-            for number, own in enumerate(leaves)
-            if any(isinstance(getattr(own, span), tuple) for span in own._spans)
+            for number, inner in enumerate(leaves)
+            if any(isinstance(getattr(inner, span), tuple) for span in inner._spans)
         ]
         return self._turned([t for i in turning for t in self.left._derivative(i, "angle")])
 

@@ -15,17 +15,15 @@ from .._state.blocks import Recipe
 from .._state.functions import recorded
 from .._state.program import table_constants
 from .base import Covariance, Leaf, Request
-from .coordinates import (
-    LOG_REACH,
-    Coordinates,
-    Logarithm,
-    Sample,
-)
+from .coordinates import LOG_REACH, Coordinates, Logarithm, Sample
 from .covariates import FITTED, Need, read
 from .domains import POSITIVE, REAL, Domain
 from .panels import Constant, of_pairs
 from .points import Points
 from .terms import Atom, Kind, Terms, single
+
+_LARGEST_LOG = 90  # of a scale or its inverse, so that products of several stay finite
+_CONSTANT_COLUMN = 1e-14  # a standard deviation over the mean, up to which it is only rounding
 
 
 class _Scale(Leaf):
@@ -76,7 +74,7 @@ class _Scale(Leaf):
     def _check_rows(self, points: Points, total: int) -> None:
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = self._logs(self._column(points), self._vector)[0]
-        if (bad := ~(np.abs(logs) < 90) & ~np.isnan(self._column(points))).any():
+        if (bad := ~(np.abs(logs) < _LARGEST_LOG) & ~np.isnan(self._column(points))).any():
             row = np.flatnonzero(bad)[points.row_numbers[bad].argmin()]
             source = "the fitted mean" if self.column is None else f"the column {self.column!r}"
             raise ValueError(
@@ -86,8 +84,13 @@ class _Scale(Leaf):
             )
 
 
+def _all_factors(values: Array, first: float) -> Array:
+    """Return the factors (sets, levels): the first, which is never estimated, and the values."""
+    return np.hstack([np.full((len(values), 1), first), values])
+
+
 def _factor_table(values: Array, first: float) -> Array:
-    factors = np.hstack([np.full((len(values), 1), first), values])
+    factors = _all_factors(values, first)
     return table_constants(np.arange(factors.shape[1]), factors[:, :, None])
 
 
@@ -128,9 +131,9 @@ class ScaleBy(_Scale):
         return [("levels", self.column, self.factors and tuple(level for level, _ in self.factors))]
 
     def _with_levels(self, levels: dict[Any, tuple[Any, ...]]) -> Leaf:
-        return (
-            self if self.factors else ScaleBy(self.column, dict.fromkeys(levels[self.column], 1.0))
-        )
+        if self.factors:
+            return self
+        return ScaleBy(self.column, dict.fromkeys(levels[self.column], 1.0))
 
     def _coordinates(self, sample: Sample, free: set[str], loose: set[str]) -> list[Coordinates]:
         """They are centred on the ratios of the residuals' sizes."""
@@ -143,15 +146,14 @@ class ScaleBy(_Scale):
             if key in free
         ]
 
-    def _all(self, values: Array) -> Array:
-        assert self.factors
-        return np.hstack([np.full((len(values), 1), self.factors[0][1]), values])
-
     def _logs(self, column: Array, values: Array) -> Array:
-        return np.log(self._all(values))[:, column.astype(int)]
+        assert self.factors
+        return np.log(_all_factors(values, self.factors[0][1]))[:, column.astype(int)]
 
     def _log_slope(self, column: Array, key: str) -> Array:
-        return (column == list(self._values()).index(key) + 1) / self._values()[key][0]
+        values = self._values()
+        level, (factor, _) = list(values).index(key) + 1, values[key]
+        return np.where(column == level, 1 / factor, 0.0)
 
     def _extremes(self, points: Points) -> Array:
         return np.arange(len(self.factors or ()))
@@ -190,7 +192,7 @@ class _Growing(_Scale):
         """It is centred on the regression of the residuals' logarithms on the column."""
         regressor = self._regressor(self._column(sample.points))
         deviation = float(regressor.std())
-        if not free or not deviation > 1e-14 * abs(regressor.mean()):
+        if not free or not deviation > _CONSTANT_COLUMN * abs(regressor.mean()):
             return []
         logs = np.log(sample.squares() + 1e-6) / 2
         slope = np.mean((regressor - regressor.mean()) / deviation * logs)

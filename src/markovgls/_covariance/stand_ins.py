@@ -1,4 +1,4 @@
-"""Covariances with a narrow hidden state, on which a search explores in place of dear ones.
+"""Covariances with a narrow hidden state, on which a search explores in place of costly ones.
 
 Each has the parameters of the one that it stands for, and about its shape. Only that state is
 used, and its peaks are only proposals.
@@ -16,7 +16,7 @@ from .cyclic import Periodic
 
 _HARMONICS = 5  # the constant among them
 _WIDTHS = 1e-4, 1e7  # the lengths of a Periodic for which they are tabulated
-# The lengths that fit the data of a Gaussian and of a Spherical best, over their own.
+# The lengths of the stand-ins that best fit a Gaussian and a Spherical of length 1.
 _MATERN_LENGTH, _EXPONENTIAL_LENGTH = 1.7, 0.6
 
 
@@ -36,16 +36,18 @@ class _RoughSpherical(Spherical):
 
 class _RoughPeriodic(Periodic):
     def _recipe(self, values: Array, request: Request) -> Recipe:
-        return first_harmonics(
-            _HARMONICS, min(self.length, _WIDTHS[0]), max(self.length, _WIDTHS[1])
-        )
+        shortest, longest = _WIDTHS
+        return first_harmonics(_HARMONICS, min(self.length, shortest), max(self.length, longest))
 
 
 _STAND_INS = {Gaussian: _RoughGaussian, Spherical: _RoughSpherical, Periodic: _RoughPeriodic}
 
 
 def stand_in(cov: Covariance) -> Covariance | None:
-    """Return None if a Periodic is all that would change, since its own state is narrow enough."""
+    """Return the covariance with stand-ins for its leaves, or None if it needs none.
+
+    A Periodic alone needs none, since its own state is narrow enough.
+    """
     if not any(type(leaf) in (Gaussian, Spherical) for leaf in cov._leaves()):
         return None
 

@@ -9,13 +9,23 @@ from numpy.typing import ArrayLike
 
 from .._convert.arrays import as_floats, first_row
 from .._convert.clock import Clock
-from .._linalg.markov import factor_of_band
+from .._linalg.markov import Markov, factor_of_band
 from .._runtime.cached import cached_property
 from .._runtime.errors import NotPositiveDefiniteError, refuse_if_large
 from .._runtime.types import Array
 from .base import Covariance, Leaf
 from .points import Points
 from .terms import Atom, Kind, Terms, single
+
+
+def clear_unused_corner(band: Array, lower: bool) -> None:
+    """Zero the entries of LAPACK's banded storage that lie outside the matrix."""
+    n = band.shape[1]
+    for lag in range(1, len(band)):
+        if lower:
+            band[lag, max(n - lag, 0) :] = 0
+        else:
+            band[-1 - lag, :lag] = 0
 
 
 def frozen(array: Array) -> Array:
@@ -80,18 +90,16 @@ class Dense(Stored):
 
     def _bad_rows(self, kept: Array) -> Array:
         bad = ~np.isfinite(self.array)
-        return (
-            kept[np.tril((bad | bad.T)[np.ix_(kept, kept)]).any(axis=1)] if bad.any() else kept[:0]
-        )
+        if not bad.any():
+            return kept[:0]
+        return kept[np.tril((bad | bad.T)[np.ix_(kept, kept)]).any(axis=1)]
 
     @cached_property
     def _finite(self) -> Array:
         """Dropped rows may hold NaN, which a zero would not cancel."""
-        return (
-            self.array
-            if np.isfinite(self.array).all()
-            else np.nan_to_num(self.array, posinf=0, neginf=0)
-        )
+        if np.isfinite(self.array).all():
+            return self.array
+        return np.nan_to_num(self.array, posinf=0, neginf=0)
 
     def _dot(self, values: Array) -> Array:
         return self._finite @ values
@@ -118,12 +126,7 @@ class Banded(Stored):
         band = np.array(as_floats(ab, "ab"))
         if band.ndim != 2 or 0 in band.shape:
             raise ValueError(f"ab must have shape (width + 1, n), not {band.shape}")
-        n = band.shape[1]
-        for lag in range(1, len(band)):
-            if lower:
-                band[lag, max(n - lag, 0) :] = 0
-            else:
-                band[-1 - lag, :lag] = 0
+        clear_unused_corner(band, lower)
         band.flags.writeable = False
         self._set(ab=band, lower=bool(lower))
 
@@ -143,7 +146,7 @@ class Banded(Stored):
         return np.array([np.roll(self.ab[lag], lag) for lag in range(self._width + 1)])
 
     @cached_property
-    def _markov(self) -> Any:
+    def _markov(self) -> Markov:
         return factor_of_band(self._by_lag[::-1].T)
 
     def _extended(self, width: int) -> Array:
@@ -151,7 +154,7 @@ class Banded(Stored):
         known = self.__dict__.get("_wider", self._by_lag)
         if width < len(known):
             return known
-        n, own = self._size, self._width
+        n, m = self._size, self._width
         refuse_if_large(
             f"K^m of this Banded between rows {width:,} apart",
             "keep the rows in the band's order, and m within its width",
@@ -161,8 +164,8 @@ class Banded(Stored):
         band[: len(known)] = known
         gamma = self._markov.gamma
         for lag in range(len(known), width + 1):
-            for back in range(1, own + 1):
-                band[lag, lag:] += gamma[lag:, own - back] * band[lag - back, lag - back : n - back]
+            for back in range(1, m + 1):
+                band[lag, lag:] += gamma[lag:, m - back] * band[lag - back, lag - back : n - back]
         self._set(_wider=band)
         return band
 

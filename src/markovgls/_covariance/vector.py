@@ -13,7 +13,7 @@ from .._kernels.climber import Function
 from .._runtime.errors import guarded
 from .._runtime.types import Array, Span
 from .._state import blocks
-from .._state.autoregression import companion, flat_state, var_state, var_step
+from .._state.autoregression import LARGEST_RADIUS, companion, flat_state, var_state, var_step
 from .._state.blocks import Recipe
 from .base import Covariance, Request, check_span
 from .coordinates import Coordinates, Sample
@@ -80,7 +80,7 @@ class Coupling(MatrixLeaf):
         return self._matrix_recipe(blocks.coupled, values, inputs)
 
     def _least(self, points: Points, values: Array) -> Array:
-        """Within a site, which is what a product with a scalar covariance needs."""
+        """Return the least eigenvalue within a site, as a product with a scalar one needs."""
         matrices = np.nan_to_num(self._matrices(values))
         return np.maximum(np.linalg.eigvalsh(matrices)[:, 0], 0)
 
@@ -128,7 +128,7 @@ class VAR(WithMatrix):
                 f"shape {matrices.shape}"
             )
         self._set(coefs=frozen(matrices.reshape(-1, *self.sigma.shape)))
-        if self._radius >= 1 - 1e-12:
+        if self._radius >= LARGEST_RADIUS:
             raise ValueError(
                 f"coefs is not stationary: its companion matrix has an eigenvalue of modulus "
                 f"{self._radius:.6g}, and all must be below 1; difference the series first"
@@ -166,15 +166,16 @@ class VAR(WithMatrix):
         deviations = np.sqrt(self._usual_variances(sample))
         ratios = np.broadcast_to(np.outer(deviations, 1 / deviations), self.coefs.shape).ravel()
         units = {k: x for k, x in zip(self._coefficient_keys, ratios, strict=True) if k in free}
-        own = Coordinates(list(units), units=np.array(list(units.values())), centre=0.0)
-        return ([own] if units else []) + super()._coordinates(sample, free, loose)
+        of_coefs = Coordinates(list(units), units=np.array(list(units.values())), centre=0.0)
+        return ([of_coefs] if units else []) + super()._coordinates(sample, free, loose)
 
     def _guesses(self, points: Points, residuals: Array) -> list[dict[str, float]]:
         table = _by_component(points, residuals, len(self.sigma))
         if (guess := vector_autoregression(table, len(self.coefs))) is None:
             return []
-        coefs = dict(zip(self._coefficient_keys, guess[0].ravel().tolist(), strict=True))
-        return [coefs | self._suggested(guess[1])]
+        coefs, sigma = guess
+        by_key = dict(zip(self._coefficient_keys, coefs.ravel().tolist(), strict=True))
+        return [by_key | self._suggested(sigma)]
 
     def _table(self, coefs: Array, sigma: Array, derivative: bool) -> Terms:
         states = len(coefs) * len(sigma)

@@ -16,10 +16,12 @@ import numpy as np
 from .._runtime.types import Array
 from .blocks import Block, Part, Source, is_zero, matrix
 from .program import Number
-from .tape import guarded
+from .tape import if_positive
 
 _LEAST_INNOVATION = 2e-13  # 1 - κ² for a partial correlation κ that counts as stationary
-_CLEAR_MARGIN = 1e-6
+_CLEAR_MARGIN = 1e-6  # of |φ(B)| on the unit circle, above which the roots need not be found
+LARGEST_RADIUS = 1 - 1e-12  # of a transition that counts as stationary
+_NEGLIGIBLE_POWER = 1e-20  # an entry of A^k that adds nothing to the stationary covariance
 
 
 def transposed(matrices: Array) -> Array:
@@ -41,7 +43,7 @@ class Orders(NamedTuple):
 
     @property
     def degrees(self) -> tuple[int, int]:
-        """Those of φ(B) and θ(B)."""
+        """The degrees of φ(B) and θ(B)."""
         return self.ar + self.season * self.seasonal_ar, self.ma + self.season * self.seasonal_ma
 
 
@@ -72,7 +74,7 @@ def lower_predictors(ar: list[Number]) -> Iterator[tuple[list[Number], Number]]:
     while ar:
         *head, last = ar
         innovation = 1.0 - last * last
-        growth = 1.0 / guarded(innovation, innovation - _LEAST_INNOVATION)
+        growth = 1.0 / if_positive(innovation, innovation - _LEAST_INNOVATION)
         ar = [(a + last * b) * growth for a, b in zip(head, head[::-1], strict=True)]
         yield ar, growth
 
@@ -90,8 +92,10 @@ def _autoregression_autocovariances(ar: list[Number], count: int) -> list[Number
 
 
 def arma_moments(values: list[Number], orders: Orders, size: int) -> list[Number]:
-    """Return the autoregression's coefficients, `size` autocovariances, and as many impulse
-    responses. The autocovariances of a set that is not stationary are NaN."""
+    """Return the AR coefficients, `size` autocovariances, and as many impulse responses.
+
+    The autocovariances of a set that is not stationary are NaN.
+    """
     (p, q), both = orders.degrees, lag_polynomials(values, orders)
     ar, theta = [-x for x in both[1 : p + 1]], both[p + 1 :]
     of_ar = _autoregression_autocovariances(ar, size + q)
@@ -99,8 +103,8 @@ def arma_moments(values: list[Number], orders: Orders, size: int) -> list[Number
     lags = [j for j in range(-q, q + 1) if not is_zero(of_ma[abs(j)])]
     autocovariances = [sum(of_ma[abs(j)] * of_ar[abs(k + j)] for j in lags) for k in range(size)]
     impulse: list[Number] = []
-    for own in (theta + [0.0] * size)[:size]:
-        impulse.append(sum((a * x for a, x in zip(ar, impulse[::-1], strict=False)), own))
+    for coefficient in (theta + [0.0] * size)[:size]:
+        impulse.append(sum((a * x for a, x in zip(ar, impulse[::-1], strict=False)), coefficient))
     return ar + autocovariances + impulse
 
 
@@ -135,7 +139,7 @@ def partial_correlations(ar: Array) -> Array:
 
 
 def _transition(ar: Array, difference: Array, size: int) -> Array:
-    """The state shifts, and its last entry follows φ(B) Δ(B)."""
+    """Return A, by which the state shifts and its last entry follows φ(B) Δ(B)."""
     phi = np.hstack([np.ones((len(ar), 1)), -ar])
     A = np.zeros((len(ar), size, size + 1), ar.dtype) + np.eye(size, size + 1, 1)
     for lag in np.flatnonzero(difference):
@@ -144,7 +148,7 @@ def _transition(ar: Array, difference: Array, size: int) -> Array:
 
 
 def arima_links(phi: Array, difference: Array, size: int) -> Array:
-    """Nonzero where A may be, for a φ(B) that is nonzero wherever it may be."""
+    """Return a matrix that is nonzero wherever A can be. `phi` marks the lags that are in use."""
     return _transition(-np.abs(phi[None, 1:]), np.abs(difference), size)[0]
 
 
@@ -166,7 +170,7 @@ def arima_state(moments: Array, spacings: tuple[int, ...], size: int) -> tuple[A
 
 
 def flat_state(A: Array, Q: Array, P: Array) -> Array:
-    """Return them as the kernels' `Moves` reads them."""
+    """Return the three matrices in one row for each set, as the kernels' `Moves` reads them."""
     return np.concatenate([P, A, Q], axis=1).reshape(len(A), -1)
 
 
@@ -175,7 +179,7 @@ def flat_arima_state(moments: Array, spacings: tuple[int, ...], size: int) -> Ar
 
 
 def even_arma(source: Source, size: int, is_used: tuple[bool, ...]) -> list[Part]:
-    """The same state on even steps, where only the first column of P is read, and none of Q."""
+    """The state of an ARMA on even steps, where only P's first column is read, and none of Q."""
     A, P = matrix(np.eye(size, k=1)), matrix(np.zeros((size, size)))
     for lag in np.flatnonzero(is_used).tolist():
         A[-1, -1 - lag] = source(lag)
@@ -198,10 +202,10 @@ def var_step(coefs: Array, sigma: Array) -> tuple[Array, Array]:
 
 
 def var_state(coefs: Array, sigma: Array) -> tuple[Array, Array, Array]:
-    """Return those, and the stationary P."""
+    """Return A, Q and the stationary P, which is NaN for a set that is not stationary."""
     A, Q = var_step(coefs, sigma)
-    stationary = np.abs(np.linalg.eigvals(A.real)).max(axis=1) < 1 - 1e-12
-    P, power = Q, A * stationary[:, None, None]
-    while np.abs(power).max() > 1e-20:  # Σ_k A^k Q A^kᵀ, with twice the terms each time
+    stationary = np.abs(np.linalg.eigvals(A.real)).max(axis=1) < LARGEST_RADIUS
+    P, power = Q, np.where(stationary[:, None, None], A, 0)
+    while np.abs(power).max() > _NEGLIGIBLE_POWER:  # Σ_k A^k Q A^kᵀ, with twice the terms each time
         P, power = P + power @ P @ transposed(power), power @ power
     return A, Q, np.where(stationary[:, None, None], P, np.nan)

@@ -22,7 +22,7 @@ def matrix(rows: Any) -> Array:
 
 
 def symmetric(lower: list[Value], size: int) -> Array:
-    """From a lower triangle by rows."""
+    """Return the symmetric matrix that has this lower triangle, by rows."""
     full = np.empty((size, size), dtype=object)
     i, j = np.tril_indices(size)
     full[i, j] = full[j, i] = lower
@@ -36,15 +36,15 @@ def _kron(a: Array, b: Array) -> Array:
 class Block(NamedTuple):
     """From one row to the next, x <- A x + noise of covariance Q; the row reads h x.
 
-    P is the covariance of x where nothing has been seen. If the block is `assumed`, a segment of
-    the series starts from P and not from a known state, which need not leave a valid filter.
+    P is the covariance of x where nothing has been seen. If the block `starts_stationary`, each
+    segment of the series starts from P, since a known state need not leave a valid filter.
     """
 
     A: Array
     Q: Array
     P: Array
     h: Array  # (1, states)
-    assumed: bool = False
+    starts_stationary: bool = False
 
     def scaled(self, factor: Number) -> Block:
         Q, P = self.Q.copy(), self.P.copy()
@@ -64,7 +64,7 @@ class Mode(NamedTuple):
     frequency: Number
     a: Number
     b: Number = 0.0
-    assumed: bool = False
+    starts_stationary: bool = False
 
     def scaled(self, factor: Number) -> Mode:
         return self._replace(a=self.a * factor, b=self.b * factor)
@@ -92,12 +92,12 @@ class Recipe(NamedTuple):
     constants: Function | None = None
     inputs: tuple[Array, ...] = ()  # a number for each row
     states: int = 1  # about how many, to refuse a model before writing it
-    multiplies: bool = True  # False if P is right only where a group starts
+    multiplies: bool = True  # False if P is right only at a group's start, too little for a product
     # Of an approximation: a bound on the norm of its error at unit variance, as a function of the
     # parameters. Where it does not hold, that or the constants are NaN.
     misfit: Function | None = None
     is_misfit_relative: bool = False  # to the matrix itself, in every quadratic form
-    pinned: tuple[int, ...] = ()  # parameters at whose one value it holds, and has no slope
+    pinned: tuple[int, ...] = ()  # parameters that it holds for at one value only, with no slope
 
 
 class Source(NamedTuple):
@@ -122,30 +122,30 @@ def is_zero(number: Number) -> bool:
 def as_block(part: Block | Mode) -> Block:
     if isinstance(part, Block):
         return part
-    step, rate, frequency, a, b, assumed = part
+    step, rate, frequency, a, b, starts_stationary = part
     writer = step.writer
-    faded: Number = 1.0
+    decayed: Number = 1.0
     fresh: Number = 0.0
     if not is_zero(rate):
         r = writer.apply(Code.CAPPED, step * rate)
-        faded = writer.apply(Code.FADE, r)
-        fresh = writer.gamma(1, 2.0 * r, faded * faded)
+        decayed = writer.apply(Code.FADE, r)
+        fresh = writer.gamma(1, 2.0 * r, decayed * decayed)
     if is_zero(frequency):
-        return Block(matrix(faded), matrix(a * fresh), matrix(a), matrix(1.0), assumed)
-    c, s = (faded * x for x in writer.several(Code.TURN, step * frequency))
+        return Block(matrix(decayed), matrix(a * fresh), matrix(a), matrix(1.0), starts_stationary)
+    c, s = (decayed * x for x in writer.several(Code.TURN, step * frequency))
     turned = (2.0 * b) * (c * s)
     across = b * (fresh + 2.0 * s * s)
     Q = matrix([[a * fresh - turned, across], [across, a * fresh + turned]])
-    return Block(
-        matrix([[c, s], [-s, c]]), Q, matrix([[a, b], [b, a]]), matrix([1.0, 0.0]), assumed
-    )
+    A, P = matrix([[c, s], [-s, c]]), matrix([[a, b], [b, a]])
+    return Block(A, Q, P, matrix([1.0, 0.0]), starts_stationary)
 
 
 def _product_of_modes(x: Mode, y: Mode) -> list[Part]:
-    rate, assumed = x.rate + y.rate, x.assumed or y.assumed
+    rate = x.rate + y.rate
+    starts_stationary = x.starts_stationary or y.starts_stationary
     if is_zero(x.frequency) or is_zero(y.frequency):
         frequency, b = x.frequency + y.frequency, x.a * y.b + x.b * y.a
-        return [Mode(x.step, rate, frequency, x.a * y.a, b, assumed)]
+        return [Mode(x.step, rate, frequency, x.a * y.a, b, starts_stationary)]
     return [
         Mode(
             x.step,
@@ -153,7 +153,7 @@ def _product_of_modes(x: Mode, y: Mode) -> list[Part]:
             x.frequency + sign * y.frequency,
             0.5 * (x.a * y.a - sign * x.b * y.b),
             0.5 * (x.b * y.a + sign * x.a * y.b),
-            assumed,
+            starts_stationary,
         )
         for sign in (1.0, -1.0)
     ]
@@ -173,7 +173,8 @@ def multiply(x: Part, y: Part) -> list[Part]:
     x, y = as_block(x), as_block(y)
     # This form of P - A P Aᵀ has no difference of nearly equal numbers.
     Q = _kron(x.Q, y.P) + _kron(x.P - x.Q, y.Q)
-    return [Block(_kron(x.A, y.A), Q, _kron(x.P, y.P), _kron(x.h, y.h), x.assumed or y.assumed)]
+    starts_stationary = x.starts_stationary or y.starts_stationary
+    return [Block(_kron(x.A, y.A), Q, _kron(x.P, y.P), _kron(x.h, y.h), starts_stationary)]
 
 
 def constant(P: Array, loadings: list[Number]) -> Block:
@@ -208,10 +209,10 @@ def cascade(source: Source, size: int, stretch: float = 1.0) -> list[Part]:
     """Matérn's ν = size - ½: white noise through that many equal first-order filters."""
     writer = source.writer
     r = writer.apply(Code.CAPPED, writer.step * (math.sqrt(2 * size - 1) / stretch / source(0)))
-    faded = [writer.apply(Code.FADE, r)]
+    decayed = [writer.apply(Code.FADE, r)]
     for power in range(1, size):
-        faded.append(faded[-1] * r / power)
-    x, terms = 2.0 * r, [faded[0] * faded[0]]
+        decayed.append(decayed[-1] * r / power)
+    x, terms = 2.0 * r, [decayed[0] * decayed[0]]
     for power in range(1, 2 * size - 1):
         terms.append(terms[-1] * x / power)
     shares = [writer.gamma(2 * size - 1, x, terms[0])]
@@ -220,7 +221,7 @@ def cascade(source: Source, size: int, stretch: float = 1.0) -> list[Part]:
     span = range(size)
     P = matrix([[math.comb(i + j, i) / 2 ** (i + j) for j in span] for i in span])
     P = P / P[-1, -1]
-    A = matrix([[faded[i - j] if j <= i else 0.0 for j in span] for i in span])
+    A = matrix([[decayed[i - j] if j <= i else 0.0 for j in span] for i in span])
     Q = matrix([[shares[i + j] for j in span] for i in span]) * P
     return [Block(A, Q, P, matrix(np.eye(size)[-1]))]
 
@@ -250,7 +251,7 @@ def coupled(source: Source, size: int) -> list[Part]:
 
 
 def sloped(source: Source, size: int) -> list[Part]:
-    """The same between an intercept and the slopes on the inputs."""
+    """The constants are the lower triangle of a covariance of an intercept and inputs' slopes."""
     lower = [source(i) for i in range(size * (size + 1) // 2)]
     return [constant(symmetric(lower, size), [1.0, *source.inputs])]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,24 +19,24 @@ class Use(NamedTuple):
     """A leaf of the tree. The other nodes are ("+", left, right) and ("*", left, right)."""
 
     leaf: int
-    build: Any
+    build: Callable[..., list[Part]]
     options: tuple[Any, ...]
-    first: int  # constant
-    variance: int  # the index of that constant, or -1
+    first: int  # the index of its first constant
+    variance: int  # the index of the constant that is its variance, or -1
     inputs: range
 
 
 class Compiled(NamedTuple):
     program: Any
     states: int
-    block: int
+    block: int  # the states in each diagonal block of the transition
     instructions: int
     links: int  # entries of the transition that a row reads
     is_even: bool  # it runs by the recursions for stationary noise on even steps
 
 
 def _parts(node: Any, writer: Writer) -> list[tuple[frozenset[int], Part]]:
-    """Each with the leaves that it is a product of."""
+    """Return the parts of a tree, each after the leaves that it is a product of."""
     if isinstance(node, Use):
         source = Source(writer, node.first, [writer.input(i) for i in node.inputs])
         scale = writer.constant(node.variance) if node.variance >= 0 else 1.0
@@ -55,12 +55,15 @@ def _linked(A: Array) -> list[list[int]]:
     for (i, j), entry in np.ndenumerate(A):
         if not is_zero(entry) and sets[i] is not sets[j]:
             joined = sets[i] | sets[j]
-            sets = [joined if state in joined else own for state, own in enumerate(sets)]
-    return [sorted(own) for state, own in enumerate(sets) if state == min(own)]
+            sets = [joined if state in joined else members for state, members in enumerate(sets)]
+    return [sorted(members) for state, members in enumerate(sets) if state == min(members)]
 
 
 def _places(blocks: list[Block]) -> tuple[list[list[int]], int, int]:
-    """Where each block's states go so that A has equal blocks; how many in all, and in one."""
+    """Lay the states out so that A has diagonal blocks of one size.
+
+    Return the places of each block's states, the number of places, and that size.
+    """
     linked = [(b, states) for b, block in enumerate(blocks) for states in _linked(block.A)]
     size = max((len(states) for _, states in linked), default=1)
     places, filled = [[0] * len(block.A) for block in blocks], [0]
@@ -75,22 +78,38 @@ def _places(blocks: list[Block]) -> tuple[list[list[int]], int, int]:
 
 
 def _in_one_block(blocks: list[Block]) -> tuple[list[list[int]], int, int]:
+    """Return what `_places` does, with the states one after another in a single block."""
     edges = np.cumsum([0, *(len(block.A) for block in blocks)]).tolist()
     return [list(range(a, b)) for a, b in itertools.pairwise(edges)], edges[-1], edges[-1]
 
 
-def _noise_entries(block: Block, place: list[int], assumed: bool) -> Iterator[tuple[Any, ...]]:
-    """Yield the kernels' `Entry` for each of Q and P on or below the diagonal that is not zero."""
+class _Entry(NamedTuple):
+    """One entry of Q and of P, in the order in which the kernels read it."""
+
+    row: int
+    column: int
+    Q: Number
+    P: Number
+    starts_stationary: bool
+
+
+def _noise_entries(block: Block, place: list[int], all_stationary: bool) -> Iterator[_Entry]:
+    """Yield the entries on or below the diagonal at which Q or P is not zero."""
+    starts_stationary = all_stationary or block.starts_stationary
     for (i, a), (j, b) in itertools.product(enumerate(place), repeat=2):
         if j <= i and not (is_zero(block.Q[i, j]) and is_zero(block.P[i, j])):
-            yield max(a, b), min(a, b), block.Q[i, j], block.P[i, j], assumed or block.assumed
+            yield _Entry(max(a, b), min(a, b), block.Q[i, j], block.P[i, j], starts_stationary)
 
 
 @functools.lru_cache(maxsize=128)
 def compile_tree(
     tree: Any, inputs: int, *, assumed: bool, signal: frozenset[int], quiet: bool, is_even: bool
 ) -> Compiled:
-    """A smoother reports the parts whose leaves are all in `signal`; `quiet` drops the others."""
+    """Return the program of a tree whose rows have so many `inputs`.
+
+    With `assumed`, every block starts stationary; see `Block`. A smoother reports the parts whose
+    leaves are all in `signal`, and `quiet` drops the others.
+    """
     writer = Writer()
     parts = [part for part in _parts(tree, writer) if not quiet or part[0] <= signal]
     white = sum(part.variance for _, part in parts if isinstance(part, Independent))
@@ -98,21 +117,25 @@ def compile_tree(
     blocks = [as_block(part) for _, part in parts if not isinstance(part, Independent)]
     places, states, size = _in_one_block(blocks) if is_even else _places(blocks)
     transition, loadings = np.zeros((states, size), object), np.zeros((2, states), object)
-    entries: list[tuple[Any, ...]] = []
+    entries: list[_Entry] = []
     variance: Number = 0.0
     for block, place, leaves in zip(blocks, places, owners, strict=True):
-        loadings[0, place], loadings[1, place] = block.h[0], block.h[0] * (leaves <= signal)
+        loadings[0, place] = block.h[0]
+        if leaves <= signal:
+            loadings[1, place] = block.h[0]
         variance = variance + (block.h[0] * block.h[0]) @ np.diagonal(block.P)
         for i, j in np.argwhere(block.A != 0).tolist():
             transition[place[i], place[j] % size] = block.A[i, j]
         if is_even:
             is_read = block.h[0] != 0
             pairs = zip(place, block.P[:, is_read] @ block.h[0, is_read], strict=True)
-            entries += [(row, 0, 0.0, entry, False) for row, entry in pairs]
+            entries += [_Entry(row, 0, 0.0, entry, False) for row, entry in pairs]
         else:
             entries += _noise_entries(block, place, assumed)
-    table = np.array(entries or [(0, 0, 0.0, 0.0, False)], dtype=object)
-    outputs = transition, loadings, table[:, 2:4], np.array([white, variance], dtype=object)
+    table = np.array(entries or [_Entry(0, 0, 0.0, 0.0, False)], dtype=object)
+    variances = np.array([white, variance], dtype=object)
+    # Each number in these arrays is replaced, in place, by the register that will hold it.
+    outputs = transition, loadings, table[:, 2:4], variances
     masks = [part != 0 for part in outputs]  # a zero is register 0 as it stands
     numbers = [list(map(writer.value, x[mask])) for x, mask in zip(outputs, masks, strict=True)]
     assembly = writer.assemble(itertools.chain(*numbers), inputs)
@@ -126,8 +149,8 @@ def compile_tree(
         once=assembly.once,
         varying=assembly.varying,
         registers=assembly.registers,
-        white=outputs[-1][0],
-        size=outputs[-1][1],
+        white=variances[0],
+        size=variances[1],
         loading_varies=varies,
         is_even=is_even,
     )

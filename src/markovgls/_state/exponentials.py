@@ -16,16 +16,20 @@ from .._runtime.types import Array
 from .blocks import Mode, Part, Source
 
 Shape = Callable[[Array], Array]  # of the lag, at unit length
-WINDOWS_A_LENGTH = 4  # errors are summed over windows of a quarter of the length
+WINDOWS_PER_LENGTH = 4  # errors are summed over windows of a quarter of the length
+# Points for each unit of a lag's logarithm: where a fit is checked, and in the Hankel matrix.
+_CHECKED_DENSITY, _HANKEL_DENSITY = 24, 3
+_ROUNDING = 3e-16  # of the greatest singular value, below which the others are noise
+_MOST_TRIES = 8  # each with one more term
 
 
 class Exponentials(NamedTuple):
     """Σ exp(-rate τ) (a cos ωτ + b sin ωτ). `terms` is rate, ω, a and b; real ones first."""
 
     terms: Array
-    real: int
+    real: int  # how many of the terms are real
     error: float  # at least the sum, over windows of lags, of the greatest error in each
-    lags: Array
+    lags: Array  # at which it was checked
 
 
 def _basis(rates: Array, angles: Array, lags: Array) -> Array:
@@ -34,7 +38,7 @@ def _basis(rates: Array, angles: Array, lags: Array) -> Array:
 
 
 def _least_squares(basis: Array, target: Array, lags: Array) -> Array:
-    weights = 1 + WINDOWS_A_LENGTH * lags
+    weights = 1 + WINDOWS_PER_LENGTH * lags
     basis = basis * weights[:, None]
     sizes = np.abs(basis).max(axis=0)
     sizes[sizes < 1e-100] = np.inf
@@ -42,24 +46,24 @@ def _least_squares(basis: Array, target: Array, lags: Array) -> Array:
 
 
 def _grid(shortest: float, longest: float, density: float) -> Array:
-    """Even in the logarithm, and denser around one length, where a shape changes fastest."""
+    """Return 0 and lags that are even in the logarithm, but denser where a shape changes fastest.
+
+    That is around one length.
+    """
     logs = np.linspace(math.log(shortest), math.log(longest), 400)
     places = density * (logs + 8 * np.tanh(np.exp(logs) / 8))
     count = math.ceil(places[-1] - places[0]) + 8
     return np.append(0, np.exp(np.interp(np.linspace(places[0], places[-1], count), places, logs)))
 
 
-def fit_exponentials(
-    shape: Shape, slope: Shape, shortest: float, longest: float, tolerance: float
-) -> Exponentials:
-    """At lag 0 and from `shortest` to `longest`. `slope` is -τ dk/dτ. It may miss the tolerance."""
-    lags = _grid(shortest / 4, longest, 24)
-    values = shape(lags)
-    flat = lags[(1 - values < tolerance / 100) | (lags < shortest / 2)].max()
-    heard = lags[np.abs(values) * (1 + WINDOWS_A_LENGTH * lags) > tolerance / 100].max()
-    nodes = _grid(max(flat, shortest / 4), min(max(1.5 * heard, 2 * shortest), longest), 3)
+def _balanced(shape: Shape, slope: Shape, first: float, last: float) -> tuple[Array, Array]:
+    """Return the Hankel matrix's eigenvalues by falling size, and the decay rates in their basis.
+
+    The eigenvalues of any leading block of that second matrix are the rates of a truncation.
+    """
+    nodes = _grid(first, last, _HANKEL_DENSITY)
     nodes[0] = 1e-6 * nodes[1]
-    roots = np.sqrt(np.gradient(nodes) * (WINDOWS_A_LENGTH + 1 / (nodes + nodes[1])))
+    roots = np.sqrt(np.gradient(nodes) * (WINDOWS_PER_LENGTH + 1 / (nodes + nodes[1])))
     sums, weights = np.add.outer(nodes, nodes), np.outer(roots, roots)
     sums[0, 0] = 0
     hankel = shape(sums) * weights
@@ -67,12 +71,29 @@ def fit_exponentials(
     sizes, vectors = np.linalg.eigh(hankel)
     order = np.argsort(-np.abs(sizes))
     sizes, vectors = sizes[order], vectors[:, order] / np.sqrt(np.abs(sizes[order]) + 1e-300)
-    decay = np.sign(sizes)[:, None] * (vectors.T @ (slope(sums) / sums * weights) @ vectors)
+    return sizes, np.sign(sizes)[:, None] * (vectors.T @ (slope(sums) / sums * weights) @ vectors)
+
+
+def fit_exponentials(
+    shape: Shape, slope: Shape, shortest: float, longest: float, tolerance: float
+) -> Exponentials:
+    """Return a fit at lag 0 and from `shortest` to `longest`, which may miss the tolerance.
+
+    `slope` is -τ dk/dτ.
+    """
+    lags = _grid(shortest / 4, longest, _CHECKED_DENSITY)
+    values, negligible = shape(lags), tolerance / 100
+    # The Hankel matrix need only span the lags from where the shape leaves 1 to where it dies out.
+    leaves_one = lags[(1 - values < negligible) | (lags < shortest / 2)].max()
+    dies_out = lags[np.abs(values) * (1 + WINDOWS_PER_LENGTH * lags) > negligible].max()
+    first, last = max(leaves_one, shortest / 4), min(max(1.5 * dies_out, 2 * shortest), longest)
+    sizes, decay = _balanced(shape, slope, first, last)
 
     checked = (lags == 0) | (lags >= shortest * 0.8)
     lags, values = lags[checked], values[checked]
-    widths = np.diff(lags, append=lags[-1]) * WINDOWS_A_LENGTH + (lags == 0)
-    most = int((np.abs(sizes) > 3e-16 * abs(sizes[0])).sum())
+    widths = np.diff(lags, append=lags[-1]) * WINDOWS_PER_LENGTH
+    widths[0] += 1  # lag 0 has a window of its own
+    most = int((np.abs(sizes) > _ROUNDING * abs(sizes[0])).sum())
     fits = []
     for count in range(min(max(int((np.abs(sizes) > tolerance).sum()), 1), most), most + 1):
         poles = np.linalg.eigvals(decay[:count, :count]).astype(complex)
@@ -85,7 +106,7 @@ def fit_exponentials(
         error = float(misfit @ widths + 2e-16 * np.abs(amplitudes).sum())
         terms = np.array([rates, angles, *amplitudes.reshape(2, -1)])
         fits.append(Exponentials(terms, int((angles == 0).sum()), error, lags))
-        if error <= tolerance or len(fits) == 8:
+        if error <= tolerance or len(fits) == _MOST_TRIES:
             break
     return min(fits, key=lambda fitted: fitted.error)
 
@@ -99,15 +120,17 @@ def follow(fitted: Exponentials, change: Shape) -> Array:
 
 
 def aligned(fits: Sequence[Exponentials], terms: Sequence[Array], *, idle_rate: float) -> Array:
-    """Return something like the `terms` of each fit in one layout, (fits, 4, count).
+    """Return each fit's `terms`, or changes of those, in one layout (fits, 4, count).
 
-    It has the real terms of the fit with the most, and as many complex ones likewise.
+    It has room for the most real terms of any fit, and for the most complex ones. A place that a
+    fit does not fill has the `idle_rate` and no amplitude.
     """
     real = max(fit.real for fit in fits)
     out = np.zeros((len(fits), 4, real + max(fit.terms.shape[1] - fit.real for fit in fits)))
     out[:, 0] = idle_rate
-    for row, fit, own in zip(out, fits, terms, strict=True):
-        row[:, real - fit.real :][:, : own.shape[1]] = own
+    for row, fit, given in zip(out, fits, terms, strict=True):
+        start = real - fit.real
+        row[:, start : start + given.shape[1]] = given
     return out
 
 
@@ -117,6 +140,6 @@ def modes(source: Source, real: int, count: int) -> list[Part]:
     parts: list[Part] = []
     for i in range(count):
         rate, angle, a, b = (source(row * count + i) for row in range(4))
-        turns = 0.0 if i < real else angle * scale / (2 * math.pi)
-        parts.append(Mode(step, rate * scale, turns, a, 0.0 if i < real else b, assumed=True))
+        frequency, sine = (0.0, 0.0) if i < real else (angle * scale / (2 * math.pi), b)
+        parts.append(Mode(step, rate * scale, frequency, a, sine, starts_stationary=True))
     return parts

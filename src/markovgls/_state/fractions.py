@@ -16,12 +16,13 @@ import numpy as np
 from .._runtime.types import Array
 from .functions import chebyshev_nodes, chebyshev_series, interpolated
 
-INTEGRATED = 0.9  # a d beyond this is 1 more than that of the mixture, which diverges at ±1
+INTEGRATED = 0.9  # beyond this d, z^-d is 1 / z times the mixture for d - 1; it diverges at ±1
 _SPACING = 0.5  # of the trapezoidal rule in log b, which is then exact to rounding
-_WIDE = 1e14  # a ratio of the ends of z
-# Of the pieces of d, which are narrow where the rule changes fast. 0 and INTEGRATED are among them.
+_WIDE = 1e14  # the ratio of the ends of z beyond which one eigendecomposition loses the ends
+# The edges of the pieces of d, which are narrow where the rule changes fast. 0 and INTEGRATED are
+# among them.
 EDGES = np.array([-90, -84, *range(-75, 181, 15), 190]) / 100
-_NODES, _CHECKS = 14, 4  # in a piece
+_NODES, _CHECKS = 14, 4  # values of d in a piece: to interpolate, and to measure the misfit
 
 
 @functools.lru_cache(maxsize=16)
@@ -69,7 +70,10 @@ def _partial_fractions(d: float, low: float, high: float, count: int) -> Array:
 
 
 class Fractions(NamedTuple):
-    """Each is (sets, columns), and may be of objects. The last of w is that of a pole at zero."""
+    """The terms of c + Σ w / (z + b). Each is (sets, columns), and may be of objects.
+
+    w has one more column than b, for a pole at zero.
+    """
 
     c: Array
     w: Array
@@ -77,10 +81,11 @@ class Fractions(NamedTuple):
 
     @staticmethod
     def of(rows: Array, *, may_integrate: bool) -> Fractions:
-        """A row has two flags, and the `_partial_fractions`. The first says that they are of d - 1.
+        """Read rows of two flags and the `_partial_fractions`.
 
-        The second says that the sum at z = 0 stands in place of c. For d < 0 that is a small
-        difference, which the interpolated terms would not keep.
+        The first flag says that the fractions are those of d - 1. The second says that their sum at
+        z = 0 stands in place of c. For d < 0 that is a small difference, which the interpolated
+        terms would not keep. The flags are factors of 0 or 1, since a tape cannot branch.
         """
         count = (rows.shape[1] - 3) // 2
         flag, is_at_zero, c, w, logs = np.split(rows, [1, 2, 3, 3 + count], axis=1)
@@ -103,8 +108,8 @@ class Rule(NamedTuple):
     is_filter: bool  # z is 1 - φB, and not its squared modulus
 
     def row(self, d: float, *, is_integrated: bool, is_at_zero: bool = False) -> Array:
-        """See `Fractions.of`."""
-        row = _partial_fractions(d - is_integrated, self.low, self.high, self.poles)
+        """Return the row for one d, as `Fractions.of` reads it."""
+        row = _partial_fractions(d - 1 if is_integrated else d, self.low, self.high, self.poles)
         if is_at_zero:
             row[0] += row[1 : 1 + self.poles] @ np.exp(-row[1 + self.poles :])
         return np.append([is_integrated, is_at_zero], row)
@@ -126,14 +131,14 @@ class Rule(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def rule_at(rule: Rule, d: float) -> tuple[Array, float]:
-    """Return its row and its misfit."""
+    """Return a rule's row at one d, and its misfit."""
     row = rule.row(d, is_integrated=d > INTEGRATED)
     return row, rule.misfit(np.array([d]), row[None])
 
 
 @functools.lru_cache(maxsize=256)
 def rule_on_piece(rule: Rule, number: int) -> tuple[Array, float]:
-    """Return Chebyshev's series of its row between two of the EDGES, and its misfit."""
+    """Return Chebyshev's series of a rule's row between two of the EDGES, and its misfit."""
     low, high = ends = EDGES[number : number + 2]
     rows = [
         rule.row(d, is_integrated=low >= INTEGRATED, is_at_zero=high <= 0)

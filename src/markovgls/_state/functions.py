@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._kernels.climber import Function
 from .._runtime.dispatch import climber
@@ -19,14 +20,16 @@ from .program import Number, Value
 from .tape import record
 
 NUDGE = 1e-3  # by which a free parameter may move, for differences, without a new fit
-_TINY_STEP = 1e-30
+# After this imaginary step, the imaginary part of an analytic function gives a derivative that is
+# exact to rounding.
+COMPLEX_STEP = 1e-30
 _EVERYWHERE = np.array([-np.inf, np.inf])
 
 
 def complex_step(function: Callable[[Array], Array], values: Array) -> Array:
     """Return the jacobian (sets, inputs, width) of an analytic function, exact to rounding."""
     sets, count = values.shape
-    steps = _TINY_STEP * np.where(values == 0, 1, np.minimum(np.abs(values), 1))
+    steps = COMPLEX_STEP * np.where(values == 0, 1, np.minimum(np.abs(values), 1))
     stepped = values[:, None] + 1j * steps[:, None] * np.eye(count)
     changes = function(stepped.reshape(sets * count, count)).imag
     return changes.reshape(sets, count, changes.shape[1]) / steps[:, :, None]
@@ -61,15 +64,17 @@ def side_by_side(inputs: int, stages: list[tuple[Function, slice]]) -> Function:
 
 
 def copied(count: int) -> Function:
+    """Return the identity on so many inputs."""
     return record(list, count)
 
 
-def stepwise(edges: Any, rows: Any) -> Function:
+def stepwise(edges: ArrayLike, rows: ArrayLike) -> Function:
     """Return a row between each two edges of the first input, and NaN beyond them."""
     return climber.Piecewise(np.array(edges, float), np.array(rows, float)[:, None])
 
 
 def fixed(row: Any) -> Function:
+    """Return the same row at any input."""
     return stepwise(_EVERYWHERE, [row])
 
 
@@ -86,7 +91,7 @@ def chebyshev_series(rows: Array) -> Array:
     return series
 
 
-def interpolated(edges: Any, series: Any) -> Function:
+def interpolated(edges: ArrayLike, series: ArrayLike) -> Function:
     """Return one of the `chebyshev_series` between each two edges, and NaN beyond them."""
     return climber.Piecewise(np.array(edges, float), np.array(series, float))
 

@@ -13,7 +13,8 @@ from .._runtime.types import Array
 from .autoregression import transposed
 from .blocks import Block, Part, Source, indicators, matrix, symmetric
 
-_FOREVER = 2**47  # steps, in which a transition of radius 1 - 1e-12 vanishes
+_FOREVER = 2**47  # steps, in which a transition of the LARGEST_RADIUS vanishes
+_VANISHED = 1e-60  # a transition below this is set to zero, before its square can underflow
 
 
 def across_gaps(A: Array, Q: Array, gaps: Array) -> tuple[Array, Array]:
@@ -23,7 +24,7 @@ def across_gaps(A: Array, Q: Array, gaps: Array) -> tuple[Array, Array]:
     moves, noises = np.where(once, A, np.eye(A.shape[2])), np.where(once, Q, 0)
     while (gaps := gaps >> 1).any():
         A, Q = A @ A, A @ Q @ transposed(A) + Q
-        A = A * (np.abs(A.real).max(axis=(2, 3), keepdims=True) > 1e-60)
+        A = A * (np.abs(A.real).max(axis=(2, 3), keepdims=True) > _VANISHED)
         odd = np.flatnonzero(gaps & 1)
         moves[:, odd], noises[:, odd] = A @ moves[:, odd], A @ noises[:, odd] @ transposed(A) + Q
     return moves, noises
@@ -53,6 +54,7 @@ def lattice_constants(gaps: tuple[int, ...], links: bytes, *, is_stationary: boo
     size, numbers, pairs = math.isqrt(len(links)), {0: 0, 1: 1}, []
 
     def move_over(gap: int) -> int:
+        """Return the number of the move over a gap, which is composed of two shorter ones."""
         if gap not in numbers:
             lowest_bit = gap & -gap
             last = gap // 2 if lowest_bit == gap else lowest_bit
@@ -80,6 +82,7 @@ def lattice_constants(gaps: tuple[int, ...], links: bytes, *, is_stationary: boo
 def on_lattice(
     source: Source, size: int, links: bytes, step: float, components: int | None
 ) -> list[Part]:
+    """The constants are those of `lattice_constants`: P, then a table of A and Q by the gap."""
     triangle, linked = size * (size + 1) // 2, np.frombuffer(links, bool).reshape(size, size)
     width = triangle + int(linked.sum())
     row = source.writer.table(source.steps(step), source.first + triangle, width)
@@ -87,4 +90,4 @@ def on_lattice(
     A[linked] = row[:-triangle]
     P = symmetric([source(i) for i in range(triangle)], size)
     seen = indicators(source, components) if components else [1.0]
-    return [Block(A, Q, P, matrix([*seen, *[0.0] * (size - len(seen))]), assumed=True)]
+    return [Block(A, Q, P, matrix([*seen, *[0.0] * (size - len(seen))]), starts_stationary=True)]

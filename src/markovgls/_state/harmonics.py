@@ -26,8 +26,9 @@ from .functions import (
 )
 
 _LARGEST_Z = 1e3  # beyond which no state is affordable
-_PIECE, _NODES = 0.5, 16  # in the logarithm of the length; that interpolates to rounding
-_SHORTER, _LONGER = 1.1, 1.6  # the margins on the length
+# The width of a piece in the logarithm of the length, and its nodes; they interpolate to rounding.
+_PIECE, _NODES = 0.5, 16
+_SHORTER, _LONGER = 1.1, 1.6  # factors on the length, within which a search can keep a recipe
 
 
 def _weights(lengths: Array, count: int) -> Array:
@@ -49,7 +50,7 @@ def _harmonics(source: Source, count: int) -> list[Part]:
 
 
 def first_harmonics(count: int, shortest: float, longest: float | None) -> Recipe:
-    """Return them for a range of lengths, or without `longest` for one length."""
+    """Return the recipe of `count` harmonics for a range of lengths, or for `shortest` alone."""
     if longest is None:
         weights = fixed(_weights(np.array([shortest]), count)[0])
     else:
@@ -65,7 +66,10 @@ def first_harmonics(count: int, shortest: float, longest: float | None) -> Recip
 def periodic_recipe(
     lengths: Array, *, rows: int, allowed: float, is_varying: bool, has_margin: bool
 ) -> Recipe | None:
-    """Return as many as keep the rest, summed over so many `rows`, within what is `allowed`."""
+    """Return enough harmonics that those left out, summed over the `rows`, are `allowed`.
+
+    Return None if the length is too short for a state.
+    """
     from scipy import special
 
     if not (np.isfinite(lengths).all() and lengths.min() > _LARGEST_Z**-0.5):

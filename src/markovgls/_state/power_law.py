@@ -21,15 +21,17 @@ from .functions import NUDGE, fixed, interpolated, recorded, side_by_side, stepw
 from .program import Code, Number, Value
 from .tape import where_positive
 
-_WHITE_RATE = 200.0
+_WHITE_RATE = 200.0  # the kernels take exp(-200) as zero, so a mode of this rate is white noise
 _LEAST_PHI = 1e-6
-_LEAST_Z, _ROUNDING = 1e-26, 2e-15
+_LEAST_Z = 1e-26  # the lowest end of the range that a rule is asked for
+_ROUNDING = 2e-15  # by which a range of φ is widened, so that its ends lie inside it
 _MOST_TRIES = 5  # each with one more pole, after which rounding is to blame
-_COARSENESS, _MARGIN = 8.0, 3.0  # factors on the ends of z where φ varies: rounding, and a search's
+# Where φ varies, the ends of z are widened by a margin for a search, and then to powers of 8.
+_COARSENESS, _MARGIN = 8.0, 3.0
 
 
 class Sets(NamedTuple):
-    """What the fit has to serve."""
+    """The sets of parameters that one rule has to serve; see `Request` for the other fields."""
 
     values: Array
     varying: Array
@@ -50,13 +52,14 @@ class Sets(NamedTuple):
 
     @property
     def may_integrate(self) -> bool:
-        return bool(
-            (EDGES[self.pieces.stop] if self.varying[0] else self.values[0, 0]) > INTEGRATED
-        )
+        greatest_d = EDGES[self.pieces.stop] if self.varying[0] else self.values[0, 0]
+        return bool(greatest_d > INTEGRATED)
 
     def fitted(self, first: Rule, most: float) -> tuple[Function, float]:
-        """Return a rule's row as a function of d, and its misfit. It has as many more poles than
-        the `first` as the tolerance needs, up to the `most`."""
+        """Return a rule's row as a function of d, and its misfit.
+
+        It has as many more poles than the `first` as the tolerance needs, up to the `most`.
+        """
         last, pieces = max(int(most), 1), self.pieces
         for poles in range(min(first.poles, last), min(first.poles + _MOST_TRIES - 1, last) + 1):
             rule = first._replace(poles=poles)
@@ -76,7 +79,8 @@ class Sets(NamedTuple):
     ) -> Function:
         """The `formula` reads d, φ and the rule's row. Where φ is 1, `for_phi` takes its place."""
         count, width = self.values.shape[1], 2 + rule.width
-        stages = [(own, slice(0, 1)) for own in ([rule] if count > 1 else [fixed([for_phi]), rule])]
+        functions = [rule] if count > 1 else [fixed([for_phi]), rule]
+        stages = [(function, slice(0, 1)) for function in functions]
         if not self.varying.any():  # which is not worth a tape
             return fixed(formula(Chain(count, stages, 0)(self.values[:1]), self.may_integrate)[0])
         stages.append((recorded(formula, width, self.may_integrate), slice(0, width)))
@@ -105,7 +109,7 @@ def _autoregressions(poles: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def _damped_constants(x: Array, may_integrate: bool) -> Array:
-    """For φ < 1."""
+    """Return the constants for φ < 1."""
     d, phi, (c, w, b) = x[:, :1], x[:, 1:2], Fractions.of(x[:, 2:], may_integrate=may_integrate)
     poles = np.hstack([b, 0 * c]) if may_integrate else b
     rates, variances = _autoregressions((1 - phi) * (1 - phi) / phi + poles, w[:, : poles.shape[1]])
@@ -113,11 +117,11 @@ def _damped_constants(x: Array, may_integrate: bool) -> Array:
 
 
 def _undamped_constants(x: Array, may_integrate: bool) -> Array:
-    """For φ = 1, and so d < ½. A constant takes what the terms miss of the spectrum below a small
-    angular frequency, the edge.
+    """Return the constants for φ = 1, and so d < ½.
 
-    That is negative for d < 0. The whole variance less that of the terms would do no good here,
-    since the errors of all other frequencies would then add to the variance of a mean.
+    A mode that never decays takes what the terms miss of the spectrum below a small angular
+    frequency, the edge. That is negative for d < 0. The whole variance less that of the terms would
+    do no good here, since the errors of all other frequencies would add to the variance of a mean.
     """
     d, edge, (c, w, b) = x[:, :1], x[:, 1:2], Fractions.of(x[:, 2:], may_integrate=False)
     (rates, variances), power, roots = _autoregressions(b, w[:, :-1]), 1 - 2 * d, np.sqrt(b)
@@ -129,7 +133,9 @@ def _undamped_constants(x: Array, may_integrate: bool) -> Array:
 
 def _lattice_modes(source: Source, count: int, step: float) -> list[Part]:
     lag = source.steps(step)
-    return [Mode(lag, source(i), 0.0, source(count + i), assumed=True) for i in range(count)]
+    return [
+        Mode(lag, source(i), 0.0, source(count + i), starts_stationary=True) for i in range(count)
+    ]
 
 
 def _offset(phi: float) -> float:
@@ -155,7 +161,7 @@ def _rule_for(sets: Sets, low: float, high: float) -> tuple[Function, float]:
 
 
 def stationary(sets: Sets, *, step: float, span: float) -> Recipe | None:
-    """No lag exceeds `span` steps."""
+    """Return the recipe of stationary noise for lags of up to `span` steps, if there is one."""
     if not sets.is_in_range:
         return None
     if sets.values.shape[1] == 1:
@@ -184,31 +190,36 @@ def _filter_constants(x: Array, may_integrate: bool) -> Array:
     return _laid_out(rates, w / (1 + np.hstack([b, 0 * c])), c)
 
 
+class _Decay(NamedTuple):
+    kept: Value  # exp(-rate lag)
+    lost: Value  # one less that, without cancellation
+
+
 def _filters(source: Source, count: int, step: float, start: float) -> list[Part]:
     """First-order filters of one innovation. A group's first row is one long step from `start`."""
     writer = source.writer
     elapsed = writer.apply(Code.NEAREST, (source.inputs[0] - start) / step) + 1.0
-    lag = (1.0 - writer.same) * elapsed + source.steps(step)
+    lag = (1.0 - writer.same_group) * elapsed + source.steps(step)
 
-    def faded(lag: Number, rate: Value) -> tuple[Value, Value]:
+    def decayed(lag: Number, rate: Value) -> _Decay:
         r = writer.apply(Code.CAPPED, lag * rate)
         kept = writer.apply(Code.FADE, r)
-        return kept, writer.gamma(1, r, kept)
+        return _Decay(kept, writer.gamma(1, r, kept))
 
-    now = [faded(lag, source(i)) for i in range(count)]
-    once = [faded(1.0, source(i)) for i in range(count)]
+    now = [decayed(lag, source(i)) for i in range(count)]
+    once = [decayed(1.0, source(i)) for i in range(count)]
     A, Q = matrix(np.zeros((count, count))), matrix(np.zeros((count, count)))
     for i in range(count):
-        A[i, i] = now[i][0]
+        A[i, i] = now[i].kept
         for j in range(i + 1):  # (1 - (a b)^lag) / (1 - a b), without differences
-            Q[i, j] = Q[j, i] = (now[i][0] * now[j][1] + now[i][1]) / (
-                once[i][0] * once[j][1] + once[i][1]
-            )
+            over_lag = now[i].kept * now[j].lost + now[i].lost
+            over_step = once[i].kept * once[j].lost + once[i].lost
+            Q[i, j] = Q[j, i] = over_lag / over_step
     return [Block(A, Q, Q, matrix([source(count + i) for i in range(count)]))]
 
 
 def started(sets: Sets, *, step: float, start: float, times: Array, span: float) -> Recipe | None:
-    """The same for noise whose first innovation is at `start`. A rule for φ = 1 serves any φ."""
+    """Return the recipe of noise that begins at `start`, or None. A rule for φ = 1 serves any φ."""
     if not sets.is_in_range:
         return None
     is_pinned = sets.values.shape[1] > 1 and not sets.varying[1]

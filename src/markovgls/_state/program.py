@@ -16,23 +16,25 @@ from .._runtime.types import Array
 
 
 class Code(enum.IntEnum):
-    CONSTANT = 0
-    LITERAL = 1
-    FUSED = 2
-    QUOTIENT = 3
-    FADE = 4
-    GAMMA = 5
-    TURN = 6
-    NEAREST = 7
-    EQUAL = 8
-    CAPPED = 9
-    OSCILLATE = 10
-    TABLE = 11
+    """The instructions, as the kernels name them, on the operands a, b and c."""
+
+    CONSTANT = 0  # a number that depends on the parameters
+    LITERAL = 1  # one that does not
+    FUSED = 2  # a b + c
+    QUOTIENT = 3  # a / b
+    FADE = 4  # exp(-a)
+    GAMMA = 5  # see `Writer.gamma`
+    TURN = 6  # cos 2πa and sin 2πa
+    NEAREST = 7  # a, rounded
+    EQUAL = 8  # 1 where a = b, and else 0
+    CAPPED = 9  # min(a, 1000)
+    OSCILLATE = 10  # the three numbers of a damped oscillator's step
+    TABLE = 11  # see `Writer.table`
     INPUT = 12  # a register that the kernel fills
     PART = 13  # one of the later outputs of an instruction
     EXP = 14  # from here on, they run only on a tape
-    ROOT = 15
-    GUARD = 16
+    ROOT = 15  # the square root
+    GUARD = 16  # a where b is positive, and else NaN
     LOG = 17
     LOG1P = 18
     EXPM1 = 19
@@ -40,7 +42,7 @@ class Code(enum.IntEnum):
 
 
 _OUTPUTS = {Code.TURN: 2, Code.OSCILLATE: 3}
-_FIRST_INPUT = 3
+_FIRST_INPUT = 3  # the register after those of zero, the step and `Writer.same_group`
 
 
 class Value:
@@ -112,7 +114,7 @@ class Value:
         return 0.5 * (rise + rise / (1.0 + rise))
 
     def arcsinh(self) -> Any:
-        """Of a positive number."""
+        """It is accurate only for a positive number."""
         square = self * self
         return (self + square / (1.0 + (1.0 + square).sqrt())).log1p()
 
@@ -127,16 +129,23 @@ Number: TypeAlias = Value | float
 class Assembly(NamedTuple):
     code: Array
     literals: Array
-    once: int
-    varying: int
+    once: int  # so many instructions at the start are the same for all rows
+    varying: int  # the first register of the others
     registers: int
     register: dict[Value, int]
 
 
 class Writer:
+    """Collects the values of one program.
+
+    `step` is the time since the row before. `same_group` is 0 at a group's first row, and else 1.
+    """
+
     def __init__(self) -> None:
         self._values: dict[tuple[Any, ...], Value] = {}
-        self.zero, self.step, self.same = (self._value(Code.INPUT, i) for i in range(_FIRST_INPUT))
+        self.zero = self._value(Code.INPUT, 0)
+        self.step = self._value(Code.INPUT, 1)
+        self.same_group = self._value(Code.INPUT, 2)
         self.zero.per_row = False
 
     def _value(self, code: Code, *operands: Any) -> Value:
@@ -168,9 +177,9 @@ class Writer:
     def _parts(self, whole: Value, count: int) -> list[Value]:
         return [self._value(Code.PART, whole, i) for i in range(count)]
 
-    def gamma(self, order: int, x: Value, faded: Value) -> Value:
-        """P(order, x), which is accurate for small x too, given exp(-x)."""
-        return self._value(Code.GAMMA, x, faded, order)
+    def gamma(self, order: int, x: Value, decayed: Value) -> Value:
+        """The regularised incomplete gamma function P(order, x), given `decayed` = exp(-x)."""
+        return self._value(Code.GAMMA, x, decayed, order)
 
     def table(self, key: Value, start: int, width: int) -> list[Value]:
         """A row of the table that `table_constants` laid out from constant `start` on."""
@@ -191,15 +200,17 @@ class Writer:
             marks.append((len(code), free))
             for value in (value for value in order if value.per_row == per_row):
                 first, *rest = value.operands
-                if value.code in (Code.INPUT, Code.PART):
-                    register[value] = (
-                        first if value.code == Code.INPUT else register[first] + rest[0]
-                    )
+                if value.code == Code.INPUT:
+                    register[value] = first
+                    continue
+                if value.code == Code.PART:
+                    register[value] = register[first] + rest[0]
                     continue
                 if value.code == Code.LITERAL:
                     literals.append(first)
                     first = len(literals) - 1
                 operands = [first, *rest, 0, 0][:3]
+                # There is a bit for each operand that depends on the constants.
                 varies = sum(2**i for i, x in enumerate(operands) if getattr(x, "varies", False))
                 numbers = [register[x] if isinstance(x, Value) else x for x in operands]
                 code.append([value.code, free, *numbers, varies or value.varies])

@@ -76,13 +76,13 @@ def _of_both(ar: Array, seasonal_ar: Array, season: int, count: int) -> Array:
     follow their recursions, so each half is a geometric series of small matrices.
     """
     (A, g), (B, c) = _state_form(ar), _state_form(seasonal_ar)
-    rows, yearly = _first_rows(A, season + 1), np.linalg.matrix_power(A, season)
-    system = np.eye(len(A) * len(B)) - np.kron(yearly, B)
+    rows, over_season = _first_rows(A, season + 1), np.linalg.matrix_power(A, season)
+    system = np.eye(len(A) * len(B)) - np.kron(over_season, B)
     sums = np.linalg.solve(system, np.kron(g, c)).reshape(len(A), len(B))
     behind, out = sums[:, 0], []
     for row in _first_rows(B, -(-count // season) + 1)[1:]:
         out.append(rows[:season] @ behind + rows[:0:-1] @ (sums @ row))
-        behind = yearly @ behind + (row @ c) * g
+        behind = over_season @ behind + (row @ c) * g
     return np.concatenate(out)[:count]
 
 
@@ -111,8 +111,8 @@ def autocovariances(values: Array, orders: Orders, count: int) -> Array:
     reach = orders.degrees[1]
     lags = _of_autoregression(ar, seasonal_ar, season, count + reach)
     both_sides = np.concatenate([lags[reach:0:-1], lags])
-    for own, spacing in ((np.append(1, ma), 1), (np.append(1, seasonal_ma), season)):
-        both_sides = _shifted_sum(both_sides, np.convolve(own, own[::-1]), spacing)
+    for theta, spacing in ((np.append(1, ma), 1), (np.append(1, seasonal_ma), season)):
+        both_sides = _shifted_sum(both_sides, np.convolve(theta, theta[::-1]), spacing)
     return both_sides[2 * reach :]
 
 

@@ -31,7 +31,7 @@ def record_anew(function: Callable[..., list[Number]], count: int, *options: Any
 record = functools.lru_cache(maxsize=256)(record_anew)
 
 
-def guarded(x: Number, margin: Number) -> Number:
+def if_positive(x: Number, margin: Number) -> Number:
     """Return x, or NaN unless the margin is positive."""
     if isinstance(margin, Value):
         return margin.writer.apply(Code.GUARD, x, margin)
@@ -39,7 +39,7 @@ def guarded(x: Number, margin: Number) -> Number:
 
 
 def where_positive(x: Array, margins: Array) -> Array:
-    """Return the same for arrays, which may be complex or of objects."""
+    """Return `if_positive` for arrays, which may be complex or of objects."""
     if margins.dtype == object:
-        return np.asarray(np.frompyfunc(guarded, 2, 1)(x, margins))
+        return np.asarray(np.frompyfunc(if_positive, 2, 1)(x, margins))
     return np.where(margins.real > 0, x, np.nan)
