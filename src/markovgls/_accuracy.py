@@ -26,6 +26,7 @@ from ._solve.reduced import least_squares, norms
 from ._solve.route import Purpose, choose_route
 
 _DENSE_ROWS = 4000  # up to which log det K is found by a dense factorisation
+_SHORT_GROUP = 128  # rows, up to which a window holds a whole group, however many there are
 
 
 @guarded
@@ -65,9 +66,14 @@ class Accuracy:
     def _table(self) -> Table:
         table = [["", "det", "trace", "efficiency", "KL", "markov/true error"]]
         for i, name in enumerate(self.names):
-            cells = (self.det[i], ".4e"), (self.trace[i], ".4e"), (self.efficiency[i], ".4f")
-            more = (self.kl[i], ".4g"), (self.bse_ratio[i], ".3f")
-            table.append([name, *("" if math.isnan(v) else format(v, f) for v, f in cells + more)])
+            cells = [
+                (self.det[i], ".4e"),
+                (self.trace[i], ".4e"),
+                (self.efficiency[i], ".4f"),
+                (self.kl[i], ".4g"),
+                (self.bse_ratio[i], ".3f"),
+            ]
+            table.append([name, *("" if math.isnan(x) else format(x, spec) for x, spec in cells)])
         return table
 
     def __repr__(self) -> str:
@@ -89,6 +95,7 @@ class Accuracy:
 
 
 def _ordinary_root(problem: Problem) -> Array:
+    """Return a square root of the true dispersion of OLS."""
     threads = problem.points.threads
     reduced = least_squares(problem)
     basis = substitute(problem.X, reduced.r, None, None, threads)[0]
@@ -97,16 +104,16 @@ def _ordinary_root(problem: Problem) -> Array:
 
 
 def _true_logdet(problem: Problem) -> float:
+    """Return log det K, or NaN if K is too large or not positive definite."""
     points = problem.points
-    m = points.longest_group - 1 if points.longest_group <= 128 else points.n
+    m = points.longest_group - 1 if points.longest_group <= _SHORT_GROUP else points.n
     if m == points.n and points.n > _DENSE_ROWS:
         return math.nan
     try:
-        return float(
-            np.log(choose_route(problem.noise, m, Purpose.LIKELIHOOD).factor().alpha).sum()
-        )
+        alpha = choose_route(problem.noise, m, Purpose.LIKELIHOOD).factor().alpha
     except NotPositiveDefiniteError:
         return math.nan
+    return float(np.log(alpha).sum())
 
 
 @guarded
@@ -158,7 +165,7 @@ def accuracy(
             "accuracy needs a design, and noise without differences; difference X first"
         )
     problem = replace(problem, y=np.broadcast_to(0.0, (problem.points.n, 1)))
-    roots, ratios, logdets = [], [math.nan], [math.nan]
+    roots, ratios, logdets = [], [math.nan], [math.nan]  # OLS has no ratio and no K^m
     methods: list[int | str] = [0, *orders, "exact"]
     for order in methods:
         solution = solve_gls(problem, route_for_fit(problem, order, "sandwich"), "sandwich")

@@ -33,8 +33,8 @@ from ._runtime.errors import guarded
 from ._runtime.types import Array, Bounds, Columnar, CovType, Missing, Order, Ordering, TimesLike
 
 
-def _as_names(bounds: Any, names: list[str]) -> dict[str, Any]:
-    """SciPy's form of bounds is a pair of the lower and the upper ones."""
+def _bounds_by_name(bounds: Any, names: list[str]) -> dict[str, Any]:
+    """Return bounds as a dict. They may come as SciPy's pair of the lower and the upper ones."""
     if bounds is None or isinstance(bounds, Mapping):
         return dict(bounds or {})
     try:
@@ -63,15 +63,27 @@ def _first_curve(
     if is_pandas(p0, "Series") and set(p0.index) == set(names):
         p0 = p0[names]
     values = np.ones(len(names)) if p0 is None else as_finite(p0, "p0").flatten()
-    held, bounds = [fixed] if isinstance(fixed, str) else list(fixed), _as_names(bounds, names)
+    held = [fixed] if isinstance(fixed, str) else list(fixed)
+    bounds = _bounds_by_name(bounds, names)
+    # A name with a dot is one of the noise, which is checked later.
     if unknown := [x for x in (*held, *bounds) if x not in names and "." not in str(x)]:
         raise ValueError(
             f"f has no parameter {unknown[0]!r}; choose from {names}, or from cov.parameters"
         )
     pairs = zip(names, values.tolist(), strict=True)
     low, high = np.array([_limits(x, bounds.pop(x, (None, None)), start) for x, start in pairs]).T
-    is_fixed, nowhere = np.isin(names, held), np.zeros(len(names), dtype=bool)
-    curve = Curve(f, jac, names, values, low, high, is_fixed, nowhere, first_steps(values), unit)
+    curve = Curve(
+        f,
+        jac,
+        names,
+        values=values,
+        low=low,
+        high=high,
+        is_fixed=np.isin(names, held),
+        is_at_bound=np.zeros(len(names), dtype=bool),
+        steps=first_steps(values),
+        unit=unit,
+    )
     return curve, [name for name in held if name not in names], bounds
 
 

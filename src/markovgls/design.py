@@ -36,7 +36,7 @@ def _refuse_many_columns(rows: int, count: int) -> None:
 
 
 def _since(t: Any, origin: Any, name: str) -> tuple[_Array, _clock.Clock]:
-    """(n, origins) of t - origin; None is zero, or 1970 for dates."""
+    """Return t - origin as (n, origins), and the clock. None is zero, or 1970 for dates."""
     times, clock = _clock.Clock.choose(t, "t", _clock.ELAPSED)
     if times.high.ndim != 1:
         raise ValueError(f"t must have one time a row, not shape {times.high.shape}")
@@ -47,11 +47,13 @@ def _since(t: Any, origin: Any, name: str) -> tuple[_Array, _clock.Clock]:
 
 
 def _in_units(t: Any, origin: Any, unit: Any, names: tuple[str, str]) -> _Array:
-    elapsed, clock = _since(t, origin, names[0])
+    """Return (t - origin) / unit as one column. `names` are the caller's for those two."""
+    origin_name, unit_name = names
+    elapsed, clock = _since(t, origin, origin_name)
     if elapsed.shape[1] != 1:
-        raise ValueError(f"{names[0]} must be one time, not {elapsed.shape[1]}")
-    size = clock.span(_spans.as_span(unit, names[1]), names[1], owner="")
-    return elapsed / _options.check_positive(size, names[1])
+        raise ValueError(f"{origin_name} must be one time, not {elapsed.shape[1]}")
+    size = clock.span(_spans.as_span(unit, unit_name), unit_name, owner="")
+    return elapsed / _options.check_positive(size, unit_name)
 
 
 @_guarded
@@ -75,7 +77,7 @@ def polynomial(
     u = _in_units(t, origin, unit, ("origin", "unit"))
     count = _options.check_count(degree, "degree") + 1
     _refuse_many_columns(len(u), count)
-    return u ** np.arange(count) + 0 * u
+    return u ** np.arange(count) + 0 * u  # or a missing time would give NaN ** 0 = 1
 
 
 @_guarded

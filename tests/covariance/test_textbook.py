@@ -40,8 +40,8 @@ def test_random_effects_are_mixedlms(panel, cov, random, estimate):
 def test_an_unstructured_matrix_is_the_sample_covariance(panel):
     cov = mg.Unstructured("age")
     res = mg.from_formula("y ~ C(age)", panel, cov, groups="subject", estimate="reml")
-    found = res.covariance.matrix(np.arange(5), covariates={"age": np.arange(5.0)})
-    close(found, np.cov(panel.y.to_numpy().reshape(60, 5).T), 1e-3)
+    ours = res.covariance.matrix(np.arange(5), covariates={"age": np.arange(5.0)})
+    close(ours, np.cov(panel.y.to_numpy().reshape(60, 5).T), 1e-3)
     np.testing.assert_allclose(res.df, 59, rtol=0.01)
 
 
@@ -51,8 +51,8 @@ def test_a_scale_for_each_level_gives_welchs_test(rng):
     cov = mg.ScaleBy("arm") * mg.White(1)
     res = mg.from_formula("y ~ arm", {"y": y, "arm": arm}, cov, estimate="reml")
     t, p, df = sm.stats.ttest_ind(y[8:], y[:8], usevar="unequal")
-    found = res.to_frame().iloc[1][["tvalues", "pvalues", "df"]]
-    np.testing.assert_allclose(found, (t, p, df), rtol=2e-3)
+    ours = res.to_frame().iloc[1][["tvalues", "pvalues", "df"]]
+    np.testing.assert_allclose(ours, (t, p, df), rtol=2e-3)
 
 
 def test_a_power_of_the_fitted_mean_is_a_fixed_point(rng):
@@ -79,10 +79,10 @@ def test_forecasts_over_gaps_are_sarimaxs(rng):
     y = np.cumsum(rng.standard_normal(120))
     y[[30, 31, 77]] = np.nan
     cov = mg.ARIMA((0, 1, 1), (0, 1, 1, 12), ma=-0.4, seasonal_ma=-0.6)
-    found = mg.fit(y, None, cov, missing="drop").predict(None, np.arange(120, 140), True)
+    ours = mg.fit(y, None, cov, missing="drop").predict(None, np.arange(120, 140), True)
     model = sm.tsa.SARIMAX(y, order=(0, 1, 1), seasonal_order=(0, 1, 1, 12), use_exact_diffuse=True)
     theirs = model.filter([-0.4, -0.6, 1]).get_forecast(20)
-    close(found, (theirs.predicted_mean, theirs.se_mean), 1e-6)
+    close(ours, (theirs.predicted_mean, theirs.se_mean), 1e-6)
 
 
 def test_a_power_law_from_a_start_is_recovered(rng):
@@ -156,8 +156,8 @@ def test_a_sparse_seasonal_transition_has_the_dense_gradient(gaps, rng):
     t, y = np.delete([np.arange(300.0), rng.standard_normal(300)], list(gaps), axis=1)
     cov = mg.ARIMA((1, 0, 1), (1, 0, 1, 7), ar=0.0, ma=0.3, seasonal_ar=0.5) + mg.White(0.1)
     exact, full = (mg.Likelihood(y, t**0, cov, t, m=m) for m in ("exact", len(t) - 1))
-    found, expected = (np.hstack(f.value_and_gradient(f.start)) for f in (exact, full))
-    np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-8)
+    ours, expected = (np.hstack(f.value_and_gradient(f.start)) for f in (exact, full))
+    np.testing.assert_allclose(ours, expected, rtol=1e-8, atol=1e-8)
 
 
 @pytest.mark.parametrize("estimate", ["ml", "reml"])
@@ -171,6 +171,6 @@ def test_a_search_on_the_differences_finds_the_diffuse_peak(estimate, rng, monke
         assert res.covariance.order == (1, 1, 0)
         return np.r_[res.llf, res.params, res.bse, res.df, list(res.covariance_bse.values())]
 
-    found = fit()
+    ours = fit()
     monkeypatch.setattr("markovgls._estimation.estimate.differenced", lambda problem: problem)
-    np.testing.assert_allclose(found, fit(), rtol=5e-3)
+    np.testing.assert_allclose(ours, fit(), rtol=5e-3)

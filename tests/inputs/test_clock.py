@@ -180,8 +180,8 @@ def test_estimated_spans_come_back_in_their_own_unit(name):
         assert in_steps(read(res), step) == pytest.approx(read(plain), rel=1e-3)
     assert "exponential.length" in str(res.summary())
     fits = mg.fit_each(np.c_[y, y], ONES, mg.Exponential(3 * step), t, estimate="reml")
-    for found in (fits.parameters[length][1], fits[1].covariance.parameters[length]):
-        assert in_steps(found, step) == pytest.approx(plain.covariance.parameters[length], rel=1e-3)
+    for value in (fits.parameters[length][1], fits[1].covariance.parameters[length]):
+        assert in_steps(value, step) == pytest.approx(plain.covariance.parameters[length], rel=1e-3)
     with pytest.warns(mg.AccuracyWarning, match="bound"):
         held = mg.fit(
             y, ONES, mg.Exponential(3 * step), t, estimate="ml", bounds={length: (2 * step, None)}

@@ -175,9 +175,9 @@ def test_longitudes_may_run_from_20_to_380():
 
 def test_streams_compare_functions_by_what_they_hold():
     def stream(length):
-        found = mg.Stream(mg.Stationary(lambda lag: np.exp(-lag / length)), 4)
-        found.update(DATA["y"], T**0)
-        return found
+        fed = mg.Stream(mg.Stationary(lambda lag: np.exp(-lag / length)), 4)
+        fed.update(DATA["y"], T**0)
+        return fed
 
     assert stream(3).merge(stream(3)).nobs == 2 * N
     with pytest.raises(ValueError):

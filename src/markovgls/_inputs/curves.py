@@ -21,7 +21,8 @@ from .._runtime.types import Array
 _EPSILON = float(np.finfo(float).eps)
 _FIRST_STEP = 1e-5  # of a parameter's size, or of 1 if it starts at zero
 _GOOD_ERROR = 1e-8  # of a column of the Jacobian, at which the search for its step ends
-_STEP_RATIO, _MOST_STEPS = 30.0, 12
+_USABLE_ERROR = 0.1  # below it, a step that does no better ends the search in that direction
+_STEP_RATIO, _MOST_STEPS = 30.0, 12  # between the steps that are tried, and how many each way
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
 
@@ -83,7 +84,7 @@ class Curve:
         return replace(self, values=values)
 
     def state(self) -> dict[str, Any]:
-        """For pickles. A function that cannot be pickled is missed only at new rows."""
+        """Return what to pickle. If f cannot be, the copy still serves but for new rows."""
         state = {field.name: getattr(self, field.name) for field in fields(self)}
         both = state.pop("f"), state.pop("jac")
         try:
@@ -144,7 +145,7 @@ class Curve:
         return _Difference(math.inf, step, None, True)
 
     def _column(self, x: Any, mean: Array, i: int, rows: Any) -> _Difference:
-        """The step follows the function, since a parameter's own size says little of its scale."""
+        """Return the best difference in one parameter, whose size says little of a good step."""
         best = self._difference(x, mean, i, self.steps[i], rows)
         first = 1 / _STEP_RATIO if best.is_too_long else _STEP_RATIO
         for ratio in (first, 1 / first):
@@ -155,14 +156,14 @@ class Curve:
                 other = self._difference(x, mean, i, step := step * ratio, rows)
                 if other.error < best.error:
                     best = other
-                elif best.error < 0.1:
+                elif best.error < _USABLE_ERROR:
                     break
         return best
 
     def jacobian(self, x: Any, mean: Array, rows: Any = ...) -> tuple[Array, Curve, float]:
-        """Return it for all but the fixed parameters, the curve with its steps, and its error.
+        """Return the Jacobian, the curve with the steps that it took, and its relative error.
 
-        Only the `rows` of the mean need to be finite.
+        Fixed parameters have no column. Only the `rows` of the mean need to be finite.
         """
         wanted = np.flatnonzero(~self.is_fixed)
         if self.jac is not None:

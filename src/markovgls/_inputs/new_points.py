@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -33,6 +34,11 @@ class NewRows(NamedTuple):
     offset: Any = 0.0  # of a curve: what its mean (n, 1) has beyond the linear one
 
 
+def _kinds(labels: Iterable[object]) -> set[type]:
+    """Return the types among some labels, with all numbers as one."""
+    return {float if isinstance(label, numbers.Real) else type(label) for label in labels}
+
+
 def _group_codes(table: Table, known: Array | None) -> Array | None:
     """Return the fit's own code for each row's group, and new codes for unseen ones."""
     if known is None:
@@ -43,18 +49,16 @@ def _group_codes(table: Table, known: Array | None) -> Array | None:
         raise ValueError("the fit had groups; pass groups= to say which each new row belongs to")
     codes, new_labels = table.columns["groups"], table.group_labels
     rows.refuse_bad_values({"groups": codes})
-    number = {label_key(label): code for code, label in enumerate(known)}
+    code_of = {label_key(label): code for code, label in enumerate(known)}
     labels = [label_key(label) for label in new_labels]
-    kinds = [
-        {float if isinstance(x, numbers.Real) else type(x) for x in some}
-        for some in (number, labels)
-    ]
-    spelled_alike = {str(x) for x in labels} & {str(x) for x in number}
-    if not kinds[0] & kinds[1] and (spelled_alike or np.datetime64 in kinds[0] | kinds[1]):
+    old_kinds, new_kinds = _kinds(code_of), _kinds(labels)
+    spelled_alike = {str(x) for x in labels} & {str(x) for x in code_of}
+    # Labels such as 1 and "1", or a date and its text, are surely meant as the same group.
+    if not old_kinds & new_kinds and (spelled_alike or np.datetime64 in old_kinds | new_kinds):
         raise TypeError(
             f"groups holds labels like {labels[0]!r}, but the fit had {known[0]!r}; use one kind"
         )
-    return np.array([number.setdefault(x, len(number)) for x in labels], float)[codes.astype(int)]
+    return np.array([code_of.setdefault(x, len(code_of)) for x in labels], float)[codes.astype(int)]
 
 
 def _from_table(transform: Transform, labels: Labels, given: Arguments) -> Arguments:
@@ -87,7 +91,9 @@ def design_of(R: Any, transform: Transform | None, labels: Labels) -> Any:
 
 def _new_design(problem: Problem, design: Array | None, count: int) -> Array:
     labels = problem.labels
-    p = (problem.X.shape[1] - labels.diffuse) // (labels.components or 1 if labels.own else 1)
+    p = problem.X.shape[1] - labels.diffuse
+    if labels.own and labels.components:  # each component has its own copy of the columns
+        p //= labels.components
     if design is None and not p:
         return np.empty((count, labels.components, 0) if labels.components else (count, 0))
     if design is None:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import functools
 import math
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,7 +23,7 @@ _FAR = 2.0  # spans, over which long memory reaches
 _SLOW = 1 / 8  # spans: the length of slow noise; a whole span is like a random walk
 _SLOW_IN_SPACE = 1 / 4  # where a span holds far fewer steps
 _FLICKER = 0.5  # d of a PowerLaw; a free one would take as long as all the other forms
-_RUNG = 12.0  # the greatest ratio of lengths whose exponentials still add up to flicker noise
+_RUNG_RATIO = 12.0  # the greatest ratio of lengths whose exponentials still add up to flicker noise
 _FEW_ROWS = 12  # in a group, up to which its lags cannot tell the richer forms apart
 _NEAR_WHOLE = 0.1  # how far a usual step may be from a whole number of days or months
 
@@ -41,7 +39,7 @@ def is_auto(cov: Any) -> bool:
 
 
 class _Scales(NamedTuple):
-    """Of the rows, in the numbers of their clock."""
+    """The usual step and the extent of the rows, in the numbers of their clock."""
 
     spacing: float
     span: float
@@ -59,18 +57,20 @@ class _Scales(NamedTuple):
         span, has_ties = points.longest_lag(0, None), points.step_range[0] <= 0
         return _Scales(spacing, span, bool(points.clock.kind), has_ties)
 
-    def given(self, length: float) -> Any:
+    def as_span(self, length: float) -> Any:
+        """Return a length as a covariance takes it: a timedelta if the times are dated."""
         return like(np.timedelta64(1, "s"), length) if self.is_dated else length
 
     def short_noises(self) -> tuple[Covariance, Covariance]:
-        """Return one without white noise, unless ties need it, and one with."""
-        short = Exponential(self.given(self.spacing))
+        """Return a short exponential alone, unless ties need white noise, and one with that."""
+        short = Exponential(self.as_span(self.spacing))
         richer = short + White(1.0)
         return richer if self.has_ties else short, richer
 
     @property
     def middle(self) -> Any:
-        return self.given((self.spacing * self.span) ** 0.5)
+        """The geometric mean of the spacing and the span."""
+        return self.as_span((self.spacing * self.span) ** 0.5)
 
 
 def _calendar_step(spacing: float) -> np.timedelta64 | None:
@@ -82,23 +82,27 @@ def _calendar_step(spacing: float) -> np.timedelta64 | None:
 
 
 def _beside_slow_noise(scales: _Scales, short: Covariance, share: float) -> Form:
-    """A slow term that the data barely show decides an error bar. Its length is a fixed share of
-    the span, since a fit of that often stops too short."""
-    cov = short + Exponential(scales.given(share * scales.span))
-    return Form(cov, (list(cov.parameters)[-2],))
+    """Add a slow exponential, which can decide an error bar even if the data barely show it.
+
+    Its length is a fixed share of the span, since an estimate of that often comes out too short.
+    """
+    cov = short + Exponential(scales.as_span(share * scales.span))
+    *_, slow_length, _ = cov.parameters
+    return Form(cov, fixed=(slow_length,))
 
 
 def _flicker_beside(scales: _Scales, short: Covariance) -> Form:
-    """Off a lattice it is a sum of equal exponentials, whose lengths are even in the logarithm."""
+    """Add flicker noise off a lattice: equal exponentials with lengths even in the logarithm."""
     ends = scales.spacing, _FAR * scales.span
-    lengths = np.geomspace(*ends, 1 + math.ceil(math.log(ends[1] / ends[0], _RUNG))).tolist()
-    ladder = functools.reduce(operator.add, (Exponential(scales.given(x)) for x in lengths))
-    cov = ladder * Constant() + short
+    lengths = np.geomspace(*ends, 1 + math.ceil(math.log(ends[1] / ends[0], _RUNG_RATIO))).tolist()
+    rungs: list[Covariance] = [Exponential(scales.as_span(length)) for length in lengths]
+    cov = sum(rungs[1:], start=rungs[0]) * Constant() + short
+    # Each rung's length and variance are fixed, and the Constant scales them all.
     return Form(cov, tuple(cov.parameters)[: 2 * len(lengths)])
 
 
 def _of_series(scales: _Scales, step: Any, *, has_few_rows: bool) -> list[Form]:
-    """`step` is None off a lattice."""
+    """Return the forms for a series. `step` is None off a lattice."""
     if step is None:
         short, richer = scales.short_noises()
         cyclic = Oscillator(scales.middle, 2.0) + White(1.0)
@@ -136,10 +140,12 @@ def _in_space(scales: _Scales, *, has_few_rows: bool) -> list[Form]:
 
 def standard_forms(prepare: Callable[[Covariance], Problem], t: Any) -> list[tuple[Form, Problem]]:
     """Return each form with its problem, white noise first. `prepare` checks the caller's rows."""
+    # White noise suits times of any kind. But without t, only a covariance that reads the times
+    # draws the warning that row numbers are a poor stand-in for them.
     elapsed = lattice = prepare(Exponential(1.0) if t is None else White(1.0))
     points = elapsed.points
     scales = _Scales.of(points)
-    step = None if scales.has_ties or points.lattice is None else scales.given(points.lattice[0])
+    step = None if scales.has_ties or points.lattice is None else scales.as_span(points.lattice[0])
     if points.clock.kind == "M" and (whole := _calendar_step(scales.spacing)) is not None:
         try:
             by_calendar = prepare(ARMA(0.3, step=whole))
@@ -159,9 +165,8 @@ def standard_forms(prepare: Callable[[Covariance], Problem], t: Any) -> list[tup
 
     def bounded(form: Form) -> Form:
         lengths = (x for x in form.cov.parameters if x.endswith(".length") and x not in form.fixed)
-        return form._replace(
-            bounds=dict.fromkeys(lengths, (None, scales.given(_LONGEST * scales.span)))
-        )
+        longest = scales.as_span(_LONGEST * scales.span)
+        return form._replace(bounds=dict.fromkeys(lengths, (None, longest)))
 
     def problem(cov: Covariance) -> Problem:
         has_step = any(hasattr(leaf, "step") for leaf in cov._leaves())

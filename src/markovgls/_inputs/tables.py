@@ -20,6 +20,20 @@ from .._convert.containers import (
 )
 from .._convert.units import convert, unit_of
 from .._runtime.errors import optional_module
+from .._runtime.types import Array
+
+
+def _from_objects(array: Array, mask: Array | None, title: str) -> Array:
+    """Return numbers if it holds nothing else, and otherwise objects with None where masked."""
+    array = array.astype(object)
+    if mask is not None:
+        array[mask] = None
+    present = [item for item in array.flat if type(item) is str or not is_missing(item)]
+    if not all(isinstance(x, numbers.Real) or type(x).__name__ == "Decimal" for x in present):
+        return array
+    if len(present) == array.size and all(isinstance(x, numbers.Integral) for x in present):
+        return np.array(array.tolist())
+    return as_floats(array, title)
 
 
 def plain_column(column: Any, name: Any, unit: Any = None) -> Any:
@@ -30,9 +44,9 @@ def plain_column(column: Any, name: Any, unit: Any = None) -> Any:
         return pandas.Categorical(column)
     if (levels := levels_of(column)) is not None:
         labels, mask = unwrap(column, title)
-        return pandas.Categorical(
-            labels if mask is None else np.where(mask, np.array(None), labels), *levels
-        )
+        if mask is not None:
+            labels = np.where(mask, np.array(None), labels)
+        return pandas.Categorical(labels, *levels)
     if is_pandas(column, "Series", "Index") and (
         dtype.kind in "mM" or isinstance(dtype, pandas.PeriodDtype)
     ):
@@ -42,10 +56,10 @@ def plain_column(column: Any, name: Any, unit: Any = None) -> Any:
     if is_pandas(column, "Series", "Index") and not isinstance(dtype, np.dtype):
         if isinstance(dtype, pandas.StringDtype) and column.notna().any():
             return column.to_numpy(object, na_value=None)
-        whole = dtype.kind in "biu" and not column.isna().any()
-        column = (
-            column.to_numpy(dtype.numpy_dtype) if whole else column.to_numpy(object, na_value=None)
-        )
+        if dtype.kind in "biu" and not column.isna().any():
+            column = column.to_numpy(dtype.numpy_dtype)
+        else:
+            column = column.to_numpy(object, na_value=None)
     elif isinstance(column, (list, tuple)) and any(isinstance(item, str) for item in column):
         column = np.array(column, dtype=object)
     array, mask = unwrap(column, title)
@@ -53,36 +67,28 @@ def plain_column(column: Any, name: Any, unit: Any = None) -> Any:
         raise ValueError(f"{title} must have one value a row, not shape {array.shape}")
     array = array.astype(str) if array.dtype.kind == "S" else array
     if array.dtype.kind in "OU":
-        array = array.astype(object)
-        array[False if mask is None else mask] = None
-        present = [item for item in array.flat if type(item) is str or not is_missing(item)]
-        if all(isinstance(x, numbers.Real) or type(x).__name__ == "Decimal" for x in present):
-            whole = len(present) == array.size and all(
-                isinstance(x, numbers.Integral) for x in present
-            )
-            return np.array(array.tolist()) if whole else as_floats(array, title)
-        return array
+        return _from_objects(array, mask, title)
     array = array.astype(array.dtype.newbyteorder("="), copy=False)
     if mask is not None:
-        array = np.where(
-            mask, np.array("NaT", array.dtype) if array.dtype.kind in "mM" else np.nan, array
-        )
+        missing = np.array("NaT", array.dtype) if array.dtype.kind in "mM" else np.nan
+        array = np.where(mask, missing, array)
     return convert(array, unit_of(column), unit, title)
 
 
 def aligned(column: Any, index: Any, name: str) -> Any:
     """A labelled column in the order of the table's rows."""
-    own = row_index(column)
-    if own is None or index is None or own.equals(index):
+    labels = row_index(column)
+    if labels is None or index is None or labels.equals(index):
         return column
-    if len(own) == len(index) and own.is_unique and (places := own.get_indexer(index)).min() >= 0:
+    can_match = len(labels) == len(index) and labels.is_unique
+    if can_match and (places := labels.get_indexer(index)).min() >= 0:
         return column.iloc[places] if hasattr(column, "iloc") else column[places]
-    check_same_index("the table", index, name, own)
-    raise ValueError(f"{name} has {len(own)} rows, but the table has {len(index)}; align them")
+    check_same_index("the table", index, name, labels)
+    raise ValueError(f"{name} has {len(labels)} rows, but the table has {len(index)}; align them")
 
 
 def as_table(data: Any) -> tuple[dict[Any, Any], Any]:
-    """Its columns as they are, but in one order of rows; and the labels of those, if any."""
+    """Return a table's columns, with their rows in one order, and the labels of those or None."""
     names = table_names(data)
     if names is None:
         raise TypeError(f"the data must be a table or a dict of columns, not {type(data).__name__}")
