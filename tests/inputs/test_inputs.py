@@ -431,6 +431,18 @@ def test_an_unevenly_dated_xarray_warns():
         mg.fit(xr.DataArray([1.0, 2, 4], {"time": dates}), np.ones(3), mg.Exponential(2))
 
 
+def line(x, level, slope):
+    return level + slope * x
+
+
+def test_a_pickle_keeps_f_when_only_jac_is_a_lambda():
+    res = mg.curve_fit(line, T, Y, [0, 1], COV, T, jac=lambda x, *_: np.c_[x**0, x], m="exact")
+    level, slope = dense.gls(Y, np.c_[T**0, T], COV.matrix(T))[0]
+    new = T[:5] + 0.5
+    mean = pickle.loads(pickle.dumps(res)).predict(new, new, part="mean")
+    close(mean, level + slope * new, 1e-6)
+
+
 def test_arguments_without_a_default_meaning_are_named():
     t, cov = np.arange(9.0), mg.Exponential(2)
     with pytest.raises(TypeError, match="t_new is None"):

@@ -54,6 +54,14 @@ def as_argument(x: Any) -> Any:
     return x
 
 
+def _pickled(f: object, jac: object) -> bytes:
+    """Return the pickle of both, with None for what is lost. Differences can stand in for jac."""
+    for pair in ((f, jac), (f, None)):
+        with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
+            return pickle.dumps(pair)
+    return pickle.dumps((None, None))
+
+
 class _Difference(NamedTuple):
     error: float  # relative, from the function's bending or from rounding; inf if it failed
     step: float
@@ -86,11 +94,7 @@ class Curve:
     def state(self) -> dict[str, Any]:
         """Return what to pickle. If f cannot be, the copy still serves but for new rows."""
         state = {field.name: getattr(self, field.name) for field in fields(self)}
-        both = state.pop("f"), state.pop("jac")
-        try:
-            functions = pickle.dumps(both)
-        except (pickle.PicklingError, AttributeError, TypeError):
-            functions = pickle.dumps((None, None))
+        functions = _pickled(state.pop("f"), state.pop("jac"))
         return state | {"functions": functions, "unit": for_pickle(self.unit)}
 
     @staticmethod
