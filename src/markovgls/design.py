@@ -118,7 +118,7 @@ def harmonics(
     count = _options.check_count(count, "count", 1)
     _refuse_many_columns(len(turns), 2 * count)
     angles = 2 * np.pi * turns * np.arange(1, count + 1)
-    return np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(turns), -1)
+    return np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(len(turns), 2 * count)
 
 
 @_guarded

@@ -431,6 +431,13 @@ def test_an_unevenly_dated_xarray_warns():
         mg.fit(xr.DataArray([1.0, 2, 4], {"time": dates}), np.ones(3), mg.Exponential(2))
 
 
+def test_no_times_give_a_design_without_rows():
+    none = np.empty(0)
+    assert mg.design.harmonics(none, 7, 3).shape == (0, 6)
+    assert mg.design.polynomial(none, 2).shape == (0, 3)
+    assert mg.design.steps(none, [1, 2]).shape == (0, 2)
+
+
 def line(x, level, slope):
     return level + slope * x
 
