@@ -94,6 +94,11 @@ class Accuracy:
         return ax
 
 
+def _checked_orders(m: Any) -> tuple[int, ...]:
+    is_several = np.iterable(m) and not isinstance(m, str)
+    return tuple(check_count(order, "m") for order in (m if is_several else [m]))
+
+
 def _ordinary_root(problem: Problem) -> Array:
     """Return a square root of the true dispersion of OLS."""
     threads = problem.points.threads
@@ -148,7 +153,7 @@ def accuracy(
     >>> study.names, study.efficiency[3].round(9).item()
     (('OLS', 'WLS', 'm=0', 'm=1', 'BLUE'), 1.0)
     """
-    orders = tuple(check_count(order, "m") for order in (m if isinstance(m, Iterable) else [m]))
+    orders = _checked_orders(m)
     problem = prepare(
         ABSENT,
         X,

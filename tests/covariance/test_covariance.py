@@ -129,6 +129,7 @@ def test_parameters_are_named_and_replaceable():
         (lambda: mg.ARMA((1.31, -0.3)), ValueError, "not stationary"),
         (lambda: mg.ARMA(1.0), ValueError, "not stationary"),
         (lambda: mg.PowerLaw(0.5), ValueError, "not stationary"),
+        (lambda: mg.PowerLaw(0.5, step=(1.0,), start=0), TypeError, "step must be one number"),
         (lambda: mg.Stationary(3), TypeError, "function"),
         (lambda: mg.Coupling([[1, 2], [2, 1]]), ValueError, "negative eigenvalue"),
         (lambda: mg.VAR(np.eye(2), np.eye(2)), ValueError, "not stationary"),

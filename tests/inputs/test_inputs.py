@@ -431,6 +431,18 @@ def test_an_unevenly_dated_xarray_warns():
         mg.fit(xr.DataArray([1.0, 2, 4], {"time": dates}), np.ones(3), mg.Exponential(2))
 
 
+def test_accuracy_takes_one_m_whole():
+    assert mg.accuracy(X, COV, T, m=np.array(2)).m == (2,)
+    with pytest.raises(TypeError, match="not 'exact'"):
+        mg.accuracy(X, COV, T, m="exact")
+
+
+def test_text_in_a_frame_of_new_positions_is_blamed_on_t_new():
+    res = fit(t=np.c_[T, T])
+    with pytest.raises(TypeError, match="t_new must hold real numbers"):
+        res.predict(X[:1], pd.DataFrame({"east": [1.0], "north": ["far"]}))
+
+
 def test_no_times_give_a_design_without_rows():
     none = np.empty(0)
     assert mg.design.harmonics(none, 7, 3).shape == (0, 6)

@@ -115,11 +115,11 @@ def _from_date_objects(items: list[Any], name: str) -> Times:
     return _with_zone(times, items, name)
 
 
-def _from_pandas(value: Any) -> tuple[Any, Any]:
+def _from_pandas(value: Any, name: str) -> tuple[Any, Any]:
     """Return what NumPy can read, and the zone."""
     if value.ndim == 2:
         is_one = value.shape[1] == 1
-        return _from_pandas(value.iloc[:, 0]) if is_one else (as_floats(value, "t"), None)
+        return _from_pandas(value.iloc[:, 0], name) if is_one else (as_floats(value, name), None)
     pandas = sys.modules["pandas"]
     if isinstance(value.dtype, pandas.PeriodDtype):
         value = pandas.PeriodIndex(value).to_timestamp()
@@ -131,7 +131,7 @@ def _from_pandas(value: Any) -> tuple[Any, Any]:
     if value.dtype.kind in "iu":
         integers = value.to_numpy(dtype=f"{value.dtype.kind}8", na_value=0)
         return np.ma.masked_array(integers, np.asarray(value.isna())), None
-    return as_floats(value, "t") if value.dtype.kind in "bf" else value, None
+    return as_floats(value, name) if value.dtype.kind in "bf" else value, None
 
 
 def _without_leap_seconds(whole: Array, rest: Array, name: str) -> Array:
@@ -236,9 +236,9 @@ def as_times(value: Any, name: str, *, scale: str | None = None) -> Times:
     if source == "xarray" and value.ndim == 1 and value.dtype.kind in "MO":
         value = value.to_index()
     if is_pandas(value, "Series", "DataFrame", "Index"):
-        value, zone = _from_pandas(value)
+        value, zone = _from_pandas(value, name)
     elif source == "pandas" and hasattr(value, "dtype"):  # an array of pandas' own
-        value, zone = _from_pandas(sys.modules["pandas"].Series(value))
+        value, zone = _from_pandas(sys.modules["pandas"].Series(value), name)
     elif source == "polars":
         zone = getattr(value.dtype, "time_zone", None)
     elif source == "pyarrow":

@@ -125,6 +125,8 @@ class PowerLaw(Leaf):
             variance=check_variance(variance),
             step=check_span(step, "step"),
         )
+        if start is not None and isinstance(self.step, tuple):
+            raise TypeError(f"with a start, step must be one number or timedelta, not {step!r}")
         if not 0 <= self.phi <= 1:
             raise ValueError(f"phi must be between 0 and 1, not {phi}")
         if abs(self.d) > _LARGEST_D:
