@@ -9,12 +9,12 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._covariance.noise import Noise
-from .._linalg.dense import cholesky, invert_lower
+from .._linalg.dense import ROUNDING, cholesky, invert_lower
 from .._linalg.markov import Markov
 from .._linalg.partial import Partial
 from .._linalg.sweep import reduce_whitened
@@ -28,10 +28,11 @@ SMALLEST_BLOCK = 64  # rows; below that the calls cost more than the arithmetic
 _SLOW_BLOCK = 2000  # rows from which a block takes long enough to need a way to interrupt it
 _PANEL = 96  # rows at a time, which stay in the cache and share the zeros beyond their reach
 _MOST_GROWTH = 16  # of the stored entries, when an engine is used at other parameters
+_HARMLESS_ENTRIES = 2**22  # which it may store in any case
 
 
 def block_edges(noise: Noise) -> Array:
-    """Cuts at which no row reaches past the next block. It rests on no sampled property."""
+    """Return cuts at which no row reaches past the next block, by reaches that are proven."""
     points, n = noise.points, noise.points.n
     if n <= 2 * SMALLEST_BLOCK:
         return np.array([0, n])
@@ -48,16 +49,23 @@ def block_edges(noise: Noise) -> Array:
     return np.array(edges)
 
 
+class _Block(NamedTuple):
+    """Some rows of a matrix that is a band of blocks."""
+
+    rows: slice
+    before: slice  # the rows of the block before
+    square: Array  # on the diagonal
+    left: Array  # in the columns `before`
+
+
 @dataclass(frozen=True, eq=False)
 class BandCholesky:
-    """Of L, the inverse of each diagonal block and the block to its left."""
-
-    blocks: list[tuple[slice, slice, Array, Array]]  # its rows, those before, and those two
+    blocks: list[_Block]  # of L, but each `square` is inverted
     threads: int | None
 
     @property
     def alpha(self) -> Array:
-        return np.concatenate([np.diagonal(block[2]) for block in self.blocks]) ** -2.0
+        return np.concatenate([np.diagonal(block.square) for block in self.blocks]) ** -2.0
 
     def whiten(self, values: Array) -> Array:
         out = np.empty(values.shape)
@@ -86,20 +94,20 @@ class BandCholesky:
             rows = self.whiten(np.hstack([X, y]))
         return reduce_whitened(rows, X.shape[1], alpha=self.alpha, threads=self.threads)
 
-    def inverse_blocks(self) -> list[tuple[slice, slice, Array, Array]]:
-        """The same blocks of K⁻¹, by Takahashi's recursion from the last."""
+    def inverse_blocks(self) -> list[_Block]:
+        """Return the same blocks of K⁻¹, by Takahashi's recursion from the last."""
         blocks = []
-        own = self.blocks[-1][2].T @ self.blocks[-1][2]
-        for earlier, (rows, before, _, left) in zip(
-            self.blocks[-2::-1], self.blocks[:0:-1], strict=True
-        ):
-            step = _triangle_times(left, earlier[2])
-            blocks.append((rows, before, own, -own @ step))
-            own = earlier[2].T @ earlier[2] - step.T @ blocks[-1][3]
-        return [*blocks, (*self.blocks[0][:2], own, self.blocks[0][3])][::-1]
+        square = self.blocks[-1].square.T @ self.blocks[-1].square
+        for block, earlier in itertools.pairwise(reversed(self.blocks)):
+            step = _triangle_times(block.left, earlier.square)
+            left = -square @ step
+            blocks.append(_Block(block.rows, block.before, square, left))
+            square = earlier.square.T @ earlier.square - step.T @ left
+        first = self.blocks[0]
+        return [_Block(first.rows, first.before, square, first.left), *reversed(blocks)]
 
     def inverse_diagonal(self) -> Array:
-        return np.concatenate([np.diagonal(block[2]) for block in self.inverse_blocks()])
+        return np.concatenate([np.diagonal(block.square) for block in self.inverse_blocks()])
 
 
 def _left_block(noise: Noise, rows: slice, inverse: Array, firsts: Array) -> Array:
@@ -136,25 +144,22 @@ def _first_rows_in_reach(noises: list[Noise]) -> Array:
 
 
 def _sums_over_band(noises: list[Noise], weights: Array, *, rows: slice, firsts: Array) -> Array:
-    """Return the sum of each one's entries times weights, whose columns end with the `rows`.
+    """Return, for each noise, the sum of its entries times weights whose columns end with `rows`.
 
     The weights are twice a symmetric matrix, so that its lower triangle stands for all of it.
     """
     total, offset = np.zeros(len(noises)), rows.stop - weights.shape[1]
     for start in range(rows.start, rows.stop, _PANEL):
         stop, first = min(start + _PANEL, rows.stop), max(firsts[start], offset)
-        panel = weights[
-            start - rows.start : stop - rows.start, first - offset : stop - offset
-        ].copy()
+        columns = slice(first - offset, stop - offset)
+        panel = weights[start - rows.start : stop - rows.start, columns].copy()
         panel[:, start - first :] /= 2
-        i, j, trace = (
-            np.arange(start, stop)[:, None],
-            np.arange(first, stop),
-            panel.trace(start - first),
-        )
+        i, j = np.arange(start, stop)[:, None], np.arange(first, stop)
+        trace = panel.trace(start - first)
         for number, noise in enumerate(noises):
             total[number] += noise.expansion.white * trace
-            total[number] += np.vdot(panel, noise.pairs(i, j)) if noise.expansion.terms else 0.0
+            if noise.expansion.terms:
+                total[number] += np.vdot(panel, noise.pairs(i, j))
     return total
 
 
@@ -169,7 +174,7 @@ def _inverse_factor(noise: Noise, rows: Array, known: Array) -> Array:
     whitener = invert_lower(lower[:valid, :valid])
     # The kernels' test for an α that only rounding made positive.
     spread = np.einsum("ij,ij,j->i", whitener, whitener, variances[:valid])
-    rounded = ~(64 * np.finfo(float).eps * spread < 1)
+    rounded = ~(ROUNDING * spread < 1)
     row = int(rounded.argmax()) if rounded.any() else row
     if row >= 0:
         raise noise.failure(int(rows[row]), np.arange(rows[0] - known.shape[1], rows[row]))
@@ -183,16 +188,15 @@ class BandEngine(Engine):
     def __init__(self, noise: Noise, edges: Array, m: int) -> None:
         super().__init__(noise.points, m)
         self._expansion, self._edges = noise.original, edges
-        self._most_entries = max(_MOST_GROWTH * (np.diff(edges) ** 2).sum(), 2**22)
+        self._most_entries = max(_MOST_GROWTH * (np.diff(edges) ** 2).sum(), _HARMLESS_ENTRIES)
 
     def factor(self, noise: Noise) -> BandCholesky | WaveCholesky:
         edges = self._edges if noise.original is self._expansion else block_edges(noise)
         if (np.diff(edges) ** 2).sum() > self._most_entries:
             raise TooLargeError("the covariance reaches too far for its band; pass an integer m")
         banded, waves = without_waves(noise) if rank_apart(noise) else (noise, [])
-        band = interruptible(
-            lambda: self._factor(banded, edges), np.diff(edges).max() > _SLOW_BLOCK
-        )
+        is_slow = np.diff(edges).max() > _SLOW_BLOCK
+        band = interruptible(lambda: self._factor(banded, edges), is_slow)
         if not waves:
             return band
         return WaveCholesky(band, separated(self.points, waves)[1], self.points.threads)
@@ -203,14 +207,14 @@ class BandEngine(Engine):
         for before, rows in itertools.pairwise(slices):
             left = _left_block(noise, rows, inverse, firsts)
             inverse = _inverse_factor(noise, np.arange(rows.start, rows.stop), left)
-            blocks.append((rows, before, inverse, left))
+            blocks.append(_Block(rows, before, inverse, left))
         return BandCholesky(blocks, self.points.threads)
 
     def markov_factor(self, noise: Noise) -> Markov:
         """Return Γ and α for m = n - 1."""
         n = self.points.n
         whole = interruptible(lambda: self._factor(noise, np.array([0, n])), n > _SLOW_BLOCK)
-        whitener, gamma = whole.blocks[0][2], np.zeros((n, n - 1))
+        whitener, gamma = whole.blocks[0].square, np.zeros((n, n - 1))
         for i in range(1, n):
             gamma[i, n - 1 - i :] = -whitener[i, :i] / whitener[i, i]
         return Markov(gamma, whole.alpha, threads=self.points.threads)
@@ -226,10 +230,10 @@ class BandEngine(Engine):
             band, correction, derivatives = factor.band, factor.correction, [x for x, _ in parts]
         outer = np.hstack([solved, math.sqrt(weight) * correction])
         firsts = _first_rows_in_reach(derivatives)
-        is_slow = max(len(block[2]) for block in band.blocks) > _SLOW_BLOCK
-        for rows, before, own, left in interruptible(band.inverse_blocks, is_slow):
+        is_slow = max(len(block.square) for block in band.blocks) > _SLOW_BLOCK
+        for rows, before, square, left in interruptible(band.inverse_blocks, is_slow):
             # Each entry below the diagonal counts for its mirror image too.
-            weights = np.hstack([left, own])
+            weights = np.hstack([left, square])
             weights *= 2 * weight
             weights -= 2 * outer[rows] @ outer[before.start : rows.stop].T
             total += _sums_over_band(derivatives, weights, rows=rows, firsts=firsts)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -23,9 +23,12 @@ from .ordering import (
     shared_windows,
 )
 
+T = TypeVar("T")
+_SLOW = 2e8  # operations in a task, beyond which it needs a way to interrupt it
+
 
 def _triangles(noise: Noise, neighbors: Array, rows: Array) -> Array:
-    """Each window's lower triangle by rows, evaluated in Python."""
+    """Return each window's lower triangle by rows, evaluated in Python."""
     window = np.column_stack([np.where(neighbors < 0, rows[:, None], neighbors), rows])
     i, j = np.tril_indices(window.shape[1])
     triangles = noise.pairs(window[:, i], window[:, j])
@@ -37,11 +40,12 @@ def condition(
     noise: Noise,
     neighbors: Array,
     rows: Array,
+    *,
     threads: int | None,
     derivatives: list[Noise] | None = None,
     **job: Any,
 ) -> tuple[int, Array]:
-    """Each of `rows` on its `neighbors`. Returns the first to fail or -1, and the gradient."""
+    """Condition each row on its neighbours. Return the first to fail or -1, and the gradient."""
     points, (count, width) = noise.points, neighbors.shape
     compiled, cancelled = noise.expansion.compiled, bytearray(1)
     noises = [noise, *(derivatives or ())]
@@ -67,7 +71,7 @@ def condition(
 
     work = (width + 4) ** 2 * (width + 60) / 6
     size = max(2**24 / work if compiled else 2**18 / (width + 1) ** 2, 16 if compiled else 4)
-    outcomes = run(task, split(0, count, size), threads, cancelled, size * work > 2e8)
+    outcomes = run(task, split(0, count, size), threads, cancelled, size * work > _SLOW)
     failure = next((status for status, _ in outcomes if status >= 0), -1)
     return failure, np.sum([gradient for _, gradient in outcomes], axis=0)
 
@@ -94,12 +98,12 @@ class NeighborEngine(Engine):
         else:
             self.order, neighbors = self._once(m, lambda: self._nearest(m))
         if points.component is not None:
-            neighbors = rows_of_sites(neighbors, site, own=True)
+            neighbors = rows_of_sites(neighbors, site, by_row=True)
             if self.order is not None:
                 self.order = np.argsort(np.argsort(self.order)[site], kind="stable")
         self.neighbors = np.ascontiguousarray(neighbors, dtype=np.int32)
 
-    def _once(self, name: Any, find: Callable[[], Any]) -> Any:
+    def _once(self, name: object, find: Callable[[], T]) -> T:
         """The points keep their order and their latest neighbours, for a search and its fit."""
         slot = "order" if name == "order" else "neighbours"
         return self.points.memo(slot, find, (name, self.metric.tobytes()))
@@ -121,7 +125,7 @@ class NeighborEngine(Engine):
 
     def _condition(self, noise: Noise, **job: Any) -> Array:
         row, gradient = condition(
-            noise, self.neighbors, np.arange(self.points.n), self.points.threads, **job
+            noise, self.neighbors, np.arange(self.points.n), threads=self.points.threads, **job
         )
         if row >= 0:
             raise noise.failure(row, self.neighbors[row][self.neighbors[row] >= 0])
@@ -148,10 +152,15 @@ class SharedEngine(NeighborEngine):
 
     def _choose_neighbors(self, m: int) -> None:
         self.sharing = max(m // 2, 2)
-        sizes = max(3 * m // 4, 1), self.sharing, 2 * m
-        self.windows, self.order = self._once(
-            ("shared", m), lambda: shared_windows(*self._ordered(), *sizes, self.points.threads)
-        )
+
+        def find() -> tuple[Array, Array]:
+            positions, order = self._ordered()
+            nearest, threads = max(3 * m // 4, 1), self.points.threads
+            return shared_windows(
+                positions, order, nearest, sharing=self.sharing, width=2 * m, threads=threads
+            )
+
+        self.windows, self.order = self._once(("shared", m), find)
         self.past, self.last = self.windows[:, :-1].copy(), self.windows[:, -1].astype(np.int64)
 
     @property
@@ -164,7 +173,7 @@ class SharedEngine(NeighborEngine):
 
     def _condition(self, noise: Noise, **job: Any) -> Array:
         window, gradient = condition(
-            noise, self.past, self.last, self.points.threads, sharing=self.sharing, **job
+            noise, self.past, self.last, threads=self.points.threads, sharing=self.sharing, **job
         )
         if window >= 0:
             raise noise.failure(self.last[window], self.past[window][self.past[window] >= 0])

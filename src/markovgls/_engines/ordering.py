@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,10 @@ from .._runtime.dispatch import scalar
 from .._runtime.threads import interruptible, run, split
 from .._runtime.types import Array
 
+Tree: TypeAlias = Any  # SciPy's cKDTree, which is imported only when it is needed
+
+_SLOW_TREE = 500_000  # points, beyond which building a tree needs a way to interrupt it
+_JITTER = 1e-11  # of the extent of the points: how far replicates are moved apart
 _LEVEL = 4  # the ranks of points that share a window differ by at most this factor
 
 _RATIO_STEP = 1 / 8  # ratios of lengths keep three bits: 1, 1.25, 1.5, 1.75, 2, 2.5, 3 and so on
@@ -42,27 +46,26 @@ def metric_of(expansion: Expansion, dim: int) -> Array:
 
 
 def search_space(points: Points, metric: Array) -> Array:
-    """Coordinates in which the nearest points are the most correlated, and groups lie far apart.
+    """Return coordinates in which near points are the most correlated, and groups lie far apart.
 
     Replicates at one place are moved apart by a hair, or all would find the same neighbours.
     """
-    positions = np.einsum(
-        "ij,jk->ik", (points.times - points.times.min(axis=0)).reshape(points.n, -1), metric
-    )
+    offsets = (points.times - points.times.min(axis=0)).reshape(points.n, -1)
+    positions = np.einsum("ij,jk->ik", offsets, metric)
     positions -= positions.min(axis=0)
     positions /= positions.max() or 1.0
     keys = np.einsum("ij,j->i", positions, np.exp(np.arange(points.dim) / 3))
     ordered = np.sort(keys)
     if len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
         rows = np.flatnonzero(np.isin(keys, repeated))
-        positions[rows] += 1e-11 * np.random.default_rng(0).random((len(rows), points.dim))
+        positions[rows] += _JITTER * np.random.default_rng(0).random((len(rows), points.dim))
     if points.group is not None:
         positions = np.column_stack([positions, points.group * (1 + points.dim)])
     return np.ascontiguousarray(positions)
 
 
 def max_min_order(positions: Array) -> Array:
-    """From the middle on, always the point that is farthest from all those before it."""
+    """Return an order from the middle on, in which each point is farthest from those before."""
     n, dim = positions.shape
     order = np.empty(n, dtype=np.int64)
     order[0] = np.square(positions - positions.mean(axis=0)).sum(axis=1).argmin()
@@ -72,28 +75,27 @@ def max_min_order(positions: Array) -> Array:
     return order
 
 
-def build_tree(positions: Array) -> Any:
+def build_tree(positions: Array) -> Tree:
     from scipy.spatial import cKDTree
 
-    def build() -> Any:
+    def build() -> Tree:
         return cKDTree(positions, leafsize=24, balanced_tree=False, compact_nodes=False)
 
-    return interruptible(build, len(positions) > 500_000)
+    return interruptible(build, len(positions) > _SLOW_TREE)
 
 
 def nearest_predecessors(positions: Array, order: Array, m: int, threads: int | None) -> Array:
-    """(n, m) with the nearest last, and -1 first where a point has fewer than m before it."""
+    """Return (n, m) neighbours with the nearest last, after -1 for each that a point lacks."""
     n = len(order)
     rank = np.empty(n, dtype=np.int64)
     rank[order] = np.arange(n)
     neighbors = np.full((n, m), -1, dtype=np.int32)
 
-    def search(tree: Any, members: Array, targets: Array) -> None:
+    def search(tree: Tree, members: Array, targets: Array) -> None:
         count = min(m + m // 4 + 4, len(members))
         while len(targets):
-            nearest = members[
-                tree.query(positions[targets], k=count)[1].reshape(len(targets), count)
-            ]
+            hits = tree.query(positions[targets], k=count)[1]
+            nearest = members[hits.reshape(len(targets), count)]
             earlier = rank[nearest] < rank[targets, None]
             place = np.cumsum(earlier, axis=1)
             done = (place[:, -1] >= m) | (count == len(members))
@@ -113,10 +115,10 @@ def nearest_predecessors(positions: Array, order: Array, m: int, threads: int | 
     return neighbors
 
 
-def rows_of_sites(site_neighbors: Array, site: Array, own: bool) -> Array:
-    """Neighbours by row for rows at `site`: every row of each neighbouring site.
+def rows_of_sites(site_neighbors: Array, site: Array, *, by_row: bool) -> Array:
+    """Return every row of each neighbouring site, given the `site` of each row.
 
-    With `own` the result has a line for each row, which ends with the earlier rows of its site.
+    With `by_row` the result has a line for each row, which ends with the earlier rows of its site.
     """
     first = np.flatnonzero(np.concatenate([[True], site[1:] != site[:-1]]))
     counts = np.diff(first, append=len(site))
@@ -124,14 +126,14 @@ def rows_of_sites(site_neighbors: Array, site: Array, own: bool) -> Array:
     table = np.where(slots < counts[:, None], first[:, None] + slots, -1).astype(np.int32)
     rows = np.where(site_neighbors[:, :, None] >= 0, table[site_neighbors], -1)
     rows = rows.reshape(len(site_neighbors), -1)
-    if own:
+    if by_row:
         before = table[site, :-1]
         rows = np.hstack([rows[site], np.where(before < np.arange(len(site))[:, None], before, -1)])
     return np.take_along_axis(rows, np.argsort(rows >= 0, axis=1, kind="stable"), axis=1)
 
 
 def _compact_sets(columns: Array, members: Array, size: int) -> Array:
-    """Rows of `size` near members each, by halving boxes; the count is a multiple of the size."""
+    """Return sets of `size` near members each, by halving boxes. The size divides their number."""
     compact, boxes = [], {len(members) // size: members[None]}
     while boxes:
         count = max(boxes)
@@ -150,9 +152,9 @@ def _compact_sets(columns: Array, members: Array, size: int) -> Array:
 
 
 def shared_windows(
-    positions: Array, order: Array, m: int, sharing: int, width: int, threads: int | None
+    positions: Array, order: Array, m: int, *, sharing: int, width: int, threads: int | None
 ) -> tuple[Array, Array]:
-    """Windows (count, width + sharing) that end with the points that share them, and their order.
+    """Return windows (count, width + sharing) that end with the points sharing them, and an order.
 
     Those points are near each other, and of about the same rank in a max-min order. Before them
     stand the nearest predecessors of any of them, up to the m-th, as far as there is room.
@@ -168,19 +170,20 @@ def shared_windows(
         level = _compact_sets(columns, order[start:stop], sharing)
         level = np.take_along_axis(level, np.argsort(rank[level], axis=1), axis=1)
         sets.append(level[np.argsort(rank[level[:, 0]])])
-    own = np.concatenate(sets)
-    order = own[own >= 0]
+    sharers = np.concatenate(sets)
+    order = sharers[sharers >= 0]
     rank[order] = np.arange(n)
     nearest = nearest_predecessors(positions, order, m, threads)
-    own = own[np.argsort(own[:, -1])]  # near windows are then near in memory
-    windows = np.full((len(own), width + sharing), -1, dtype=np.int32)
-    windows[:, width:] = own
+    sharers = sharers[np.argsort(sharers[:, -1])]  # near windows are then near in memory
+    windows = np.full((len(sharers), width + sharing), -1, dtype=np.int32)
+    windows[:, width:] = sharers
 
     def task(start: int, stop: int) -> None:
-        members = own[start:stop]
+        members = sharers[start:stop]
         wanted = nearest[members][:, :, ::-1].astype(np.int64)
         first = np.where(members[:, 0] < 0, 0, rank[members[:, 0]])
         wanted[rank[wanted] >= first[:, None, None]] = -1
+        # Sort by point, to keep each once at its best place; then by that place, to keep the best.
         keys = np.sort((wanted * m + np.arange(m)).reshape(stop - start, -1), axis=1)
         points = keys // m
         fresh = (np.diff(points, axis=1, prepend=-1) > 0) & (points >= 0)
@@ -188,5 +191,5 @@ def shared_windows(
         chosen = np.where(keys < m * n, keys % n, -1)[:, ::-1]
         windows[start:stop, width - chosen.shape[1] : width] = chosen
 
-    run(task, split(0, len(own), 2**16 / (m * sharing)), threads)
+    run(task, split(0, len(sharers), 2**16 / (m * sharing)), threads)
     return windows, order

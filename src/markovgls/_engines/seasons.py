@@ -15,14 +15,15 @@ from .._covariance.lattice import COMPLEX_STEP
 from .._covariance.noise import Noise
 from .._covariance.points import Points
 from .._inputs.problem import Problem
-from .._linalg.leaps import LeapCholesky, LeapFailure, LeapModel, Stretch, symmetrized
+from .._linalg.dense import symmetrized
+from .._linalg.leaps import LeapCholesky, LeapFailure, LeapModel, Stretch
 from .._linalg.partial import Partial
 from .._linalg.tall import mix
 from .._runtime.types import Array
 from .._state.seasonal import filtered, integrated
-from .base import Engine, Trial
+from .base import INVALID, Engine, Trial
 
-LEAP = 96  # steps
+LEAP = 96  # steps that the filter takes at once
 _ROWS_BLAMED = 64  # before a failing row, among which its message looks for the cause
 
 
@@ -78,15 +79,15 @@ class _Sequences(NamedTuple):
         J, spacings = leaf._states, leaf._spacings
         reads = leaf._lags_read()
         used = np.flatnonzero(np.maximum.reduce([_reaches(J, lag) for lag in [0, *reads]]))
-        start = sliding_window_view(
-            np.append(self.autocovariances[:0:-1], self.autocovariances), J
-        )[::-1]
+        both_sides = np.append(self.autocovariances[:0:-1], self.autocovariances)
+        start = sliding_window_view(both_sides, J)[::-1]
         start = integrated(integrated(start, spacings).T, spacings)
         unseen, shocks = self._shocks(J, J - 1), self._shocks(J + LEAP, LEAP)
         start = variance * symmetrized(start - unseen @ unseen.T)
         return LeapModel(used, self.extension[:, used], variance * (shocks @ shocks.T), start)
 
     def pull_back(self, leaf: Autoregressive, slopes: LeapModel, variance: float) -> _Sequences:
+        """Return the slopes in these sequences, given those in the `model` that they build."""
         J, extension = leaf._states, np.zeros(self.extension.shape)
         extension[:, slopes.used] = slopes.extension
         impulse = np.zeros(J + LEAP + 1)
@@ -125,8 +126,9 @@ def leap_factor(
 
 
 def white_variances(noise: Noise) -> Array:
-    own = np.zeros(noise.points.n) if noise.yerr is None else noise.yerr**2
-    return own + sum(leaf.variance for leaf in noise.cov._leaves() if leaf._white)
+    """Return the variance of each row's yerr and White terms together."""
+    of_yerr = np.zeros(noise.points.n) if noise.yerr is None else noise.yerr**2
+    return of_yerr + sum(leaf.variance for leaf in noise.cov._leaves() if leaf._white)
 
 
 class SeasonEngine(Engine):
@@ -151,7 +153,7 @@ class SeasonEngine(Engine):
         for i in range(len(values)):
             try:
                 trial = _SeasonTrial(self, problem, problem.with_values(values[i]).noise)
-            except (ValueError, ArithmeticError):
+            except INVALID:
                 continue
             yield np.array([i]), trial
 
@@ -177,11 +179,13 @@ class _SeasonTrial:
         if solved_out is not None:
             solved_out[0] = self._factor.solve(columns)
         slopes, white = self._factor.slopes(columns, weight)
-        out, (own, variance) = np.full(len(wanted), white), problem.cov._columns[self._number]
+        out = np.full(len(wanted), white)  # all but the leaf's parameters are white variances
+        shapes, variance = problem.cov._columns[self._number]
         unit = self._sequences.model(leaf, 1.0)
         out[variance] = np.vdot(slopes.shocks, unit.shocks) + np.vdot(slopes.start, unit.start)
         by_sequences = self._sequences.pull_back(leaf, slopes, leaf.variance)
-        for i, step in enumerate(1j * COMPLEX_STEP * np.eye(own.stop - own.start), own.start):
+        steps = 1j * COMPLEX_STEP * np.eye(shapes.stop - shapes.start)
+        for i, step in enumerate(steps, shapes.start):
             pairs = zip(by_sequences, _Sequences.of(leaf, leaf._vector[0, :-1] + step), strict=True)
             out[i] = sum(np.vdot(a, b.imag) for a, b in pairs) / COMPLEX_STEP
         return out[None]

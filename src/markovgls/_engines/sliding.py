@@ -16,10 +16,11 @@ from .._runtime.types import Array
 from .base import Engine
 
 _SHORTEST_FILTER = 1024  # below so many rows, looking for a grid costs more than it saves
+_ALWAYS_AFFORDABLE = 64  # an m up to which the cost is not worth checking
 
 
 def _steady_row(noise: Noise, m: int, step: float) -> Array | None:
-    """[Γ, α] of a window without gaps on a regular grid, if it is positive definite."""
+    """Return [Γ, α] of a window without gaps on a regular grid, if it is positive definite."""
     window = Points(m + 1, np.arange(m + 1) * step)
     try:
         markov = SlidingEngine(window, m).factor(Noise(noise.expansion, window))
@@ -33,7 +34,7 @@ class SlidingEngine(Engine):
 
     def __init__(self, points: Points, m: int) -> None:
         super().__init__(points, m)
-        if m > 64:
+        if m > _ALWAYS_AFFORDABLE:
             refuse_if_large(
                 f"m={m:,} at n={points.n:,}",
                 "use a smaller m, or m='exact', which reaches BLUE by iteration",
@@ -51,8 +52,8 @@ class SlidingEngine(Engine):
             job.update(source=noise.tape(m), layout=points.layout)
             if derivatives is not None:
                 job["derivatives"] = [derivative.tape(m) for derivative in derivatives]
-            long = points.n > max(_SHORTEST_FILTER, 8 * m)
-            grid = points.grid if expansion.stationary and long else None
+            is_long = points.n > max(_SHORTEST_FILTER, 8 * m)
+            grid = points.grid if expansion.stationary and is_long else None
             if grid and (grid.complete or points.low is None):
                 job.update(step=grid.step, tolerance=grid.tolerance)
                 if noise.yerr is None and derivatives is None:
@@ -95,7 +96,7 @@ class SlidingEngine(Engine):
         return Partial(flat, X.shape[1], y.shape[1]), markov
 
     def reduce_from(self, start: int, noise: Noise, X: Array, y: Array) -> Partial:
-        """The partial result of the rows from `start` on; the earlier ones only condition them."""
+        """Return the partial result of the rows from `start` on. Earlier ones only condition."""
         return Partial(self._sweep(noise, start, X=X, y=y), X.shape[1], y.shape[1])
 
     def write_precision(self, noise: Noise, out: Array, lower: bool) -> None:

@@ -57,7 +57,8 @@ def separated(points: Points, terms: Terms) -> tuple[Array, Array]:
     for term in terms:
         size, has_lag = term.coefficient, False
         for atom in (atom for atom in term.atoms if atom.kind == Kind.POLYNOMIAL):
-            has_lag |= (degree := len(atom.parameters) - 1) > 0
+            degree = len(atom.parameters) - 1
+            has_lag = has_lag or degree > 0
             size *= atom.parameters[-1] * atom.scales[0] ** degree
         waves = expand_waves(atom for atom in term.atoms if atom.kind in WAVES) or {}
         angles = 2 * math.pi * (t * np.array(list(waves)) % 1)

@@ -8,17 +8,22 @@ import numpy as np
 
 from .._runtime.types import Array
 
+ROUNDING = 64 * np.finfo(float).eps  # an α below this share of its row's variance is none
 _PANEL = 512  # columns that are factored between two chances of an interrupt
 _AT_ONCE = 3000  # rows that LAPACK factors within a fraction of a second
 _UNTHREADED = 64  # rows of a triangle that BLAS inverts without waking its threads
 
 
-def cholesky(matrix: Array, *, for_scipy: bool = False) -> tuple[Array, int]:
-    """The lower factor, perhaps in place, and the first failing row or -1; earlier rows are good.
+def symmetrized(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
 
-    A large one goes by panels, so that Ctrl-C is met between them. NumPy and SciPy each have their
-    own BLAS, whose threads get in each other's way, so any other is left to NumPy if it can be,
-    unless it is `for_scipy` to use.
+
+def cholesky(matrix: Array, *, for_scipy: bool = False) -> tuple[Array, int]:
+    """Return the lower factor, perhaps in place, and the first row that fails or -1.
+
+    The rows before a failure are good. A large matrix goes by panels, so that Ctrl-C is met
+    between them. NumPy and SciPy each have their own BLAS, whose threads get in each other's way,
+    so a small one is left to NumPy, unless the factor is `for_scipy` to use.
     """
     from scipy.linalg import lapack, solve_triangular
 
@@ -60,9 +65,8 @@ def invert_lower(lower: Array) -> Array:
     first, second = invert_lower(lower[:half, :half]), invert_lower(lower[half:, half:])
     corner = lower[half:, :half]
     for start in range(0, half, _PANEL):
-        corner[:, start : start + _PANEL] = (
-            -corner[:, start:] @ first[start:, start : start + _PANEL]
-        )
+        columns = slice(start, start + _PANEL)
+        corner[:, columns] = -corner[:, start:] @ first[start:, columns]
     for stop in range(len(second), 0, -_PANEL):
         rows = slice(max(stop - _PANEL, 0), stop)
         corner[rows] = second[rows, :stop] @ corner[:stop]

@@ -14,11 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._runtime.types import Array
-from .dense import cholesky, invert_lower
+from .dense import ROUNDING, cholesky, invert_lower, symmetrized
 from .partial import Partial
 from .sweep import reduce_whitened
-
-_ROUNDING = 64 * np.finfo(float).eps  # an α below this share of its row's variance is none
 
 
 class LeapModel(NamedTuple):
@@ -60,11 +58,6 @@ class Retreat(NamedTuple):
     diagonal: Array | None  # its entries of K⁻¹
 
 
-def symmetrized(matrix: Array) -> Array:
-    """The filter forgets errors in P only if they are symmetric. Any others grow with each leap."""
-    return (matrix + matrix.T) / 2
-
-
 class LeapFailure(ArithmeticError):
     """Its argument is the first row at which K is not positive definite."""
 
@@ -88,6 +81,7 @@ class LeapCholesky:
             P = model.start if stretch.is_first else P
             further = model.extension @ P[model.used]
             whole[:J, :J], whole[J:, :J], whole[:J, J:] = P, further, further.T
+            # The filter forgets errors in P only if they are symmetric. Others grow with each leap.
             whole[J:, J:] = symmetrized(further[:, model.used] @ model.extension.T)
             read = whole[model.used] if for_gradient else None
             whole += model.shocks
@@ -104,7 +98,7 @@ class LeapCholesky:
         matrix.flat[:: len(matrix) + 1] += variances[rows]
         sizes = matrix.diagonal().copy()
         lower, row = cholesky(matrix)
-        if row < 0 and (is_lost := lower.diagonal() ** 2 <= _ROUNDING * sizes).any():
+        if row < 0 and (is_lost := lower.diagonal() ** 2 <= ROUNDING * sizes).any():
             row = int(is_lost.argmax())
         if row >= 0:
             raise LeapFailure(rows.start + row)
@@ -142,7 +136,7 @@ class LeapCholesky:
             (is_first, rows, places, _), whitener, gain, _ = leap
             if is_last:
                 later, later_precision = np.zeros((J, whitened.shape[1])), np.zeros((J, J))
-            spread = 1.0 * (np.arange(b)[:, None] == places)
+            spread = (np.arange(b)[:, None] == places).astype(float)
             solved = whitener.T @ (whitened[rows] - gain.T @ later)
             slopes, precision, diagonal = np.concatenate([spread @ solved, later]), None, None
             if with_precision:
@@ -196,16 +190,16 @@ class LeapCholesky:
         return np.concatenate(means[::-1]), np.concatenate(variances[::-1])
 
     def slopes(self, values: Array, weight: float) -> tuple[LeapModel, float]:
-        """Return those of -½ (weight log det K + trace(Zᵀ K⁻¹ Z)), for Z the values.
+        """Return the slopes of -½ (weight log det K + trace(Zᵀ K⁻¹ Z)), for Z the values.
 
-        They are in the model's numbers, and in a white variance. It must be made `for_gradient`.
+        They are in the model's numbers, and in a white variance. The factor must have been made
+        `for_gradient`.
         """
         model, J, whitened, white = self.model, self.size, np.empty(values.shape), 0.0
         means = [extended[model.used] for extended in self.advance(values, whitened)]
         extension, shocks, start = (np.zeros(part.shape) for part in model[1:])
-        for leap, solved, slopes, precision, diagonal in self.retreat(
-            whitened, with_precision=True
-        ):
+        steps = self.retreat(whitened, with_precision=True)
+        for leap, solved, slopes, precision, diagonal in steps:
             assert precision is not None
             assert diagonal is not None
             twice = slopes @ slopes.T - weight * precision

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,18 +18,22 @@ from .tall import over_rows
 
 @dataclass(frozen=True, eq=False)
 class Markov:
+    """Γ and α of a Markov model K^m. With B = I - Γ, its inverse is W = Bᵀ diag(α)⁻¹ B."""
+
     gamma: Array  # (n, width)
     alpha: Array  # (n,)
     neighbors: Array | None = None  # (n, width), -1 for none; None means the rows just before
     order: Array | None = None  # in which every row comes after its neighbours
     threads: int | None = None
 
-    def _over_rows(self, kernel: Any, values: Array, threads: int | None, *args: Any) -> None:
+    def _over_rows(
+        self, kernel: Callable[..., object], values: Array, threads: int | None, *args: object
+    ) -> None:
         work = (self.gamma.shape[1] + 4) * max(values.shape[1], 4)
         over_rows(kernel, len(values), work, threads, self.gamma, *args)
 
     def whiten(self, values: Array) -> Array:
-        """diag(α)^-½ B Z."""
+        """Return diag(α)^-½ B Z."""
         out = np.empty(values.shape)
         self._over_rows(
             kernels.whiten, values, self.threads, self.alpha, self.neighbors, values, out
@@ -41,7 +46,7 @@ class Markov:
         return out
 
     def solve(self, values: Array) -> Array:
-        """W Z."""
+        """Return W Z."""
         if self.neighbors is None:
             out = np.empty(values.shape)
             self._over_rows(kernels.solve_band, values, self.threads, self.alpha, values, out)
@@ -52,18 +57,17 @@ class Markov:
         return out
 
     def dot(self, values: Array) -> Array:
-        """K^m Z."""
+        """Return K^m Z."""
         out = np.array(values, order="C")
         self._over_rows(kernels.scatter, out, 1, self.neighbors, self.order, None, out)
         out *= np.sqrt(self.alpha)[:, None]
         return self.color(out)
 
     def inverse_diagonal(self) -> Array:
-        """Of W."""
+        """Return the diagonal of W."""
         columns, shares = self.columns(), self.gamma**2 / self.alpha[:, None]
-        return 1 / self.alpha + np.bincount(
-            columns[columns >= 0], shares[columns >= 0], len(self.alpha)
-        )
+        used = columns >= 0
+        return 1 / self.alpha + np.bincount(columns[used], shares[used], len(self.alpha))
 
     def reduce(self, X: Array, y: Array) -> Partial:
         n, width = self.gamma.shape
@@ -75,29 +79,19 @@ class Markov:
 
     def write_precision(self, out: Array, lower: bool) -> None:
         n, width = self.gamma.shape
-        sweep(
-            0,
-            self.threads,
-            n=n,
-            m=width,
-            gamma=self.gamma,
-            alpha=self.alpha,
-            precision_out=out,
-            lower=lower,
-        )
+        job = {"n": n, "m": width, "gamma": self.gamma, "alpha": self.alpha}
+        sweep(0, self.threads, None, precision_out=out, lower=lower, **job)
 
     def columns(self) -> Array:
-        """The row that each entry of gamma weighs; negative for none."""
+        """Return the row that each entry of gamma weighs; negative for none."""
+        if self.neighbors is not None:
+            return self.neighbors
         n, width = self.gamma.shape
-        return (
-            np.arange(n)[:, None] + np.arange(-width, 0)
-            if self.neighbors is None
-            else self.neighbors
-        )
+        return np.arange(n)[:, None] + np.arange(-width, 0)
 
 
 def factor_of_band(band: Array) -> Markov:
-    """From rows [K(i, i - m), ..., K(i, i)]."""
+    """Return the factor from rows [K(i, i - m), ..., K(i, i)]."""
     n, m = len(band), band.shape[1] - 1
     markov = Markov(np.empty((n, m)), np.empty(n))
 

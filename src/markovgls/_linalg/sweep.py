@@ -13,9 +13,11 @@ from .._runtime.types import Array
 from .dense import cholesky, invert_lower
 from .partial import Partial
 
-NOT_FINITE = -2
-_WIDE = 48  # columns
-_MOST_INFLATION = 1e4  # the mean factor by which collinearity raises their variances
+NOT_FINITE = -2  # the kernel's status for a NaN or an infinity in X or y
+_WIDE = 48  # columns of X, from which XᵀX is tried before reflections
+_MOST_INFLATION = 1e4  # the mean factor by which collinearity may then raise their variances
+_WORTH_A_THREAD = 2**22  # operations in all, beyond which there are at least two tasks
+_SLOW = 2e8  # operations in a task, beyond which it needs a way to interrupt it
 
 
 def sweep(
@@ -24,7 +26,7 @@ def sweep(
     per_task: Callable[[int, int], dict[str, Any]] | None = None,
     **job: Any,
 ) -> tuple[int, Array]:
-    """Rows from `start` on. Returns the first failing row or -1, and the tasks' merged outputs.
+    """Sweep from row `start` on. Return the first failing row or -1, and the merged outputs.
 
     `per_task` supplies the arguments that Python has to evaluate for a range of rows.
     """
@@ -48,10 +50,10 @@ def sweep(
     size = max((2**24 if steady else 2**23) // work, 12 * m, 200 * p)
     if per_task:
         size = max(min(size, 2**16 // (m + 1)), 12 * m)
-    if (job["n"] - start) * work > 2**22:  # worth a second thread
+    if (job["n"] - start) * work > _WORTH_A_THREAD:
         size = min(size, max((job["n"] - start + 1) // 2, 12 * m))
     ranges = split(start, job["n"], size)
-    slow = min(size, job["n"]) * work > 2e8
+    slow = min(size, job["n"]) * work > _SLOW
     outcomes = run(task, ranges, threads, cancelled, slow)
     if not outcomes:
         return -1, Partial.empty(p, k).flat
@@ -73,8 +75,10 @@ def reduce_plainly(X: Array, y: Array, threads: int | None) -> Partial:
 
 
 def _by_products(rows: Array, p: int) -> Partial | None:
-    """Return the partial result from XᵀX, or None unless X is so well conditioned that this loses
-    few digits. For many columns it is several times faster than reflections."""
+    """Return the partial result from XᵀX, or None if X is so collinear that this loses digits.
+
+    For many columns it is several times faster than reflections.
+    """
     X, y = rows[:, :p], rows[:, p:]
     with np.errstate(all="ignore"):
         products = X.T @ X

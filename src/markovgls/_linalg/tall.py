@@ -13,18 +13,19 @@ from .._runtime.threads import run, split
 from .._runtime.types import Array
 
 _MANY_COLUMNS = 48  # on both sides of a product, from which BLAS is the faster
+_LEAST_TASK, _LARGEST_TASK = 2**19, 2**21  # multiply-adds
 
 
 def over_rows(
-    kernel: Callable[..., Any], n: int, work: float, threads: int | None, *args: Any
+    kernel: Callable[..., object], n: int, work: float, threads: int | None, *args: object
 ) -> None:
     """Call ``kernel(start, stop, *args)`` over all rows; `work` is in multiply-adds a row."""
-    size = min(2**21, max(2**19, n * work / 2 + work)) / work
+    size = min(_LARGEST_TASK, max(_LEAST_TASK, n * work / 2 + work)) / work
     run(lambda start, stop: kernel(start, stop, *args), split(0, n, size), threads)
 
 
 def grams(pairs: list[tuple[Array, Array]], threads: int | None) -> list[Array]:
-    """aᵀ b for each pair, by pieces so short that an array in two pairs is fetched once."""
+    """Return aᵀ b for each pair, by pieces so short that an array in two pairs is fetched once."""
 
     def task(start: int, stop: int) -> list[Array]:
         sums = [np.zeros((a.shape[1], b.shape[1])) for a, b in pairs]
@@ -38,7 +39,7 @@ def grams(pairs: list[tuple[Array, Array]], threads: int | None) -> list[Array]:
 
 
 def gram(a: Array, b: Array, threads: int | None) -> Array:
-    """aᵀ b."""
+    """Return aᵀ b."""
     if not (a.size and b.size):
         return np.zeros((a.shape[1], b.shape[1]))
     if a.shape[1] > b.shape[1] and b.shape[1] < 4:
@@ -55,7 +56,10 @@ def add_product(a: Array, b: Array, weights: Array, threads: int | None) -> None
 def substitute(
     X: Array, r: Array | None, y: Array | None, params: Array | None, threads: int | None
 ) -> tuple[Any, Any]:
-    """X R⁻¹ if `r` is given, and y - X β if `y` is."""
+    """Return X R⁻¹ if `r` is given, and y - X β if `y` is; None in place of the other.
+
+    β may have more columns than y, which then counts as zero in those.
+    """
     n, p = X.shape
     if r is None and y is not None and params is not None and min(params.shape) >= _MANY_COLUMNS:
         out = X @ -params
@@ -70,7 +74,7 @@ def substitute(
 
 
 def mix(X: Array, y: Array, mixing: Array, threads: int | None) -> Array:
-    """Return [X, y] @ mixing, for one that passes y on to the first columns with one factor."""
+    """Return [X, y] @ mixing, where the rows of `mixing` for y are a multiple of [I, 0]."""
     factor = mixing[X.shape[1], 0]
     out = substitute(X, None, y, mixing[: X.shape[1]] / -factor, threads)[1]
     return out if factor == 1 else np.multiply(out, factor, out=out)

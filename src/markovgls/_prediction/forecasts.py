@@ -1,4 +1,4 @@
-"""Each row from those before it."""
+"""Forecasts of each row from the rows before it."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from .._runtime.dispatch import scalar
 from .._runtime.threads import interruptible
 from .._runtime.types import Array
 
-_SLOW = 1e9  # operations
+_SLOW = 1e9  # operations, beyond which a call needs a way to interrupt it
 
 
 def innovations(problem: Problem, factor: Cholesky, residuals: Array) -> tuple[Array, Array]:
@@ -24,10 +24,9 @@ def innovations(problem: Problem, factor: Cholesky, residuals: Array) -> tuple[A
         return factor.whiten(residuals) * std, std
     rows = factor.whiten(np.hstack([problem.X[:, :diffuse], residuals]))
     rows[:, :diffuse] *= std.min()  # so that their squares stay in range
-    triangle, left = (
-        np.zeros((diffuse, rows.shape[1])),
-        np.empty((len(rows), residuals.shape[1] + 1)),
-    )
-    interruptible(lambda: scalar.absorb_in_turn(rows, triangle, left), rows.size * diffuse > _SLOW)
-    std = std / np.where(left[:, -1:] > 0, left[:, -1:], np.nan)
-    return left[:, :-1] * std, np.nan_to_num(std, nan=np.inf)
+    triangle = np.zeros((diffuse, rows.shape[1]))
+    out = np.empty((len(rows), residuals.shape[1] + 1))
+    interruptible(lambda: scalar.absorb_in_turn(rows, triangle, out), rows.size * diffuse > _SLOW)
+    standardized, shrinkage = out[:, :-1], out[:, -1:]
+    std = std / np.where(shrinkage > 0, shrinkage, np.nan)
+    return standardized * std, np.nan_to_num(std, nan=np.inf)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from .target import Predictor, Target, Trend
 
 
 class Kriging:
-    """Of X β plus the terms made of `leaves`, which by default are all that are not white."""
+    """Predicts X β plus the terms made of `leaves`, by default all that are not white."""
 
     def __init__(
         self,
@@ -35,11 +34,13 @@ class Kriging:
         self.data, self.leaves = data, leaves
         root, solver = data.outcome.root, None
         try:
-            self.predictor: Predictor = self._by_filter() or Iterative(
-                self.target, solver := data.solver()
-            )
+            predictor = self._by_filter()
+            if predictor is None:
+                solver = data.solver()
+                predictor = Iterative(self.target, solver)
         except TooLargeError:
-            self.predictor = Local(self.target)
+            predictor = Local(self.target)
+        self.predictor: Predictor = predictor
         if data.outcome.method == "auto" and not data.outcome.is_blue and len(params):
             params, root = data.blue(params, solver or data.solver())
         self.trend = Trend(data.problem, X, params, root)
@@ -53,7 +54,7 @@ class Kriging:
         return self.predictor.mean(self.trend)
 
     def _by_solves(self, target: Target) -> Predictor:
-        """Return what serves where rounding defeats the smoother."""
+        """Return the predictor that serves where rounding defeats the smoother."""
         try:
             return Iterative(target, self.data.solver())
         except TooLargeError:
@@ -85,8 +86,10 @@ class Kriging:
                 return errors
         return self._by_solves(self.target).errors(count, rng, white)
 
-    def draws(self, size: Any, rng: np.random.Generator, white: bool) -> Array:
-        """(*size, new rows, k): the mean, plus the error that kriging makes on simulated data."""
+    def draws(
+        self, size: int | tuple[int, ...] | None, rng: np.random.Generator, white: bool
+    ) -> Array:
+        """Return (*size, new rows, k): the mean, plus the error of kriging on simulated data."""
         shape, k = sample_shape(size), len(self.sigmas)
         count, rows = math.prod(shape) * k, self.target.new.n
         refuse_if_large(
@@ -98,6 +101,8 @@ class Kriging:
                 "the new rows are too close to others for so smooth a covariance to be drawn; "
                 "space them more widely, or add a White term and pass white=True"
             )
-        mean, spread = self.trend.added(self.predictor.krige(self.trend.residuals(True)))
+        mean, spread = self.trend.added(
+            self.predictor.krige(self.trend.residuals(with_spread=True))
+        )
         errors += spread @ rng.standard_normal((spread.shape[1], count))
         return mean + np.moveaxis(errors.reshape(rows, *shape, k), 0, -2) * self.sigmas

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from .._engines.seasons import leap_factor, seasonal_leaf, stretches, white_variances
 from .._runtime.errors import refuse_if_large
 from .._runtime.types import Array
 from .draws import simulated_errors
-from .iterative import ByColumns
+from .iterative import AddedVariance, ByColumns
 from .target import Target
 
 _TRACE = 1e-11  # of the innovations' variance, which keeps the α of a repeated row positive
@@ -42,13 +40,15 @@ class Seasonal(ByColumns):
     def krige(self, values: Array) -> Array:
         return self._in_order(self._factor.smooth(values, with_variance=False)[0])
 
-    def explain(self, values: Array, extra: Any) -> tuple[Array, Array]:
+    def krige_with_variance(self, values: Array, added: AddedVariance) -> tuple[Array, Array]:
         means, variances = self._factor.smooth(values, with_variance=True)
         return self._in_order(means), self._in_order(variances)
 
     def errors(self, count: int, rng: np.random.Generator, white: bool) -> Array:
         target, points = self.target, self.target.points
-        variances = target.row_noise(white)[0][target.order] + _TRACE * self._leaf.variance
+        variances = target.row_noise(white).variances[target.order] + _TRACE * self._leaf.variance
         cuts = stretches(self._steps, points.group_edges, np.ones(points.n, dtype=bool))
         joint = leap_factor(target.problem.noise, cuts, variances, threads=points.threads)
-        return simulated_errors(target, joint.color, target.order, self.krige, count, rng, white)
+        return simulated_errors(
+            target, joint.color, target.order, krige=self.krige, count=count, rng=rng, white=white
+        )

@@ -18,32 +18,30 @@ from .._solve.route import Route
 from .draws import simulated_errors
 from .target import Target, Trend
 
+_MERGE_ROWS = 2**18  # observed rows in one task of a merge
+_BATCH = 64  # columns that are smoothed at once
+
 
 def _merged(target: Target) -> tuple[Points, Array]:
-    """The joint points in order, and for each its observed row, or -1 less its new row."""
+    """Return the joint points in order, and the source of each.
+
+    That is i for the observed row i, and -1 - j for the new row j.
+    """
     old, new = target.problem.points, target.new
-    plain = all(x.layout.axes == 1 and not x.covariates for x in (old, new))
-    if not plain:
+    are_only_times = all(x.layout.axes == 1 and not x.covariates for x in (old, new))
+    if not are_only_times:
         rows = target.order.astype(float)
         return target.points, np.where(rows < old.n, rows, old.n - 1 - rows)
     order = None if new.step_range[0] >= 0 else np.argsort(new.times)
     times, sources = np.empty((2, old.n + new.n))
-    later = new.times if order is None else new.times[order]
-    cuts = [
-        (
-            a,
-            b,
-            *np.searchsorted(
-                later, [old.times[a] if a else -np.inf, old.times[b] if b < old.n else np.inf]
-            ),
-        )
-        for a, b in split(0, old.n, 2**18)
-    ]
-    run(
-        scalar.merge_times,
-        [(*cut, old.times, later, order, times, sources) for cut in cuts],
-        old.threads,
-    )
+    new_times = new.times if order is None else new.times[order]
+    tasks = []
+    for start, stop in split(0, old.n, _MERGE_ROWS):
+        low = old.times[start] if start else -np.inf
+        high = old.times[stop] if stop < old.n else np.inf
+        first, last = np.searchsorted(new_times, [low, high])
+        tasks.append((start, stop, first, last, old.times, new_times, order, times, sources))
+    run(scalar.merge_times, tasks, old.threads)
     points = replace(old, n=len(times), t=times, rows=None)
     target.check(points)
     return points, sources
@@ -54,7 +52,7 @@ class Smoother:
     target: Target
     route: Route  # of the fit
     points: Points
-    sources: Array
+    sources: Array  # see `_merged`
     model: StateModel
 
     @classmethod
@@ -78,12 +76,12 @@ class Smoother:
 
     def krige(self, values: Array) -> Array:
         out = self._blank(values.shape[1])
-        for start, stop in split(0, values.shape[1], 64):
+        for start, stop in split(0, values.shape[1], _BATCH):
             self._smooth(None, values[:, start:stop], out[:, start:stop])
         return out
 
     def mean(self, trend: Trend) -> Array:
-        residuals, weights = trend.residuals(False), np.ascontiguousarray(trend.params)
+        residuals, weights = trend.residuals(with_spread=False), np.ascontiguousarray(trend.params)
         out = self._blank(weights.shape[1])
         return self._smooth(None, residuals, out, design=trend.X, weights=weights)
 
@@ -108,7 +106,8 @@ class Smoother:
         variances[0 if shared else target.n :] += max(1e-13 * peak, 1e-300) + misfit
         model = self.route.smoother_model(self.points, target.leaves, quiet=True)
         assert model is not None
-        root = StateCholesky(
-            Noise(target.expansion, self.points, np.sqrt(variances[order]), tabulate=False), model
+        joint = Noise(target.expansion, self.points, np.sqrt(variances[order]), tabulate=False)
+        color = StateCholesky(joint, model).color
+        return simulated_errors(
+            target, color, order, krige=self.krige, count=count, rng=rng, white=white
         )
-        return simulated_errors(target, root.color, order, self.krige, count, rng, white)

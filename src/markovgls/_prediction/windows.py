@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from .._covariance.noise import Noise
@@ -14,7 +12,7 @@ from .._runtime.threads import run, split
 from .._runtime.types import Array
 from .target import Target
 
-LANE_WIDTH = 64  # wider windows are shared between points and factored by LAPACK
+_LANE_WIDTH = 64  # wider windows are shared between points and factored by LAPACK
 _WIDER = 12  # a shared window in space draws on sites so many times as far as its nearest ones
 
 
@@ -34,23 +32,27 @@ class Windows:
             return
         # The site after each new point, and the sites that share its group.
         self.anchor = np.searchsorted(rank[self.first_row[:-1]], rank[n:])
-        self.bounds: Any = np.broadcast_to([[0], [self.sites.n]], (2, points.n - n))
+        self.bounds = np.broadcast_to([[0], [self.sites.n]], (2, points.n - n))
         if points.group is not None and self.sites.group is not None:
-            sides: tuple[Any, ...] = ("left", "right")
-            self.bounds = np.array(
-                [np.searchsorted(self.sites.group, points.group[n:], s) for s in sides]
-            )
+            low = np.searchsorted(self.sites.group, points.group[n:], "left")
+            high = np.searchsorted(self.sites.group, points.group[n:], "right")
+            self.bounds = np.array([low, high])
+
+    def sites_for(self, rows: int) -> int:
+        """Return the size of a window of about so many rows."""
+        return max(rows // self.rows_a_site, 2)
 
     def _ranges(self, targets: Array, size: int) -> tuple[Array, Array]:
+        """Return the first site of each target's window in a series, and one past its last."""
         low, high = self.bounds[:, targets]
         start = np.maximum(np.minimum(self.anchor[targets] - size // 2, high - size), low)
         return start, np.minimum(start + size, high)
 
     def _rows(self, sites: Array) -> Array:
-        return sites if self.sites.n == self.n else rows_of_sites(sites, self.site, own=False)
+        return sites if self.sites.n == self.n else rows_of_sites(sites, self.site, by_row=False)
 
     def _neighbors(self, targets: Array, size: int) -> Array:
-        """The rows of `size` sites around each target; -1 first where there are fewer."""
+        """Return the rows of `size` sites around each target; -1 first where there are fewer."""
         size = min(size, self.sites.n)
         if self.joint.points.dim > 1:
             sites = self.tree.query(self.positions[targets], k=size)[1].reshape(-1, size)
@@ -60,16 +62,16 @@ class Windows:
             sites[sites < start[:, None]] = -1
         return np.ascontiguousarray(self._rows(sites), dtype=np.int32)
 
-    def _own(self, targets: Array, size: int, values: Array) -> tuple[Array, Array]:
+    def _each_alone(self, targets: Array, size: int, values: Array) -> tuple[Array, Array]:
+        """Krige each target from a window of its own."""
         variances, kriged = np.empty(len(targets)), np.empty((len(targets), values.shape[1]))
 
         def task(start: int, stop: int) -> None:
             neighbors = self._neighbors(targets[start:stop], size)
             gamma, rows = np.empty(neighbors.shape), self.n + targets[start:stop]
             # A new point may lie on an observed one, so a variance of zero is no failure here.
-            condition(
-                self.joint, neighbors, rows, 1, gamma_out=gamma, alpha_out=variances[start:stop]
-            )
+            alpha = variances[start:stop]
+            condition(self.joint, neighbors, rows, threads=1, gamma_out=gamma, alpha_out=alpha)
             kriged[start:stop] = np.einsum("ij,ijk->ik", gamma, values[neighbors])
 
         pieces = split(0, len(targets), 2**15 / (size * self.rows_a_site))
@@ -77,14 +79,14 @@ class Windows:
         return kriged, variances - self.target.white[targets]
 
     def _clusters(self, targets: Array, size: int) -> list[Array]:
-        """Places among the targets that are near enough to share a window."""
+        """Return sets of places among the targets, which are near enough to share a window."""
         if self.joint.points.dim == 1:
             buckets = self.anchor[targets] // max(size // 2, 1)
             order = np.argsort(buckets, kind="stable")
             return np.split(order, np.flatnonzero(np.diff(buckets[order])) + 1)
-        clusters, left = [], [np.arange(len(targets))]
-        while left:
-            places = left.pop()
+        clusters, pending = [], [np.arange(len(targets))]
+        while pending:
+            places = pending.pop()
             positions = self.positions[targets[places]]
             extents = np.ptp(positions, axis=0)
             radius = self.tree.query(positions.mean(axis=0), [min(size // 2 + 1, self.sites.n)])[0]
@@ -93,28 +95,30 @@ class Windows:
             else:
                 along = positions[:, extents.argmax()]
                 lower = along <= (along.min() + along.max()) / 2
-                left += [places[lower], places[~lower]]
+                pending += [places[lower], places[~lower]]
         return clusters
 
     def _window(self, targets: Array, size: int) -> Array:
+        """Return the observed rows that a cluster of targets shares."""
         if self.joint.points.dim == 1:
             start, stop = self._ranges(targets, size)
             return np.arange(self.first_row[start.min()], self.first_row[stop.max()])
         # Beside the nearest sites, those nearest to places all around: in a hole, its whole rim.
-        own, dim = self.positions[targets], self.joint.points.dim
-        distances, near = self.tree.query(own.mean(axis=0), min(size // 2, self.sites.n))
+        places, dim = self.positions[targets], self.joint.points.dim
+        distances, near = self.tree.query(places.mean(axis=0), min(size // 2, self.sites.n))
         rng, count = np.random.default_rng(0), 3 * size // 4
-        ways = np.zeros((count, own.shape[1]))
-        ways[:, :dim] = rng.standard_normal((count, dim))
-        ways /= np.linalg.norm(ways, axis=1, keepdims=True)
+        directions = np.zeros((count, places.shape[1]))
+        directions[:, :dim] = rng.standard_normal((count, dim))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         radii = 0.5 * np.max(distances) * (2 * _WIDER) ** (np.linspace(0, 1, count) ** 1.5)
-        around = self.tree.query(own[rng.integers(len(own), size=count)] + ways * radii[:, None])[1]
-        closest = self.tree.query(own[:: -(-len(own) // size)], min(2, self.sites.n))[1]
+        origins = places[rng.integers(len(places), size=count)]
+        around = self.tree.query(origins + directions * radii[:, None])[1]
+        closest = self.tree.query(places[:: -(-len(places) // size)], min(2, self.sites.n))[1]
         rows = self._rows(np.unique(np.concatenate([near, around, closest], axis=None))[None])
         return rows[rows >= 0]
 
     def _shared(self, targets: Array, size: int, values: Array) -> tuple[Array, Array]:
-        """NaN where a window is singular."""
+        """Krige clusters of targets from one window each. A singular one gives NaN variances."""
         from scipy.linalg import blas, solve_triangular
 
         variances, kriged = self.target.prior[targets], np.zeros((len(targets), values.shape[1]))
@@ -135,6 +139,6 @@ class Windows:
         return kriged, variances
 
     def krige(self, targets: Array, size: int, values: Array) -> tuple[Array, Array]:
-        """The kriged values (n, k) and the signal's variance, given at least `size` sites."""
-        in_lanes = self.target.is_whole and size * self.rows_a_site <= LANE_WIDTH
-        return (self._own if in_lanes else self._shared)(targets, size, values)
+        """Return the kriged values and the signal's variance, given at least `size` sites."""
+        in_lanes = self.target.is_whole and size * self.rows_a_site <= _LANE_WIDTH
+        return (self._each_alone if in_lanes else self._shared)(targets, size, values)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._engines.base import Cholesky
+from .._linalg.dense import symmetrized
 from .._linalg.tall import add_product, gram, grams
 from .._runtime.errors import NotPositiveDefiniteError
 from .._runtime.types import Array
@@ -21,12 +22,18 @@ from .route import Route
 EXACT = 1e-15  # a loss at which coefficients are within 3e-8 standard errors of BLUE
 MOST_STEPS = 400
 _PATIENCE = 12  # steps after which a larger m is considered
+_INDEFINITE = -1e-3  # an eigenvalue of a correlation matrix that rounding cannot explain
+_DEPENDENT = 1e-13  # and one below which a direction only repeats the others
+_CONVERGED = 1e-30  # a squared relative residual at which a column no longer moves
+# The least eigenvalue of W K is taken as this share of the least Rayleigh quotient that was seen,
+# and as no more than the second number.
+_SHARE_OF_QUOTIENT, _EIGENVALUE_GUESS = 0.01, 1e-4
 
 Loss = Callable[[Array, Array, Array], float]
 
 
 def worst_contrast(cross: Array, meat: Array, slack: Array) -> float:
-    """At least the share of information that V misses about any combination of coefficients.
+    """Return a bound on the share of information that V misses about any contrast.
 
     It is the trace of the dispersion times the slack, and so bounds their largest eigenvalue.
     """
@@ -38,7 +45,7 @@ def worst_contrast(cross: Array, meat: Array, slack: Array) -> float:
 
 
 def worst_column(cross: Array, meat: Array, slack: Array) -> float:
-    """The greatest squared relative error, in the K norm, of a column of V."""
+    """Return the greatest squared relative error, in the K norm, of a column of V."""
     return float((np.diagonal(slack) / np.maximum(np.abs(np.diagonal(cross)), 1e-300)).max())
 
 
@@ -72,20 +79,16 @@ def _not_positive() -> NotPositiveDefiniteError:
     )
 
 
-def _symmetric(matrix: Array) -> Array:
-    return (matrix + matrix.T) / 2
-
-
 def _pseudo_inverse(curvature: Array, moving: Array) -> Array:
-    """Leaves out columns that have converged, and directions that repeat others."""
+    """Return the inverse, without columns that have converged or directions that repeat others."""
     diagonal = np.where(moving, np.diagonal(curvature), 1)
     if not (np.isfinite(curvature).all() and (diagonal > 0).all()):
         raise _not_positive()
-    scale = moving / np.sqrt(diagonal)
+    scale = np.where(moving, 1 / np.sqrt(diagonal), 0)
     values, vectors = np.linalg.eigh(curvature * scale * scale[:, None])
-    if values[0] < -1e-3:
+    if values[0] < _INDEFINITE:
         raise _not_positive()
-    kept = values > max(1e-13, -10 * values[0])
+    kept = values > max(_DEPENDENT, -10 * values[0])
     root = vectors[:, kept] * scale[:, None] / np.sqrt(values[kept])
     return root @ root.T
 
@@ -107,6 +110,7 @@ class Solver:
         return max(EXACT, 1e-3 * self.product.error) if self.product else EXACT
 
     def _widen(self) -> bool:
+        """Take a stronger preconditioner if there is one, and return whether there was."""
         wider = self.route.widened() if self._may_widen else None
         if wider is None:
             return False
@@ -120,22 +124,21 @@ class Solver:
         """Start from V = W Z, and iterate until the loss is below a tolerance, if one is given.
 
         With R = K V - Z, the information that V misses is Rᵀ K⁻¹ R. That is at most RᵀR / floor.
-        Without a useful floor it is Rᵀ W R over the least eigenvalue of W K, for which a hundredth
-        of the least Rayleigh quotient seen is taken, and at most 1e-4.
+        Without a useful floor it is Rᵀ W R over the least eigenvalue of W K, which is guessed.
         """
         threads, floor = self.noise.points.threads, self.noise.floor
         V = self.factor.solve(Z)
         if self.product is None:
             cross = gram(V, Z, threads)
-            return Solved(V, cross, _symmetric(cross), 0.0, 0)
+            return Solved(V, cross, symmetrized(cross), 0.0, 0)
         R = self.product.dot(V, less=Z)
         direction: Array | None = None
         image = inverse = np.zeros(0)
-        least, steps = 1e-4, 0
+        least, steps = _EIGENVALUE_GUESS, 0
         history: list[float] = []
         while True:
             cross, excess, squares = grams([(V, Z), (V, R), (R, R)], threads)
-            meat = _symmetric(cross + excess)
+            meat = symmetrized(cross + excess)
             if not (np.diagonal(meat) >= 0).all():
                 raise _not_positive()
             if tolerance is None:
@@ -145,7 +148,7 @@ class Solver:
                 if self._is_slow(history, tolerance) and self._widen():
                     direction, history = None, []
                 preconditioned = self.factor.solve(R)
-                remaining = _symmetric(gram(preconditioned, R, threads))
+                remaining = symmetrized(gram(preconditioned, R, threads))
                 # Where a bound is in sight it is worth a few more steps.
                 estimate = loss_of(cross, meat, remaining / least)
                 if floor == 0 or tolerance < 1e-6 or estimate < 1e-8 * tolerance:
@@ -159,11 +162,11 @@ class Solver:
                 add_product(preconditioned, direction, conjugating, threads)
             direction = preconditioned
             image = self.product.dot(direction)
-            curvature = _symmetric(gram(direction, image, threads))
-            moving = np.diagonal(remaining) > 1e-30 * np.abs(np.diagonal(cross))
+            curvature = symmetrized(gram(direction, image, threads))
+            moving = np.diagonal(remaining) > _CONVERGED * np.abs(np.diagonal(cross))
             inverse = _pseudo_inverse(curvature, moving)
             quotients = np.diagonal(curvature)[moving] / np.diagonal(remaining)[moving]
-            least = min(least, 0.01 * quotients.min(initial=1))
+            least = min(least, _SHARE_OF_QUOTIENT * quotients.min(initial=1))
             lengths = -inverse @ gram(direction, R, threads)
             add_product(V, direction, lengths, threads)
             add_product(R, image, lengths, threads)

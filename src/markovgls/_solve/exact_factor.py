@@ -15,13 +15,14 @@ from .route import Purpose, choose_route
 
 
 class ExactFactor:
+    """In space, `internal` has the internal row for each of the caller's. A series has no need."""
+
     def __init__(self, problem: Problem) -> None:
         self.problem, points = problem.copy(), problem.points
         self.factor = choose_route(self.problem.noise, "exact", Purpose.FACTOR).factor()
         self.internal = None if points.dim == 1 else to_caller_order(np.arange(points.n), points)
-        self.alpha: Array = (
-            self.factor.alpha if self.internal is None else self.factor.alpha[self.internal]
-        )
+        alpha = self.factor.alpha
+        self.alpha: Array = alpha if self.internal is None else alpha[self.internal]
 
     def _apply(self, operation: Callable[[Array], Array], values: Array) -> Array:
         if self.internal is None:

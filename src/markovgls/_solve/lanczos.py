@@ -15,6 +15,7 @@ from .._runtime.types import Array
 
 _MOST_STEPS = 300
 _MOST_ENTRIES = 2**27  # of the basis that is kept
+_BREAKDOWN = 1e-10  # an entry beside the diagonal below which a column has no new direction
 
 
 def _inner(a: Array, b: Array) -> Array:
@@ -24,7 +25,7 @@ def _inner(a: Array, b: Array) -> Array:
 def _weights(
     diagonal: list[Array], beside: list[Array], function: Callable[[Array], Array]
 ) -> Array:
-    """function(T) e₁ for each column's tridiagonal T: (columns, steps)."""
+    """Return function(T) e₁ for each column's tridiagonal T, as (columns, steps)."""
     steps = np.arange(len(diagonal))
     T = np.zeros((len(diagonal[0]), len(steps), len(steps)))
     T[:, steps, steps] = np.transpose(diagonal)
@@ -34,15 +35,19 @@ def _weights(
 
 
 def lanczos(
-    root: Cholesky,
+    factor: Cholesky,
     product: Product,
     start: Array,
+    *,
     function: Callable[[Array], Array],
     tolerance: float,
     quadratic: bool = False,
 ) -> tuple[Array, bool]:
-    """function(K W) start, or with `quadratic` its product with W start; and whether it settled."""
-    solved = root.solve(start)
+    """Return function(K W) start, and whether it settled within the tolerance.
+
+    With `quadratic` only each column's product with W start is returned, which needs no basis.
+    """
+    solved = factor.solve(start)
     sizes = np.sqrt(_inner(start, solved))
     basis, solved = [start / sizes], solved / sizes
     diagonal: list[Array] = []
@@ -53,8 +58,9 @@ def lanczos(
         following = product.dot(solved)
         diagonal.append(_inner(following, solved))
         following -= diagonal[-1] * basis[-1] + (beside[-1] * basis[-2] if beside else 0)
-        solved = root.solve(following)
+        solved = factor.solve(following)
         beside.append(np.sqrt(np.maximum(_inner(following, solved), 0)))
+        # The eigenproblem grows with the steps, so it is solved ever less often.
         if step % (1 + step // 8) == 0 or step == most:
             before, weights = weights, _weights(diagonal, beside, function)
             change = weights - np.pad(before, ((0, 0), (0, step - before.shape[1])))
@@ -64,8 +70,11 @@ def lanczos(
             )
             if settled := step > 1 and bool((moved <= tolerance * size + 1e-13).all()):
                 break
-        scale = np.where(beside[-1] > 1e-10, 1 / (beside[-1] + 1e-300), 0)
-        basis, solved = [*basis[-1 if quadratic else 0 :], following * scale], solved * scale
+        scale = np.where(beside[-1] > _BREAKDOWN, 1 / (beside[-1] + 1e-300), 0)
+        if quadratic:
+            del basis[:-1]
+        basis.append(following * scale)
+        solved = solved * scale
     if quadratic:
         return weights[:, 0] * sizes**2, settled
     total = np.zeros(start.shape)

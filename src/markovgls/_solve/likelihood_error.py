@@ -13,11 +13,17 @@ from .fitted_data import FittedData
 from .lanczos import lanczos
 from .route import ERROR_TOLERANCE
 
-_PROBES = 6
+_PROBES = 6  # draws from which a trace is estimated
+_TRACE_TOLERANCE = 0.01  # of the Lanczos steps for each
+_SETTLED_ERROR = 0.05  # the share of the trace that is allowed for steps that have settled
+
+
+def _divergence(eigenvalues: Array) -> Array:
+    return eigenvalues - 1 - np.log(eigenvalues)
 
 
 def markov_llf_error(data: FittedData, residuals: Array, profiled: bool) -> Array | None:
-    """The difference, as it is estimated, plus three standard errors of that estimate.
+    """Return the estimated difference plus three of its standard errors, or None if that fails.
 
     Every α is a true conditional variance, so trace(K W) = n, and log det K^m - log det K is the
     trace of x - 1 - log x over the eigenvalues of K W. Being of second order, that is well
@@ -29,11 +35,14 @@ def markov_llf_error(data: FittedData, residuals: Array, profiled: bool) -> Arra
         solver, product = Solver(route, factor, may_widen=False), route.product
         assert product is not None
         draws = factor.color(np.random.default_rng(0).standard_normal((noise.points.n, _PROBES)))
-        traces, settled = lanczos(factor, product, draws, lambda x: x - 1 - np.log(x), 0.01, True)
+        traces, settled = lanczos(
+            factor, product, draws, function=_divergence, tolerance=_TRACE_TOLERANCE, quadratic=True
+        )
         exact = solver.solve(residuals, 1e-3 / noise.points.n).quadratic
     except (TooLargeError, NotPositiveDefiniteError):
         return None
     rough = np.square(factor.whiten(residuals)).sum(axis=0)
     misfit = noise.points.n * np.log(exact / rough) if profiled else exact - rough
-    spread = 3 * traces.std(ddof=1) / math.sqrt(_PROBES) + (0.05 if settled else 1) * traces.mean()
+    truncation = (_SETTLED_ERROR if settled else 1) * traces.mean()
+    spread = 3 * traces.std(ddof=1) / math.sqrt(_PROBES) + truncation
     return (np.abs(traces.mean() - misfit) + spread) / 2
