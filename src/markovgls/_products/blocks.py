@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,12 +17,20 @@ from .._runtime.threads import run
 from .._runtime.types import Array
 
 BLOCK = 32  # as in the kernels
-# Covariances that one product may evaluate: all pairs of 150,000 points if they are built in, of
-# 30,000 if Python evaluates them, and for any n a fixed number a row.
-MOST_PAIRS = {True: 150_016**2, False: MOST_ROWS**2}
-PAIRS_A_ROW = {True: 10_000, False: 2_000}
-# Blocks are kept between products only while they fit in these many bytes.
-KEPT_BYTES = {True: 2**26, False: 2**30}
+_NARROW = 400  # pairs a row, which cost about as much as a tree code
+_SAMPLE = 64  # blocks from which the pairs in space are estimated
+
+
+class _Limits(NamedTuple):
+    pairs: int  # covariances that one product may evaluate
+    pairs_a_row: int  # or so many for each row, if that is more
+    kept_bytes: int  # blocks are kept between products only if they fit in these
+    task_blocks: int  # blocks in one task
+
+
+# All pairs of 150,000 points for a built-in covariance, and of 30,000 if Python evaluates it.
+_COMPILED = _Limits(pairs=150_016**2, pairs_a_row=10_000, kept_bytes=2**26, task_blocks=256)
+_IN_PYTHON = _Limits(pairs=MOST_ROWS**2, pairs_a_row=2_000, kept_bytes=2**30, task_blocks=64)
 
 
 def padded(points: Points) -> Points:
@@ -45,9 +54,8 @@ def _spatial_runs(points: Points, reach: float, targets: Array) -> Array:
     levels = [(np.minimum.reduceat(positions, starts), np.maximum.reduceat(positions, starts))]
     while len(levels[-1][0]) > 1:
         pairs = np.arange(0, len(levels[-1][0]), 2)
-        levels.append(
-            (np.minimum.reduceat(levels[-1][0], pairs), np.maximum.reduceat(levels[-1][1], pairs))
-        )
+        lower, upper = levels[-1]
+        levels.append((np.minimum.reduceat(lower, pairs), np.maximum.reduceat(upper, pairs)))
     runs = []
     boxes = np.zeros_like(targets)
     for level, (lower, upper) in reversed(list(enumerate(levels))):
@@ -56,9 +64,8 @@ def _spatial_runs(points: Points, reach: float, targets: Array) -> Array:
         near = np.linalg.norm(np.maximum(np.maximum(ahead, behind), 0), axis=1) <= reach
         whole = near & ((np.linalg.norm(np.minimum(ahead, behind), axis=1) <= reach) | (level == 0))
         first = boxes[whole] << level
-        runs.append(
-            np.column_stack([targets[whole], first, np.minimum(first + (1 << level), len(starts))])
-        )
+        last = np.minimum(first + (1 << level), len(starts))
+        runs.append(np.column_stack([targets[whole], first, last]))
         targets = np.repeat(targets[near & ~whole], 2)
         boxes = (2 * boxes[near & ~whole, None] + (0, 1)).ravel()
     return np.concatenate(runs)
@@ -69,15 +76,15 @@ def _pair_count(runs: Array) -> float:
 
 
 def pairs_within_reach(points: Points, reach: float) -> float:
-    """In space, as some of the blocks suggest."""
+    """Estimate how many pairs exact blocks would evaluate in space, from a sample of them."""
     targets = np.arange(math.ceil(points.n / BLOCK))
-    sample = targets[:: max(len(targets) // 64, 1)]
+    sample = targets[:: max(len(targets) // _SAMPLE, 1)]
     return _pair_count(_spatial_runs(points, reach, sample)) / len(sample) * len(targets)
 
 
 def _refuse_if_costly(pairs: float, noise: Noise) -> None:
-    n, compiled = noise.points.n, noise.expansion.compiled
-    if pairs > (limit := max(MOST_PAIRS[compiled], PAIRS_A_ROW[compiled] * n)):
+    n, limits = noise.points.n, _COMPILED if noise.expansion.compiled else _IN_PYTHON
+    if pairs > (limit := max(limits.pairs, limits.pairs_a_row * n)):
         raise TooLargeError(
             f"true standard errors need products with K, and for this covariance at n={n:,} there "
             f"is no fast one: each would evaluate {pairs:.1e} covariances, beyond the limit of "
@@ -96,23 +103,24 @@ class BlockProduct:
         self.runs = np.column_stack([runs[first, :2], runs[last, 2]]).astype(np.int64)
         self.noise = noise
         compiled = noise.expansion.compiled
+        limits = _COMPILED if compiled else _IN_PYTHON
         self.tape = noise.tape() if compiled else None
         self.columns = np.ascontiguousarray(noise.points.columns.T)
 
         # A task takes whole targets, so that no two write to the same rows.
         self.before = np.concatenate([[0], np.cumsum(self.runs[:, 2] - self.runs[:, 1])])
         changes = np.flatnonzero(np.diff(self.runs[:, 0], prepend=-1))
-        batch = self.before[changes] // (256 if compiled else 64)
+        batch = self.before[changes] // limits.task_blocks
         edges = np.append(changes[np.diff(batch, prepend=-1) > 0], len(self.runs))
         self.tasks = list(itertools.pairwise(edges.tolist()))
         self.pairs = _pair_count(self.runs)
-        self.keep = 8 * self.pairs <= KEPT_BYTES[compiled]
+        self.keep = 8 * self.pairs <= limits.kept_bytes
         self.kept: dict[int, Array] = {}
 
     @staticmethod
     def is_narrow(noise: Noise) -> bool:
         """Whether truncation alone is as cheap as a tree code."""
-        return _pair_count(_series_runs(noise.points, noise.reach)) <= 400 * noise.points.n
+        return _pair_count(_series_runs(noise.points, noise.reach)) <= _NARROW * noise.points.n
 
     @classmethod
     def within_reach(cls, noise: Noise) -> BlockProduct:
@@ -126,7 +134,7 @@ class BlockProduct:
         return cls(Noise(noise.expansion, padded(points)), runs)
 
     def _evaluate(self, start: int, stop: int) -> Array:
-        """The blocks of some runs, as (block, source, target)."""
+        """Return the blocks of some runs, as (block, source, target)."""
         target, first, last = self.runs[start:stop].T
         source = np.arange(self.before[start], self.before[stop])
         source += np.repeat(first - self.before[start:stop], last - first)
@@ -136,7 +144,7 @@ class BlockProduct:
         return np.ascontiguousarray(self.noise.pairs(j, i))
 
     def multiply(self, values: Array) -> Array:
-        """For values on all of the blocks' points."""
+        """Return K V, for values on all the blocks' points, the padding included."""
         out, cancelled = np.zeros(values.shape), bytearray(1)
 
         def task(start: int, stop: int) -> None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._covariance.noise import Noise
@@ -12,10 +14,23 @@ from .._runtime.threads import run, split
 from .._runtime.types import Array
 
 _LONGEST = 2**26  # entries in one transform
+_STEPS_A_ROW = 16  # beyond which a lattice is mostly gaps
+_SHORT = 2**17  # entries, up to which SciPy transforms two columns in the time of one
+_SLOW = 2**22  # entries, beyond which a transform needs a way to interrupt it
+
+
+class _Batch(NamedTuple):
+    """Groups of about the same length, which are transformed together."""
+
+    rows: Array
+    targets: Array  # the place of each row among the series
+    series: int  # how many: one for each group and component
+    length: int  # of each
+    spectrum: Array
 
 
 def lattice_of(noise: Noise) -> tuple[float, Array, int] | None:
-    """The step, each row's place and the reach in steps, if the lattice is not mostly gaps.
+    """Return the step, each row's place and the reach in steps; None if it is mostly gaps.
 
     Gaps beyond the reach are closed, since nothing is correlated across them.
     """
@@ -33,7 +48,7 @@ def lattice_of(noise: Noise) -> tuple[float, Array, int] | None:
     jumps = np.minimum(np.diff(index, prepend=0), reach + 1)
     jumps[points.group_edges[:-1]] = 0
     place = np.cumsum(jumps)
-    affordable = max(16 * points.n, _LONGEST if scales else 0)
+    affordable = max(_STEPS_A_ROW * points.n, _LONGEST if scales else 0)
     if place[-1] > affordable:
         return None
     edges = points.group_edges
@@ -60,7 +75,6 @@ class FourierProduct:
         self.d, component = len(autocovariance), noise.points.component
         self.threads = noise.points.threads
 
-        # Groups of about the same length share one batch of transforms.
         edges = noise.points.group_edges
         spans, counts = place[edges[1:] - 1] + 1, np.diff(edges)
         classes = np.ceil(np.log2(spans))
@@ -80,7 +94,7 @@ class FourierProduct:
                 targets += component[rows] * (count * length)
             if self.d == 1:  # it is real, and scales real and imaginary parts alike
                 spectrum = np.repeat(spectrum.real, 2)
-            self.batches.append((rows, targets, count * self.d, length, spectrum))
+            self.batches.append(_Batch(rows, targets, count * self.d, length, spectrum))
 
     def _filtered(self, transform: Array, spectrum: Array, columns: int) -> Array:
         if self.d == 1:
@@ -102,7 +116,6 @@ class FourierProduct:
                 series = fft.irfft(transform, length, overwrite_x=True).reshape(last - first, -1)
                 scalar.collect(series, rows, targets, out[:, first:last])
 
-        # SciPy transforms two short rows in the time of one.
-        longest = max(count * length for _, _, count, length, _ in self.batches)
-        tasks = split(0, values.shape[1], 2 if longest < 2**17 else 1)
-        run(convolve, tasks, self.threads, slow=longest > 2**22)
+        longest = max(batch.series * batch.length for batch in self.batches)
+        tasks = split(0, values.shape[1], 2 if longest < _SHORT else 1)
+        run(convolve, tasks, self.threads, slow=longest > _SLOW)

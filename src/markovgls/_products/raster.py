@@ -23,18 +23,21 @@ class Raster(NamedTuple):
 
 
 def _axis(x: Array) -> tuple[float, Array, float]:
+    """Return the step along one axis, each point's cell, and the most that a point is off it."""
     places, which = np.unique(x, return_inverse=True)
     gaps = np.diff(places)
-    real = gaps[gaps > 64 * np.spacing(np.abs(places).max())]
-    if not len(real):
+    distinct = gaps[gaps > 64 * np.spacing(np.abs(places).max())]  # by more than rounding
+    if not len(distinct):
         return 1.0, np.zeros(len(x)), 0.0
-    index = np.append(0, np.cumsum(np.rint(gaps / real[real < 1.5 * real.min()].mean())))
+    rough_step = distinct[distinct < 1.5 * distinct.min()].mean()
+    index = np.append(0, np.cumsum(np.rint(gaps / rough_step)))
     centred, places = index - index.mean(), places - places.mean()
     step = float((centred * places).sum() / (centred * centred).sum())
     return step, index[which], float(np.abs(places / step - centred).max())
 
 
 def raster_of(points: Points) -> Raster | None:
+    """Return the raster nearest to the points, or None if it is too large or mostly holes."""
     axes = []
     for x in points.times.T:
         axes.append(_axis(x))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict
 
 import numpy as np
@@ -15,9 +14,13 @@ from .._runtime.types import Array
 from .waves import WAVES, expand_waves
 
 _MOST_COEFFICIENTS = 48  # as in the kernels
+_LEAST_PIECE = 8192.0  # rows
+_MOST_OVERHEAD = 1.5  # the rows that all pieces pass, warming up included, over the rows in all
+_SLOW = 2e8  # operations in a task, beyond which it needs a way to interrupt it
 
 
 def has_modes(term: Term) -> bool:
+    """Whether the term is at most one decaying polynomial, times few enough waves."""
     others = [atom for atom in term.atoms if atom.kind not in WAVES]
     if len(others) > 1 or any(
         atom.kind != Kind.DECAY or len(atom.parameters) > _MOST_COEFFICIENTS for atom in others
@@ -37,12 +40,10 @@ class RecurrenceProduct:
             decay = next((atom for atom in term.atoms if atom.kind == Kind.DECAY), None)
             rate, polynomial = (decay.scales[0], decay.parameters) if decay else (0.0, (1.0,))
             reach[rate] = max(reach[rate], term.reach)
-            for frequency, weight in (
-                expand_waves(a for a in term.atoms if a is not decay) or {}
-            ).items():
-                modes[rate, frequency][: len(polynomial)] += (
-                    term.coefficient * weight * np.array(polynomial)
-                )
+            waves = expand_waves(atom for atom in term.atoms if atom is not decay) or {}
+            for frequency, weight in waves.items():
+                coefficients = term.coefficient * weight * np.array(polynomial)
+                modes[rate, frequency][: len(polynomial)] += coefficients
         pieces = {rate: self._pieces(distance) for rate, distance in reach.items()}
         self.modes = [
             (rate, frequency, np.trim_zeros(c, "b").view(float), pieces[rate])
@@ -51,32 +52,21 @@ class RecurrenceProduct:
         ]
 
     def _pieces(self, reach: float) -> list[tuple[int, ...]]:
-        """Independent pieces, each of which warms up on the rows within reach on both sides."""
-        n, size = self.points.n, 8192.0
+        """Return independent pieces, which warm up on the rows within reach on both sides."""
+        n, size = self.points.n, _LEAST_PIECE
         while size < n:
             starts, stops = np.array(split(0, n, size)).T
             low, high = self.points.within(reach, starts, stops)
-            if (high - low).sum() <= 1.5 * n:
-                return list(
-                    zip(low.tolist(), starts.tolist(), stops.tolist(), high.tolist(), strict=True)
-                )
+            if (high - low).sum() <= _MOST_OVERHEAD * n:
+                return list(map(tuple, np.column_stack([low, starts, stops, high]).tolist()))
             size *= 4
         return [(0, 0, n, n)]
 
     def add(self, values: Array, out: Array) -> None:
         points, cancelled = self.points, bytearray(1)
+        shared = cancelled, points.columns, points.layout
         for rate, frequency, coefficients, pieces in self.modes:
-            shared = (
-                cancelled,
-                points.columns,
-                points.layout,
-                rate,
-                frequency,
-                coefficients,
-                values,
-                out,
-            )
-            slow = values.size * math.pow(len(coefficients), 2) / len(pieces) > 2e8
-            run(
-                kernels.recur, [piece + shared for piece in pieces], points.threads, cancelled, slow
-            )
+            arguments = (*shared, rate, frequency, coefficients, values, out)
+            slow = values.size * len(coefficients) ** 2 / len(pieces) > _SLOW
+            tasks = [piece + arguments for piece in pieces]
+            run(kernels.recur, tasks, points.threads, cancelled, slow)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,21 +11,29 @@ from .._covariance.noise import Noise
 from .._covariance.terms import Term
 from .._runtime.types import Array
 from .blocks import BlockProduct, pairs_within_reach
+from .part import Part
 from .raster import RasterProduct, raster_of
 from .skeletons import Frame, SkeletonProduct, frame_of
 
 ROUNDED = 0.02  # of a step: how far a file's rounding may have moved the points of a raster
-_FEW_PAIRS = 3000  # a row, which exact blocks take as quickly as a tree; or thrice for a tight one
+UNMOVED = 1e-11  # and how far the rounding of doubles may have
+FEW_POINTS = 1000  # in a group, up to which it always takes exact blocks
+_FEW_PAIRS = 3000  # a row, which exact blocks take as quickly as a tree
+_TIGHT = 1e-9  # a tolerance at which a tree costs three times as much
+_LEAST_SNAPPED = 9000  # points; fewer are never moved onto a raster, as exact blocks are cheap
+_PATCHES, _PATCH_ROWS = 9, 24
 
 
 class OnRows:
-    def __init__(self, part: Any, rows: Array | slice) -> None:
+    """A part that acts on some of the rows."""
+
+    def __init__(self, part: Part, rows: Array | slice) -> None:
         self.part, self.rows = part, rows
 
     def add(self, values: Array, out: Array) -> None:
-        own = np.ascontiguousarray(out[self.rows])
-        self.part.add(np.ascontiguousarray(values[self.rows]), own)
-        out[self.rows] = own
+        selected = np.ascontiguousarray(out[self.rows])
+        self.part.add(np.ascontiguousarray(values[self.rows]), selected)
+        out[self.rows] = selected
 
 
 class _ConstantProduct:
@@ -38,19 +45,21 @@ class _ConstantProduct:
 
 
 def finest_variance(noise: Noise) -> float:
-    """About the least eigenvalue of K, from some patches of neighbouring points."""
+    """Estimate the least eigenvalue of K, from some patches of neighbouring points."""
     n = noise.points.n
-    patches = np.linspace(0, max(n - 24, 0), 9, dtype=int)[:, None] + np.arange(min(24, n))
+    starts = np.linspace(0, max(n - _PATCH_ROWS, 0), _PATCHES, dtype=int)
+    patches = starts[:, None] + np.arange(min(_PATCH_ROWS, n))
     matrices = noise.pairs(patches[:, :, None], patches[:, None])
     least = np.median(np.linalg.eigvalsh(np.nan_to_num(matrices))[:, 0])
     return float(noise.floor + max(least, 0))
 
 
-def _one_group(noise: Noise, tolerance: float, few: float, moved: float) -> Iterator[Any]:
+def _one_group(noise: Noise, tolerance: float, *, few: float, moved: float) -> Iterator[Part]:
+    """Yield its parts. A term with at most `few` pairs a row takes exact blocks."""
     points, terms = noise.points, noise.expansion.terms
     stationary = [t for t in terms if all(a.compiled and a.stationary for a in t.atoms)]
     raster = raster_of(points) if stationary and points.component is None else None
-    if raster and raster.moved <= (moved if points.n > 3 * _FEW_PAIRS else 1e-11):
+    if raster and raster.moved <= (moved if points.n > _LEAST_SNAPPED else UNMOVED):
         yield RasterProduct(noise.with_terms(stationary), raster)
         terms = [term for term in terms if term not in stationary]
     classes: dict[Frame | None, list[Term]] = {}
@@ -69,17 +78,17 @@ def _one_group(noise: Noise, tolerance: float, few: float, moved: float) -> Iter
             yield SkeletonProduct(part, frame, max(tolerance, rounding))
 
 
-def spatial_parts(noise: Noise, tolerance: float, finest: float, moved: float) -> list[Any]:
+def spatial_parts(noise: Noise, tolerance: float, finest: float, *, moved: float) -> list[Part]:
     """Entries may be off by `tolerance` times `finest`, and points be `moved` onto a raster."""
     points, edges = noise.points, noise.points.group_edges
-    few = _FEW_PAIRS * (1 if tolerance > 1e-9 else 3)
-    large = np.diff(edges) > 1000
+    few = _FEW_PAIRS if tolerance > _TIGHT else 3 * _FEW_PAIRS
+    large = np.diff(edges) > FEW_POINTS
     if points.group is None and large[0]:
-        return list(_one_group(noise, tolerance * finest, few, moved))
-    parts = []
+        return list(_one_group(noise, tolerance * finest, few=few, moved=moved))
+    parts: list[Part] = []
     for start, stop in zip(edges[:-1][large], edges[1:][large], strict=True):
-        own = Noise(noise.expansion, replace(points.take(slice(start, stop)), group=None))
-        group_parts = _one_group(own, tolerance * finest, few, moved)
+        group = Noise(noise.expansion, replace(points.take(slice(start, stop)), group=None))
+        group_parts = _one_group(group, tolerance * finest, few=few, moved=moved)
         parts += [OnRows(part, slice(start, stop)) for part in group_parts]
     if len(rows := np.flatnonzero(np.repeat(~large, np.diff(edges)))):
         small = BlockProduct.within_reach(Noise(noise.expansion, points.take(rows)))

@@ -15,26 +15,28 @@ from .._runtime.types import Array
 
 _FEW_PAIRS = 1e8  # which can be evaluated one by one, if a wide state would be slower
 _WORK_A_PAIR = 200  # operations of the filter that take as long as one of them
+_TOLERANCE, _WORST_ERROR = 1e-10, 1e-7  # of fitted exponentials: what is asked for, and accepted
+_LOUDNESS = 2.0**50  # σ over the signal's standard deviation
 
 
 class StateProduct:
-    """Of the terms that are not white."""
+    """The product with the terms that are not white."""
 
-    def __init__(self, root: StateCholesky, variance: float) -> None:
-        self.root, self.variance = root, variance
+    def __init__(self, factor: StateCholesky, variance: float) -> None:
+        self.factor, self.variance = factor, variance
 
     @classmethod
     def attempt(cls, noise: Noise) -> StateProduct | None:
         cov, points = noise.cov, noise.points
-        model = cov and state_model(cov, points, noise.yerr, 1e-10, signal=cov._correlated)
-        if not model or model.error[0] > 1e-7:
+        model = cov and state_model(cov, points, noise.yerr, _TOLERANCE, signal=cov._correlated)
+        if not model or model.error[0] > _WORST_ERROR:
             return None
         pairs = points.n * points.longest_group
         if pairs < _FEW_PAIRS and pass_work(model.compiled, points.n, 1) > _WORK_A_PAIR * pairs:
             return None
-        loud = 2.0**50 * float(np.sqrt(peaks(cov, points, cov._vector)[0])) or 1.0
+        loud = _LOUDNESS * float(np.sqrt(peaks(cov, points, cov._vector)[0])) or 1.0
         drowned = Noise(noise.original, points, np.broadcast_to(loud, points.n), cov=cov)
         return cls(StateCholesky(drowned, model), loud * loud)
 
     def add(self, values: Array, out: Array) -> None:
-        out += self.variance * self.root.apply("smoothed", values)
+        out += self.variance * self.factor.apply("smoothed", values)

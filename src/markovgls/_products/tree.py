@@ -23,6 +23,9 @@ _ANGLES = (np.arange(BLOCK) + 0.5) * np.pi / BLOCK
 _NODES = np.cos(_ANGLES)
 _NODE_WEIGHTS = np.sin(_ANGLES) * (-1.0) ** np.arange(BLOCK)
 _LAST_COEFFICIENTS = np.cos(np.outer(_ANGLES, np.arange(BLOCK - 3, BLOCK))) * (2 / BLOCK)
+_MOST_WIDTH = 3  # of two boxes together, over the gap between them, if they are to use their nodes
+_PAIRS_A_LEAF = 40  # of blocks, beyond which a tree does not pay
+_DIED_OUT = 2e-13  # the last Chebyshev coefficients, over the covariance on their interval
 
 
 class _Boxes:
@@ -46,7 +49,7 @@ class _Boxes:
         self.width = self.lag(self.last, self.first)
 
     def lag(self, later: Array, earlier: Array) -> Array:
-        """Infinite across groups."""
+        """Return the lags between rows, which are infinite across groups."""
         lags, group = self.points.lags(later, earlier), self.points.group
         return lags if group is None else np.where(group[later] == group[earlier], lags, np.inf)
 
@@ -55,9 +58,8 @@ class _Boxes:
         nodes = self.points.take(np.repeat(self.first[self.leaves :], BLOCK))
         width = self.width[self.leaves :]
         offsets = np.outer(np.where(np.isfinite(width), width, 0), (_NODES + 1) / 2).ravel()
-        return self.points.joined(
-            replace(nodes, low=offsets + (0 if nodes.low is None else nodes.low))
-        )
+        low = offsets if nodes.low is None else offsets + nodes.low
+        return self.points.joined(replace(nodes, low=low))
 
 
 def _is_smooth(shape: Expansion, least: Array, width: Array) -> Array:
@@ -69,12 +71,12 @@ def _is_smooth(shape: Expansion, least: Array, width: Array) -> Array:
         values = noise.pairs(np.arange(lags.size + 1), np.zeros(1, dtype=int))
         series = values[1:].reshape(lags.shape)
         tail = np.abs(np.einsum("ij,jk->ik", series, _LAST_COEFFICIENTS)).max(axis=1)
-        smooth[start:stop] = tail <= 2e-13 * np.abs(series).max(axis=1) + 1e-16 * abs(values[0])
+        smooth[start:stop] = tail <= _DIED_OUT * np.abs(series).max(axis=1) + 1e-16 * abs(values[0])
     return smooth
 
 
 def _interactions(boxes: _Boxes, noise: Noise) -> Array | None:
-    """Pairs of blocks, the earlier first; None if there are too many for the tree to pay."""
+    """Return pairs of blocks, the earlier first; None if there are too many for the tree to pay."""
     # Between separate boxes Brownian motion is linear and a sign constant: neither can be rough.
     terms = [
         Term(t.coefficient, tuple(a for a in t.atoms if a.stationary))
@@ -84,31 +86,28 @@ def _interactions(boxes: _Boxes, noise: Noise) -> Array | None:
     interactions, count = [], 0
     a = b = np.array([len(boxes.first) - 1])
     while len(a):
-        if count + len(a) > 40 * boxes.leaves + 256:
+        if count + len(a) > _PAIRS_A_LEAF * boxes.leaves + 256:
             return None
         gap = np.where(a == b, -1.0, boxes.lag(boxes.first[b], boxes.last[a]))
         needed = np.isfinite(gap) & (gap <= noise.reach)
         a, b, gap = a[needed], b[needed], gap[needed]
         width = boxes.width[a] + boxes.width[b]
         exact = (a < boxes.leaves) & (b < boxes.leaves)
-        far = ~exact & (width <= 3 * gap) & (gap >= noise.smooth_from)
+        far = ~exact & (width <= _MOST_WIDTH * gap) & (gap >= noise.smooth_from)
         for shape in shapes:
             far[far] = _is_smooth(shape, gap[far], width[far])
         done = exact | far
         interactions.append(np.column_stack([a[done], b[done]]))
         count += int(done.sum())
 
+        # A box with itself becomes three pairs of its children. Other pairs split the wider box.
         same, a, b = a[~done & (a == b)], a[~done & (a != b)], b[~done & (a != b)]
         wider = (b < boxes.leaves) | ((a >= boxes.leaves) & (boxes.width[a] >= boxes.width[b]))
         left, right = boxes.children[same].T
-        a, b = (
-            np.concatenate(
-                [left, left, right, boxes.children[a[wider]].ravel(), np.repeat(a[~wider], 2)]
-            ),
-            np.concatenate(
-                [left, right, right, np.repeat(b[wider], 2), boxes.children[b[~wider]].ravel()]
-            ),
-        )
+        firsts = [boxes.children[a[wider]].ravel(), np.repeat(a[~wider], 2)]
+        seconds = [np.repeat(b[wider], 2), boxes.children[b[~wider]].ravel()]
+        a = np.concatenate([left, left, right, *firsts])
+        b = np.concatenate([left, right, right, *seconds])
         a, b = a[(a >= 0) & (b >= 0)], b[(a >= 0) & (b >= 0)]
     return np.concatenate(interactions)
 

@@ -5,16 +5,17 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 
 from .._covariance.noise import Noise
 from .._covariance.terms import Atom, Kind, Term
 from .._runtime.types import Array
+from .part import Part
 
 WAVES = (Kind.COSINE, Kind.SINE, Kind.PERIODIC)
-MOST_WAVES = 512
+_MOST_WAVES = 512
+_NEGLIGIBLE = 1e-18  # the weight of a harmonic
 
 
 def _waves_of(atom: Atom) -> dict[float, complex]:
@@ -24,13 +25,13 @@ def _waves_of(atom: Atom) -> dict[float, complex]:
     from scipy.special import ive
 
     z = atom.parameters[0] / 2
-    harmonics = np.arange(min(int(9 * math.sqrt(z)) + 14, 2 * MOST_WAVES))
+    harmonics = np.arange(min(int(9 * math.sqrt(z)) + 14, 2 * _MOST_WAVES))
     weights = ive(harmonics, z) * np.where(harmonics, 2, 1)
-    return {h * frequency: w for h, w in enumerate(weights) if not w <= 1e-18}
+    return {h * frequency: w for h, w in enumerate(weights) if not w <= _NEGLIGIBLE}
 
 
 def expand_waves(atoms: Iterable[Atom]) -> dict[float, complex] | None:
-    """Their product as Re Σ c exp(2πi f τ), by frequency f ≥ 0; None if that takes too many."""
+    """Return c for each f ≥ 0 in their product Re Σ c exp(2πi f τ); None if there are too many."""
     waves: dict[float, complex] = {0.0: 1.0}
     for atom in atoms:
         product: dict[float, complex] = defaultdict(complex)
@@ -40,13 +41,13 @@ def expand_waves(atoms: Iterable[Atom]) -> dict[float, complex] | None:
                 difference = a * b.conjugate() / 2
                 product[abs(f - g)] += difference if f >= g else difference.conjugate()
         waves = product
-        if len(waves) > MOST_WAVES:
+        if len(waves) > _MOST_WAVES:
             return None
     return waves
 
 
 def split_waves(term: Term) -> tuple[Term, dict[float, complex]] | None:
-    """An envelope, and the waves that it multiplies."""
+    """Return the term as an envelope and the waves that it multiplies, if it has both."""
     oscillating = [atom for atom in term.atoms if atom.kind in WAVES]
     envelope = tuple(atom for atom in term.atoms if atom not in oscillating)
     waves = expand_waves(oscillating) if oscillating and envelope else None
@@ -64,14 +65,15 @@ class ModulatedProduct:
         noise: Noise,
         envelope: Term,
         waves: dict[float, complex],
-        route: Callable[[Noise], Any],
+        *,
+        product_of: Callable[[Noise], Part],
     ) -> None:
         self.points = noise.points
         signed = Term(envelope.coefficient, (*envelope.atoms, Atom(Kind.SIGN)))
         cosines = {f: c.real for f, c in waves.items() if c.real}
         sines = {f: -c.imag for f, c in waves.items() if c.imag and f}
         self.parts = [
-            (route(noise.with_terms([term])), weights, term is signed)
+            (product_of(noise.with_terms([term])), weights, term is signed)
             for term, weights in ((envelope, cosines), (signed, sines))
             if weights
         ]
