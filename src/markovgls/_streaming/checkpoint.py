@@ -37,7 +37,7 @@ _CLASSES: dict[str, Any] = {
 
 
 def _encode_foreign(value: Any) -> Any:
-    """Encode a quantity, a unit, or a date that has a zone, a time scale or a calendar."""
+    """Encode a quantity, a unit, or a date with a zone, a time scale or a calendar; else None."""
     source = library(value)
     if (unit := unit_of(value)) is not None:
         return {"$": "quantity", "of": [source, float(as_floats(value, "")), as_text(unit)]}
@@ -133,6 +133,7 @@ def _as_stored_before(cov: Covariance) -> Covariance:
 
 
 def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
+    """Replace the file atomically, and keep its owner and mode."""
     body = json.dumps(_encode({**state, "threads": None})).encode()
     header = f"markovgls stream {VERSION}\n{hashlib.sha256(body).hexdigest()}\n".encode()
     target = Path(os.path.realpath(path))
@@ -155,6 +156,7 @@ def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
 
 
 def read(path: str | os.PathLike[str], cov: Covariance | None) -> dict[str, Any]:
+    """Return the state. A `cov` is checked against the stored one, and takes its place."""
     content = Path(path).read_bytes()
     header = _HEADER.match(content)
     if header is None:

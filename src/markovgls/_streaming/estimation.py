@@ -7,6 +7,7 @@ the peak. Each one between them serves a batch of trial points.
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -27,13 +28,14 @@ from .._results.fitting import (
     reported_covariance,
     with_estimates,
 )
-from .._runtime.types import Array
+from .._runtime.types import Array, Bounds
 from .partitions import Partitions, Piece, Scan, checked_piece
 from .raw_rows import NUMBER, YERR, pack, unpack
 from .stream import Stream
 
 MOST_PASSES = 10
 SAMPLE_ROWS = 2**17
+_DEPENDENT = 1e-13  # a singular value of X, over the greatest, that counts as zero
 _STRETCHES = 64  # of the sample, each from another partition
 _LEAST_SAMPLE = 500  # rows; with fewer, those partitions were all but empty, and others are sampled
 _GOLDEN = 0.6180339887  # its multiples put the stretches at all phases of the partitions
@@ -56,14 +58,17 @@ def _rows_of(value: Any, rows: Array) -> Any:
 def _stretch_of(
     number: int, count: int, cov: Covariance, missing: str, piece: Piece
 ) -> _Stretch | None:
-    """None if it has no rows, or a fault, which its stream reports."""
+    """Return `count` rows of a partition, or None if it has none or is faulty.
+
+    The partition's stream reports the fault.
+    """
     try:
         rows = checked_piece(piece, cov, missing, whole=None, numbers=np.arange(len(piece["y"])))
     except (ValueError, TypeError):
         return None
     first = int(number * _GOLDEN % 1 * max(rows.points.n - count, 0))
-    own = rows.points.row_numbers[first : first + count].copy()
-    return _Stretch(number, own, _rows_of(piece, own))
+    chosen = rows.points.row_numbers[first : first + count].copy()
+    return _Stretch(number, chosen, _rows_of(piece, chosen))
 
 
 def _sampled(
@@ -78,7 +83,7 @@ def _sampled(
 
 
 def _sample(scan: Scan, stretches: list[_Stretch], cov: Covariance) -> Problem:
-    """Return them as one series with gaps, which shows slow noise too."""
+    """Return the stretches as one series with gaps, which shows slow noise too."""
     earlier, parts = scan.earlier, []
     for partition, rows, piece in stretches:
         numbers = rows + scan.offsets[partition]
@@ -95,18 +100,24 @@ def _with_full_rank(sample: Problem) -> Problem:
     """Columns of X may depend on each other in the sample alone, as a step that it has missed."""
     sizes = np.abs(sample.X).max(axis=0, initial=1e-300)
     basis, values, _ = np.linalg.svd(sample.X / sizes, full_matrices=False)
-    X = basis[:, values > 1e-13 * values.max(initial=0.0)]
+    X = basis[:, values > _DEPENDENT * values.max(initial=0.0)]
     return replace(sample, X=X, labels=sample.labels._replace(x_names=None))
 
 
 def fit_in_passes(
-    partitions: Partitions, empty: Stream, estimate: Any, *, fixed: Any, bounds: Any, df_method: str
+    partitions: Partitions,
+    empty: Stream,
+    estimate: str | None,
+    *,
+    fixed: Iterable[str] | str,
+    bounds: Mapping[str, Bounds] | None,
+    df_method: str,
 ) -> Fit:
     """Return the fit at the peak. The `empty` stream has the user's start."""
-
     stream_of = partial(Stream, m="exact", missing=empty._missing, threads=1)
 
     def reduce(transform: ParameterTransform, values: Array) -> Array:
+        """Return the partial result of all rows at each set of values; NaN where that fails."""
         out, empties = np.full((len(values), len(at_start)), np.nan), {}
         for i, reported in enumerate(transform.report(values)):
             with contextlib.suppress(*INVALID):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,7 +32,18 @@ from .partitions import (
 from .raw_rows import TIME, pack, unpack
 
 
+class _Whole(NamedTuple):
+    """What each partition needs to know of the fit to all the rows."""
+
+    cov: Covariance
+    m: int
+    r: Array
+    clock: Clock
+    reach: float
+
+
 def _added(number: int, first: Array, second: Array) -> Array:
+    """Combine two shares for `add_tree`, which passes a partition's number too."""
     return first + second
 
 
@@ -46,22 +58,19 @@ def _edge(count: int, last: bool, rows: Array) -> Array:
 
 
 def _share_of_sandwich(
-    cov: Covariance,
-    m: int,
-    r: Array,
-    clock: Clock,
-    reach: float,
-    own: int,
-    ends: tuple[bool, bool],
-    *pieces: Array,
+    whole: _Whole, own: int, *pieces: Array, at_start: bool, at_end: bool
 ) -> Array:
-    """One partition's rows of VᵀX and VᵀKV, for the basis X R⁻¹, given the rows around it."""
+    """Return what the rows of ``pieces[own]`` add to VᵀX and VᵀKV, for the basis X R⁻¹.
+
+    The other pieces are the rows around it, which may reach the start or the end of the series.
+    """
+    cov, m, r, clock, reach = whole
     rows, start = np.vstack(pieces), sum(map(len, pieces[:own]))
     core = slice(start, start + len(pieces[own]))
     t = rows[:, TIME]
     # V is right wherever m rows on either side are known, and K must reach no further than that.
-    short_before = not ends[0] and (start < m or t[start] - t[m] < reach)
-    short_after = not ends[1] and (len(t) - core.stop < m or t[-1 - m] - t[core.stop - 1] < reach)
+    short_before = not at_start and (start < m or t[start] - t[m] < reach)
+    short_after = not at_end and (len(t) - core.stop < m or t[-1 - m] - t[core.stop - 1] < reach)
     if short_before or short_after:
         raise ValueError(
             "the covariance does not decay within the overlap, so true standard errors are out of "
@@ -75,10 +84,11 @@ def _share_of_sandwich(
 
 
 def _reach(cov: Covariance, clock: Clock, span: float, rows: int) -> float:
+    """Return the lag beyond which the covariance is negligible."""
     reach = 0.0
     for term in cov._bound(clock, 1)._expansion.terms:
-        users = [atom.function for atom in term.atoms if atom.kind == Kind.LAG_FUNCTION]
-        surveyed = [survey(function, span, max(rows, MOST_ROWS + 1)).reach for function in users]
+        functions = [atom.function for atom in term.atoms if atom.kind == Kind.LAG_FUNCTION]
+        surveyed = [survey(f, span, max(rows, MOST_ROWS + 1)).reach for f in functions]
         reach = max(reach, min([term.reach, *surveyed]))
     return reach
 
@@ -86,12 +96,14 @@ def _reach(cov: Covariance, clock: Clock, span: float, rows: int) -> float:
 def _around(
     extents: list[Extent], own: int, side: int, overlap: int
 ) -> tuple[list[tuple[int, int]], bool]:
-    """The partitions on one side and the rows wanted of each, and whether that is all there are."""
+    """Return the partitions on one side with the rows wanted of each, and whether those are all."""
     wanted: list[tuple[int, int]] = []
     others = range(own + side, len(extents) if side > 0 else -1, side)
     for i in others:
         if extents[i].kept > overlap:
-            return [*wanted, (i, overlap)] if overlap > 0 else wanted, False
+            if overlap > 0:
+                wanted.append((i, overlap))
+            return wanted, False
         if extents[i].kept:
             wanted.append((i, extents[i].kept))
         overlap -= extents[i].kept
@@ -102,9 +114,9 @@ def true_root(
     partitions: Partitions, scan: Scan, fit: Fit, *, m: int, overlap: int, missing: str
 ) -> Array:
     """Return a root of the dispersion of the m-connected estimate under K."""
-    cov, earlier, extents, whole = fit.covariance, scan.earlier, scan.extents, extent_of(scan.whole)
-    reach = _reach(cov, earlier.clock, whole.last - whole.first or 1.0, fit.nobs)
-    shared = cov, m, fit.reduced.r, earlier.clock, reach
+    cov, earlier, extents, ends = fit.covariance, scan.earlier, scan.extents, extent_of(scan.whole)
+    reach = _reach(cov, earlier.clock, ends.last - ends.first or 1.0, fit.nobs)
+    whole = _Whole(cov, m, fit.reduced.r, earlier.clock, reach)
     graph, shares = dict(partitions.graph), []
     rows, edge, share = map(new_name, ("rows", "edge", "share"))
     for own in (i for i, extent in enumerate(extents) if extent.kept):
@@ -118,9 +130,7 @@ def true_root(
             if count < extents[i].kept:
                 graph[parts[-1]] = (partial(_edge, count, i < own), (rows, i))
         shares.append((share, own))
-        graph[shares[-1]] = (
-            partial(_share_of_sandwich, *shared, len(before), (at_start, at_end)),
-            *parts,
-        )
+        task = partial(_share_of_sandwich, whole, len(before), at_start=at_start, at_end=at_end)
+        graph[share, own] = (task, *parts)
     cross, meat = compute(graph, add_tree(graph, _added, shares))[0]
     return sandwich_root(fit.reduced.root, cross, (meat + meat.T) / 2)

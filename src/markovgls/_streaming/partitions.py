@@ -16,6 +16,7 @@ from .._covariance.base import Covariance
 from .._inputs.problem import Problem, prepare
 from .._inputs.stages import Earlier
 from .._runtime.errors import NotPositiveDefiniteError, optional_module
+from .._runtime.types import Array
 from .raw_rows import TIME
 from .stream import Stream
 
@@ -24,7 +25,9 @@ Piece = dict[str, Any]  # the arguments of `Stream.update` for one partition
 
 
 class Extent(NamedTuple):
-    seen: int
+    """How many rows a partition has, and the first and last of its times."""
+
+    seen: int  # dropped ones included
     kept: int
     first: float
     last: float
@@ -38,13 +41,13 @@ class Failure(NamedTuple):
 
 
 def _bundle(names: list[str], *pieces: Any) -> Any:
-    """A frame of one cell, which holds the pieces of one partition by name."""
-    return optional_module("pandas", "dask").Series(
-        [dict(zip(names, pieces, strict=True))], dtype=object
-    )
+    """Return a Series of one cell, which holds the pieces of one partition by name."""
+    pandas = optional_module("pandas", "dask")
+    return pandas.Series([dict(zip(names, pieces, strict=True))], dtype=object)
 
 
 def _gathered(names: list[str | None], *pieces: Any) -> Piece:
+    """Return one partition's arguments. The piece without a name is a bundle of several."""
     gathered: dict[str, Any] = {}
     for name, piece in zip(names, pieces, strict=True):
         gathered |= piece.iloc[0] if name is None else {name: piece}
@@ -65,8 +68,8 @@ def _refuse_separate_shuffles(graphs: list[Any]) -> None:
         )
 
 
-def _partitions(collections: dict[str, Any], token: str) -> tuple[Graph, list[Any]]:
-    """A graph, and its keys for the pieces of each partition.
+def _partitions(collections: dict[str, Any]) -> tuple[Graph, list[Any]]:
+    """Return a graph, and its key for the piece of each partition.
 
     The columns of tables become one collection, so that they are read, and shuffled, together.
     """
@@ -77,13 +80,14 @@ def _partitions(collections: dict[str, Any], token: str) -> tuple[Graph, list[An
     tables = {name: value for name, value in collections.items() if name not in arrays}
     graphs, keys = [], dict[Any, list[Any]]()
     first: Any = next(iter(arrays.values()), None)
-    known = not any(math.isnan(sum(array.chunks[0])) for array in arrays.values())
+    are_lengths_known = not any(math.isnan(sum(array.chunks[0])) for array in arrays.values())
     for name, value in arrays.items():
-        if known and len(value) != len(first):
+        if are_lengths_known and len(value) != len(first):
             raise ValueError(f"{name} has {len(value)} rows, not {len(first)}; they must match")
-        value = value.rechunk(
-            ({0: first.chunks[0]} if known else {}) | ({1: -1} if value.ndim == 2 else {})
-        )
+        chunks = {0: first.chunks[0]} if are_lengths_known else {}
+        if value.ndim == 2:
+            chunks[1] = -1  # all the columns together
+        value = value.rechunk(chunks)
         graphs.append(dict(value.__dask_graph__()))
         keys[name] = [key[0] if isinstance(key, list) else key for key in value.__dask_keys__()]
     if tables and len({value.npartitions for value in tables.values()}) == 1:
@@ -93,15 +97,17 @@ def _partitions(collections: dict[str, Any], token: str) -> tuple[Graph, list[An
         pieces = bundles.to_delayed(optimize_graph=not arrays)
         graphs.append(dict(pieces[0].__dask_graph__()))
         keys[None] = [piece.key for piece in pieces]
-    if len({len(own) for own in keys.values()}) != 1 or (tables and None not in keys):
+    if len({len(column) for column in keys.values()}) != 1 or (tables and None not in keys):
         raise ValueError(
             f"{', '.join(collections)} have different partitions; repartition them alike"
         )
     _refuse_separate_shuffles(graphs)
-    graph = {key: task for own in graphs for key, task in own.items()}
-    for i, own in enumerate(zip(*keys.values(), strict=True)):
-        graph[f"piece-{token}", i] = (partial(_gathered, list(keys)), *own)
-    return graph, [(f"piece-{token}", i) for i in range(len(next(iter(keys.values()))))]
+    graph = {key: task for part in graphs for key, task in part.items()}
+    piece, piece_keys = new_name("piece"), []
+    for i, sources in enumerate(zip(*keys.values(), strict=True)):
+        graph[piece, i] = (partial(_gathered, list(keys)), *sources)
+        piece_keys.append((piece, i))
+    return graph, piece_keys
 
 
 def new_name(prefix: str) -> str:
@@ -109,7 +115,10 @@ def new_name(prefix: str) -> str:
 
 
 def add_tree(graph: Graph, combine: Callable[..., Any], keys: list[Any]) -> Any:
-    """Add tasks that combine neighbours, told where the first began; return the last one's key."""
+    """Add tasks that combine neighbours in a tree, and return the key of its root.
+
+    `combine` gets the place among the `keys` at which its first operand begins, then both operands.
+    """
     level, name = list(enumerate(keys)), new_name("merge")
     while len(level) > 1:
         for i in range(0, len(level) - 1, 2):
@@ -148,12 +157,14 @@ def _joined(number: int, first: Stream | Failure, second: Stream | Failure) -> S
         return Failure(number, error)
 
 
-def _merged(number: int, firsts: list[Any], seconds: list[Any]) -> list[Stream | Failure]:
+def _merged(
+    number: int, firsts: list[Stream | Failure], seconds: list[Stream | Failure]
+) -> list[Stream | Failure]:
     return [_joined(number, *pair) for pair in zip(firsts, seconds, strict=True)]
 
 
 def _in_whole(error: Exception, offset: int) -> Exception:
-    """With its rows counted from the first partition."""
+    """Return the error, with the rows that it names counted from the first partition."""
 
     def shifted(rows: re.Match[str]) -> str:
         return re.sub(r"\d+", lambda row: str(int(row[0]) + offset), rows[0])
@@ -178,7 +189,7 @@ def _extent_of_first(streams: list[Stream | Failure]) -> Extent:
 
 
 def checked_piece(
-    piece: Piece, cov: Covariance, missing: str, *, whole: Earlier | None, numbers: Any
+    piece: Piece, cov: Covariance, missing: str, *, whole: Earlier | None, numbers: Array
 ) -> Problem:
     """Return its problem, on the clock of the `whole`. Without t, the `numbers` are the times."""
     return prepare(
@@ -213,7 +224,7 @@ class Partitions:
 
     def __init__(self, collections: dict[str, Any]) -> None:
         """The name of a covariate starts with a colon."""
-        self.graph, self.pieces = _partitions(collections, uuid.uuid4().hex)
+        self.graph, self.pieces = _partitions(collections)
 
     def _with_streams(self, empties: list[Stream]) -> tuple[Graph, list[Any], Any]:
         """Return a graph, its keys for the streams of each partition, and that for all the rows."""

@@ -20,7 +20,7 @@ from .._runtime.errors import NotPositiveDefiniteError
 from .._runtime.types import Array
 
 _TOLERANCE = 0.8e-7  # of fitted exponentials, as for a fit of many rows
-WORST_ERROR = 1e-4
+WORST_ERROR = 1e-4  # the relative error of K beyond which a stream refuses, or warns
 
 
 class MarkovPieces:
@@ -34,7 +34,7 @@ class MarkovPieces:
     def state(self) -> dict[str, Any]:
         return {}
 
-    def copy(self, other: Any = None) -> MarkovPieces:
+    def copy(self, other: object = None) -> MarkovPieces:
         return self
 
     def reduce(
@@ -46,7 +46,7 @@ class MarkovPieces:
         return engine.reduce_from(start, noise, X, y).flat
 
     def join(self, pieces: list[Array], p: int, k: int) -> tuple[Array, bool]:
-        """And whether that kept its digits."""
+        """Return the piece of all their rows, and whether it has kept its digits."""
         total = Partial(pieces[0].copy(), p, k)
         for piece in pieces[1:]:
             total.merge(Partial(piece, p, k))
@@ -86,23 +86,23 @@ class StatePieces:
     def state(self) -> dict[str, Any]:
         return {"fitted": list(self.fitted.items()), "states": self.states, "error": self.error}
 
-    def copy(self, other: Any = None) -> StatePieces:
-        """One that also suits the pieces of an `other`."""
-        own = self if self.states or other is None else other
-        if (
-            other is not None
-            and other.states
-            and any(
-                not np.array_equal(own.fitted[leaf][1], theirs[1])
-                for leaf, theirs in other.fitted.items()
-                if leaf in own.fitted
-            )
-        ):
+    def _conflicts_with(self, other: StatePieces) -> bool:
+        return any(
+            not np.array_equal(self.fitted[leaf][1], theirs[1])
+            for leaf, theirs in other.fitted.items()
+            if leaf in self.fitted
+        )
+
+    def copy(self, other: StatePieces | None = None) -> StatePieces:
+        """Return a copy, which also suits the pieces of an `other`."""
+        source = self if self.states or other is None else other
+        if other is not None and other.states and source._conflicts_with(other):
             raise ValueError(
                 "these streams have fitted the covariance with different exponentials, as other "
                 "processors or versions may; feed one stream, or pass an integer m"
             )
-        return StatePieces(own.fitted.items(), own.states, max(self.error, (other or self).error))
+        error = max(self.error, (other or self).error)
+        return StatePieces(source.fitted.items(), source.states, error)
 
     def reduce(
         self, noise: Noise, X: Array, y: Array, start: int, before: Array | None = None
@@ -117,8 +117,10 @@ class StatePieces:
         self.states = J = model.compiled.states
         self.error = max(self.error, float(model.error[0]))
         rows = rows_of(noise, model, X, y)._replace(first=start)
-        has_past = before is not None and Partial.leading(before, p, k).nobs > 0
-        assumed = final_covariance(before, J) if before is not None and has_past else None
+        assumed = None
+        if before is not None and Partial.leading(before, p, k).nobs > 0:
+            assumed = final_covariance(before, J)
+        # Segments in parallel are quicker, but one serial filter loses no digits in joining them.
         for serial in (False, True) if before is None else (True,):
             planned = plan(rows, model.compiled, serial=serial)
             done = run_filter(noise, model, rows, planned=planned, assumed=assumed)
@@ -137,5 +139,6 @@ class StatePieces:
                 "the covariance is not positive definite where two pieces meet; add a White term "
                 "or give yerr"
             )
-        self.error = max(self.error, 1e-16 * growth**2 * (growth > MOST_GROWTH))
+        if growth > MOST_GROWTH:
+            self.error = max(self.error, 1e-16 * growth**2)
         return total, growth <= MOST_GROWTH

@@ -15,6 +15,7 @@ from .._convert.containers import in_order, is_pandas
 from .._convert.options import check_choice, check_count, check_threads, checked_state
 from .._convert.units import as_text
 from .._covariance.base import Covariance
+from .._covariance.covariates import Need
 from .._covariance.noise import Noise
 from .._covariance.stored import Stored
 from .._inputs.labels import Labels
@@ -34,10 +35,29 @@ from .pieces import WORST_ERROR, MarkovPieces, StatePieces
 from .raw_rows import FIRST_OF_X, LOW, NUMBER, TIME, pack, unpack
 from .sameness import is_same
 
+_NOMINAL_M = 8  # what an exact stream reports as its m
 _LOST_DIGITS = (
     "digits were lost in merging pieces that are short beside the range of so smooth a covariance; "
     "use longer pieces, or feed one stream"
 )
+
+
+def _is_known_in_advance(need: Need) -> bool:
+    """Whether a covariate can be read from each chunk alone."""
+    kind = need[0]
+    return kind == "number" or (kind == "levels" and bool(need[2]))
+
+
+def _have_same_units(ours: dict[str, Any], theirs: dict[str, Any]) -> bool:
+    return all(as_text(theirs.get(name, unit)) == as_text(unit) for name, unit in ours.items())
+
+
+def _as_one_row(y: Any, X: Any) -> tuple[Any, Any]:
+    """Return a number y and a 1-D X as a chunk of one row."""
+    y = y.reshape(1) if hasattr(y, "reshape") else [y]
+    if is_pandas(X, "Series"):
+        X = X.to_frame().T
+    return y, X if X is None or hasattr(X, "columns") else np.reshape(X, (1, -1))
 
 
 class _State(NamedTuple):
@@ -58,6 +78,7 @@ class _State(NamedTuple):
         return self.head.shape[1] - FIRST_OF_X - self.p - self.needs
 
     def shifted(self, offset: int) -> _State:
+        """Return it as it stands after so many other rows."""
         shift = np.zeros(self.head.shape[1])
         shift[[NUMBER, TIME] if self.numbered else NUMBER] = offset
         return self._replace(head=self.head + shift, tail=self.tail + shift)
@@ -123,7 +144,7 @@ class Stream:
             )
         if cov._components is not None:
             raise ValueError("a stream takes a scalar series; use fit for a vector field")
-        if any(need[0] != "number" and (need[0] != "levels" or not need[2]) for need in cov._needs):
+        if not all(map(_is_known_in_advance, cov._needs)):
             raise ValueError(
                 "a stream cannot know levels, a fitted mean or an unknown start in advance; give "
                 "ScaleBy its factors and Unstructured its levels, or use fit"
@@ -162,11 +183,7 @@ class Stream:
                     f"{name} has the columns {b}, but earlier rows had {a}; give every "
                     "piece the same, in one order"
                 )
-        if (
-            ours.units
-            and theirs.units
-            and any(as_text(theirs.units.get(k, x)) != as_text(x) for k, x in ours.units.items())
-        ):
+        if ours.units and theirs.units and not _have_same_units(ours.units, theirs.units):
             raise ValueError(
                 f"these rows are in {theirs.units}, but earlier ones in {ours.units}; convert them"
             )
@@ -186,20 +203,28 @@ class Stream:
             )
 
     def _joined(self, pieces: Any, second: _State, whole: Problem | None) -> _State:
+        """Return the state with the `second` after it.
+
+        If the join loses digits and the second's `whole` problem is at hand, its rows are filtered
+        again, straight on from the earlier ones.
+        """
         first, kept = self._state, pieces.overlap
         offset = self._dropped if first is None else first.seen
         second = second.shifted(offset)
         if first is None:
-            pieces.reduce(*self._unpacked(second, second.head), 0)
+            pieces.reduce(*self._unpacked(second, second.head), 0)  # to refuse a faulty head now
             return second._replace(seen=offset + second.seen)
         clock, shift = first.clock.joined(second.clock, "t")
-        first, second = first._replace(clock=clock), second.later_by(shift) if shift else second
+        first = first._replace(clock=clock)
+        if shift:
+            second = second.later_by(shift)
         self._check_adjacent(first, second)
         head = np.vstack([first.head, second.head])[:kept]
         if len(head) > len(first.head):
             pieces.reduce(*self._unpacked(first, head), 0)
 
         def bridged(rows: Array) -> Array:
+            """Return the piece of raw rows that follow the first's tail."""
             seam = self._unpacked(first, np.vstack([first.tail, rows]))
             return pieces.reduce(*seam, kept, first.partial)
 
@@ -215,7 +240,7 @@ class Stream:
     def _extend(
         self, piece: _State | None, seen: int, pieces: Any = None, whole: Problem | None = None
     ) -> None:
-        """Nothing changes unless all of it succeeds."""
+        """Append a piece, or without one count `seen` dropped rows. A failure changes nothing."""
         with self._lock:
             if piece is not None:
                 pieces = self._pieces.copy(pieces)
@@ -254,10 +279,7 @@ class Stream:
             y = in_order(y, state.labels.y_names if state.k > 1 else None, "y")
             earlier = Earlier(state.labels, state.clock)
         if not hasattr(y, "__len__") or getattr(y, "ndim", 1) == 0:
-            y = y.reshape(1) if hasattr(y, "reshape") else [y]
-            if is_pandas(X, "Series"):
-                X = X.to_frame().T
-            X = X if X is None or hasattr(X, "columns") else np.reshape(X, (1, -1))
+            y, X = _as_one_row(y, X)
         if len(y) == 0 and (X is None or len(X) == 0):
             return
         numbered = t is None
@@ -291,22 +313,9 @@ class Stream:
             problem.refuse_bad_data()
         labels = problem.labels._replace(index=None, total=0)
         seen = problem.labels.total
-        self._extend(
-            _State(
-                head,
-                tail,
-                partial,
-                seen,
-                p,
-                numbered,
-                labels,
-                problem.points.clock,
-                len(self._cov._needs),
-            ),
-            seen,
-            pieces,
-            problem,
-        )
+        clock, needs = problem.points.clock, len(self._cov._needs)
+        piece = _State(head, tail, partial, seen, p, numbered, labels, clock, needs)
+        self._extend(piece, seen, pieces, problem)
 
     def merge(self, later: Stream) -> Stream:
         """A new stream of these rows followed by those of the adjacent, `later` one.
@@ -323,9 +332,8 @@ class Stream:
         """
         if not isinstance(later, Stream):
             raise TypeError(f"later must be a Stream, not {type(later).__name__}")
-        if (later._m, later._estimate) != (self._m, self._estimate) or not is_same(
-            later._cov, self._cov
-        ):
+        has_same_options = (later._m, later._estimate) == (self._m, self._estimate)
+        if not (has_same_options and is_same(later._cov, self._cov)):
             raise ValueError("streams can be merged only if cov, m and estimate are the same")
         return self._followed_by(later)
 
@@ -359,7 +367,7 @@ class Stream:
             m = min(self._m, reduced.nobs - 1)
             outcome = Outcome(reduced.root, m, "markov", "markov", None, 0)
         else:
-            m, efficiency = min(8, reduced.nobs - 1), max(1 - error**2, 0)
+            m, efficiency = min(_NOMINAL_M, reduced.nobs - 1), max(1 - error**2, 0)
             outcome = Outcome(reduced.root, m, "exact", "sandwich", efficiency, 0, "state", error)
         return Fit(
             reduced.params,
