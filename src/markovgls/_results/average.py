@@ -20,7 +20,7 @@ class Average:
     failed: tuple[str, ...] = ()  # forms that could not be fitted
 
     def state(self) -> dict[str, Any]:
-        """The best fit is stored beside this."""
+        """Return plain values for pickles. None stands for the best fit, stored beside this."""
         fits = [None if fit is self.best else fit.state() for fit in self.fits]
         return {"fits": fits, "failed": self.failed}
 
@@ -44,7 +44,7 @@ class Average:
 
     @cached_property
     def weighted(self) -> list[tuple[float, Fit]]:
-        """Those that have any weight."""
+        """The fits that have any weight, each after its weight."""
         return [(w, fit) for w, fit in zip(self.weights.tolist(), self.fits, strict=True) if w]
 
     @property
@@ -87,7 +87,7 @@ class Average:
 
 
 def parameter_counts(fits: list[Fit]) -> Array:
-    """A scale is counted only if some of the fits have none."""
+    """Return how many each has estimated. A scale is counted only if some of the fits have none."""
     k, is_scaled = fits[0].params.shape[1], np.array([fit.estimate == "scale" for fit in fits])
     counts = np.array([k * fit.mean_parameters + fit.estimated for fit in fits])
-    return counts if is_scaled.all() else counts + k * is_scaled
+    return counts if is_scaled.all() else np.where(is_scaled, counts + k, counts)

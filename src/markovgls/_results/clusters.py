@@ -41,28 +41,27 @@ class Clusters(NamedTuple):
         return directions @ self.variances @ directions.T, self.leverages @ directions.T
 
     def _expected(self, directions: Array) -> Array:
-        own, shared = self._moments(directions)
-        return own.sum(axis=0) - np.einsum("gas,gat->st", shared, shared)
+        within, shared = self._moments(directions)
+        return within.sum(axis=0) - np.einsum("gas,gat->st", shared, shared)
 
     def is_seen(self, contrasts: Array) -> Array:
-        """Whether no one group determines a part of each, which its residuals could not show."""
+        """Whether the residuals show each one's variance: not if one group fixes a part of it."""
         directions = contrasts @ self.root
         sizes = np.hypot.reduce(directions, axis=1, keepdims=True)
         directions = directions / np.where(sizes > 0, sizes, 1)
-        shares = ((directions @ self._expected(np.eye(self.root.shape[1]))) * directions).sum(
-            axis=1
-        )
+        expected = self._expected(np.eye(self.root.shape[1]))
+        shares = ((directions @ expected) * directions).sum(axis=1)
         return (shares > _LEAST_SHARE) | (sizes[:, 0] == 0)
 
     def joint_df(self, contrasts: Array) -> float:
-        """Return those of the Wishart distribution with the sandwich's mean and total variance."""
+        """Return the df of the Wishart distribution with the sandwich's mean and total variance."""
         if not (directions := contrasts @ self.root).any() or not self.is_seen(contrasts).all():
             return np.nan
         directions = np.linalg.qr(directions.T)[0].T
-        (own, shared), q = self._moments(directions), len(directions)
+        (within, shared), q = self._moments(directions), len(directions)
         squares, crossed = shared.swapaxes(1, 2) @ shared, np.tensordot(shared, shared, (0, 0))
-        traces = [np.einsum("gss->g", x) for x in (own, squares)]
-        variance = np.vdot(own, own - 2 * squares) + traces[0] @ (traces[0] - 2 * traces[1])
+        traces = [np.einsum("gss->g", x) for x in (within, squares)]
+        variance = np.vdot(within, within - 2 * squares) + traces[0] @ (traces[0] - 2 * traces[1])
         variance += np.vdot(crossed, crossed + crossed.transpose(2, 1, 0, 3))
         return q * (q + 1) / float(variance)
 
@@ -74,6 +73,7 @@ def _power(sizes: Array, vectors: Array, exponent: float) -> Array:
 
 
 def _left_by_fit(gram: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues and vectors of I - gram, with zero for what is fitted exactly."""
     sizes, vectors = np.linalg.eigh(np.eye(gram.shape[-1]) - gram)
     return np.where(sizes > _FITTED_EXACTLY, sizes, 0), vectors
 
@@ -86,7 +86,7 @@ def _of_small_groups(noise: Noise, rows: Array, X: Array, residuals: Array) -> t
     upper, whitened = lower.swapaxes(1, 2), np.linalg.solve(lower, X[rows])
     left, vectors = _left_by_fit(whitened @ whitened.swapaxes(1, 2))
     vectors, sizes, _ = np.linalg.svd(upper @ lower @ (vectors * np.sqrt(left)[:, None]))
-    g = lower @ _power(sizes * (left[:, ::-1] > 0), vectors, -1) @ whitened
+    g = lower @ _power(np.where(left[:, ::-1] > 0, sizes, 0), vectors, -1) @ whitened
     transposed = g.swapaxes(1, 2)
     return transposed @ residuals[rows], transposed @ K @ g, X[rows].swapaxes(1, 2) @ g
 

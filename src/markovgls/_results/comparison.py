@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import itertools
 import textwrap
-from collections import Counter
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +16,12 @@ from .._solve.likelihood_error import markov_llf_error
 from .average import Average, parameter_counts
 from .contrasts import akaike_weights
 from .fit import Fit
-from .summary import Table, failure_notes, form_name, html_table, text_table
+from .form_names import failure_notes, form_name
+from .tables import WIDTH, Table, html_table, text_table
+
+_OUTSIDE_SPAN = 1e-7  # the share of a column that may lie outside a span which holds it
+_SAME_VOLUME = 1e-6  # the most by which log det R of two designs may differ under REML
+_HARMLESS_ERROR = 0.05  # of two log-likelihoods together, however close their AICs are
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -60,31 +63,28 @@ class Comparison:
         for i, count in enumerate(self.parameters):
             tested = np.isfinite(self.statistic[i])
             test = [f"{self.statistic[i]:.3f}", f"{self.pvalue[i]:.3g}"] if tested else ["", ""]
-            table.append(
-                [
-                    str(i),
-                    str(count),
-                    *(f"{x[i]:.3f}" for x in (self.llf, self.aic, self.bic)),
-                    *test,
-                ]
-            )
+            criteria = [f"{x[i]:.3f}" for x in (self.llf, self.aic, self.bic)]
+            table.append([str(i), str(count), *criteria, *test])
         return table
 
     def __repr__(self) -> str:
-        notes = (line for note in self.notes for line in ["", *textwrap.wrap(note, 78)])
+        notes = (line for note in self.notes for line in ["", *textwrap.wrap(note, WIDTH)])
         return "\n".join([*text_table(self._table()), *notes])
 
     def _repr_html_(self) -> str:
         return html_table(self._table()) + "".join(f"<p>{note}</p>" for note in self.notes)
 
 
-def _in_caller_order(fit: Fit, name: str) -> Array:
-    problem = fit.data.problem
-    return to_caller_order(fit.y if name == "y" else problem.X, problem.points)
+def _callers_y(fit: Fit) -> Array:
+    return to_caller_order(fit.y, fit.data.problem.points)
+
+
+def _callers_X(fit: Fit) -> Array:
+    return to_caller_order(fit.data.problem.X, fit.data.problem.points)
 
 
 def _have_one_curve(fit: Fit, other: Fit) -> bool:
-    """Their Jacobians then differ only by where the noise has put the answer."""
+    """Whether both fit one f, so that their Jacobians differ only by where the answer lies."""
     if fit.curve is None or other.curve is None or fit.curve.f is None:
         return False
     return fit.curve.f == other.curve.f and np.array_equal(fit.curve.is_free, other.curve.is_free)
@@ -94,12 +94,12 @@ def _spans(X: Array, other: Array) -> bool:
     """Whether each column of the other is a combination of those of X."""
     basis = np.linalg.qr(X)[0]
     left = np.linalg.norm(other - basis @ (basis.T @ other), axis=0)
-    return bool((left <= 1e-7 * np.linalg.norm(other, axis=0)).all())
+    return bool((left <= _OUTSIDE_SPAN * np.linalg.norm(other, axis=0)).all())
 
 
-def _refuse_unlike(fits: list[Fit]) -> list[Array]:
-    """Returns the designs, with their rows in one order."""
-    ys, Xs = ([_in_caller_order(fit, name) for fit in fits] for name in ("y", "X"))
+def _comparable_designs(fits: list[Fit]) -> list[Array]:
+    """Return the designs with their rows in one order, or raise if the fits are not comparable."""
+    ys, Xs = list(map(_callers_y, fits)), list(map(_callers_X, fits))
     if not all(np.array_equal(y, ys[0]) for y in ys):
         orders = [np.lexsort(y.T) for y in ys]
         ys, Xs = ([x[order] for x, order in zip(both, orders, strict=True)] for both in (ys, Xs))
@@ -119,7 +119,7 @@ def _refuse_unlike(fits: list[Fit]) -> list[Array]:
             )
         if fit.estimate == "reml" and not _have_one_curve(fit, fits[0]):
             volumes = [np.log(np.abs(np.diagonal(np.linalg.qr(x, "r")))).sum() for x in (X, Xs[0])]
-            if X.shape != Xs[0].shape or not _spans(X, Xs[0]) or np.ptp(volumes) > 1e-6:
+            if X.shape != Xs[0].shape or not _spans(X, Xs[0]) or np.ptp(volumes) > _SAME_VOLUME:
                 raise ValueError(
                     f"fits 0 and {i} are by REML with different X, so their likelihoods cannot be "
                     "compared; refit both with estimate='ml'"
@@ -127,22 +127,21 @@ def _refuse_unlike(fits: list[Fit]) -> list[Array]:
     return Xs
 
 
-def _error(fit: Fit) -> float:
-    error: Any = fit.llf_error
+def _llf_error(fit: Fit) -> float:
+    error = fit.llf_error
     if error is None and fit.outcome.method == "markov":
-        exact = fit.outcome.error is not None
-        error = 0 if exact else markov_llf_error(fit.data, fit.residuals, fit.estimate == "scale")
+        if fit.outcome.error is not None:  # the Markov model is exact
+            return 0.0
+        error = markov_llf_error(fit.data, fit.residuals, fit.estimate == "scale")
     return np.inf if error is None else float(np.sum(error))
 
 
-def _variances(fit: Fit) -> Counter[str]:
+def _variance_count(fit: Fit) -> int:
+    """Return how many of its estimated parameters are variances."""
     if not isinstance(fit.covariance, Covariance) or not fit.estimated:
-        return Counter()
-    estimated = [fit.covariance._parameters[name] for name in fit.covariance_bse]
-    leaves = fit.covariance._leaves()
-    return Counter(
-        type(leaves[p.leaf]).__name__ for p in estimated if p.domain.role is Role.VARIANCE
-    )
+        return 0
+    roles = [fit.covariance._parameters[name].domain.role for name in fit.covariance_bse]
+    return roles.count(Role.VARIANCE)
 
 
 def _criteria(fits: list[Fit], counts: Array) -> tuple[Array, Array, Array]:
@@ -156,10 +155,10 @@ def comparison_of(fits: list[Fit]) -> Comparison:
     """Return the table, or raise the error that says why the fits cannot be compared."""
     from scipy import special
 
-    designs, counts, notes = _refuse_unlike(fits), parameter_counts(fits), []
-    (llf, aic, bic), errors = _criteria(fits, counts), [_error(fit) for fit in fits]
+    designs, counts, notes = _comparable_designs(fits), parameter_counts(fits), []
+    (llf, aic, bic), errors = _criteria(fits, counts), [_llf_error(fit) for fit in fits]
     for i, j in itertools.combinations(range(len(fits)), 2):
-        if errors[i] + errors[j] > max(abs(aic[i] - aic[j]) / 4, 0.05):
+        if errors[i] + errors[j] > max(abs(aic[i] - aic[j]) / 4, _HARMLESS_ERROR):
             raise ValueError(
                 f"the log-likelihoods of fits {i} and {j} may be off by {errors[i]:.2g} and "
                 f"{errors[j]:.2g}, which is too inexact to rank them; refit with m='auto', or with "
@@ -172,35 +171,36 @@ def comparison_of(fits: list[Fit]) -> Comparison:
         if counts[small] < counts[large] and (has_curve or _spans(designs[large], designs[small])):
             statistic[i] = max(2 * (llf[large] - llf[small]), 0)
             pvalue[i] = special.chdtrc(counts[large] - counts[small], statistic[i])
-            if _variances(fits[large]).total() > max(_variances(fits[small]).total(), 1):
+            if _variance_count(fits[large]) > max(_variance_count(fits[small]), 1):
                 notes.append(
                     f"Fit {small} has a variance of fit {large} at zero, the boundary of its "
                     "range, so that p-value is too large: about twofold if one parameter is tested."
                 )
-    columns: list[Any] = [*map(read_only, (llf, aic, bic, counts, statistic, pvalue)), tuple(notes)]
-    return Comparison(*columns)
+    llf, aic, bic, counts, statistic, pvalue = map(
+        read_only, (llf, aic, bic, counts, statistic, pvalue)
+    )
+    return Comparison(llf, aic, bic, counts, statistic, pvalue, tuple(notes))
 
 
 def candidates_of(average: Average) -> Comparison:
     """Return the table of its forms. They are not nested, so it has no tests."""
-    fits, counts = list(average.fits), average.counts
-    (llf, aic, bic), untested = _criteria(fits, counts), np.full(len(fits), np.nan)
-    columns: list[Any] = [*map(read_only, (llf, aic, bic, counts, untested, untested))]
-    columns += [failure_notes(average), tuple(map(form_name, fits))]
-    return Comparison(*columns)
+    fits = list(average.fits)
+    llf, aic, bic = map(read_only, _criteria(fits, average.counts))
+    counts, untested = read_only(average.counts), read_only(np.full(len(fits), np.nan))
+    forms = tuple(map(form_name, fits))
+    return Comparison(llf, aic, bic, counts, untested, untested, failure_notes(average), forms)
 
 
 def refuse_other_means(fits: list[Fit]) -> None:
     """An average needs the same coefficients, and rows in one order."""
     first = fits[0]
     for i, fit in enumerate(fits[1:], 1):
-        X, ours = (_in_caller_order(x, "X")[:, x.labels.diffuse :] for x in (fit, first))
-        if not np.array_equal(_in_caller_order(fit, "y"), _in_caller_order(first, "y")):
+        X, ours = (_callers_X(x)[:, x.labels.diffuse :] for x in (fit, first))
+        if not np.array_equal(_callers_y(fit), _callers_y(first)):
             raise ValueError(f"fits 0 and {i} have their rows in different orders; give them one")
         is_linear = fit.curve is None and first.curve is None
-        if not (
-            is_linear and X.shape == ours.shape and np.allclose(X, ours, 1e-9, 0)
-        ) and not _have_one_curve(fit, first):
+        has_same_X = is_linear and X.shape == ours.shape and np.allclose(X, ours, rtol=1e-9, atol=0)
+        if not (has_same_X or _have_one_curve(fit, first)):
             raise ValueError(
                 f"fits 0 and {i} have different means, so their coefficients cannot be averaged; "
                 "give them the same X, or the same f"

@@ -6,7 +6,7 @@ Turek proposed, so they agree. With one form they are Student's.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ _NEGLIGIBLE = 1e-5  # a weight, over the greatest
 
 
 def akaike_weights(aic: Array) -> Array:
-    """Along the first axis. A form that has failed, with NaN, or that is negligible gets none."""
+    """Return weights along the first axis; zero for a form that has failed or is negligible."""
     with np.errstate(invalid="ignore"):
         relative = np.exp((np.fmin.reduce(aic) - aic) / 2)
         weights = np.where(relative > _NEGLIGIBLE, relative, 0)
@@ -39,7 +39,7 @@ class Contrasts(NamedTuple):
         return Contrasts(np.ones((1,) * (effect.ndim + 1)), effect[None], error[None], df[None])
 
     def _mean(self, values: Array) -> Array:
-        """A form without weight may hold NaN."""
+        """Return the weighted mean over the forms. One without weight may hold NaN."""
         return (self.weights * np.where(self.weights == 0, 0, values)).sum(axis=0)
 
     @property
@@ -60,23 +60,23 @@ class Contrasts(NamedTuple):
             df = self.dfs[0] if len(self.dfs) == 1 else 1 / self._mean(1 / self.dfs)
         return np.broadcast_to(df, self.effects.shape[1:])
 
-    def ratio(self, value: Any = 0.0) -> Array:
+    def ratio(self, value: Array | float = 0.0) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
             return (self.effect - value) / self.sd
 
-    def _tail(self, value: Any, sign: int) -> Array:
+    def _tail(self, value: Array | float, sign: int) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
             return self._mean(lower_tail(sign * (value - self.effects) / self.errors, self.dfs))
 
-    def pvalue(self, value: Any = 0.0) -> Array:
+    def pvalue(self, value: Array | float = 0.0) -> Array:
         return 2 * np.minimum(self._tail(value, 1), self._tail(value, -1))
 
     def _limit(self, alpha: float, sign: int) -> Array:
-        """Return the lower limit for a sign of 1. It lies among those of the forms."""
-        own = self.effects - sign * critical_value(alpha, self.dfs) * self.errors
-        own = np.where(self.weights == 0, np.nan, own)
-        low, high = np.fmin.reduce(own), np.fmax.reduce(own)
-        least = _PRECISION * np.fmin.reduce(np.abs(own - self.effects))
+        """Return the lower limit for a sign of 1, or else the upper, by bisection."""
+        of_forms = self.effects - sign * critical_value(alpha, self.dfs) * self.errors
+        of_forms = np.where(self.weights == 0, np.nan, of_forms)
+        low, high = np.fmin.reduce(of_forms), np.fmax.reduce(of_forms)
+        least = _PRECISION * np.fmin.reduce(np.abs(of_forms - self.effects))
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             if not ((high - low > least) & (low < middle) & (middle < high)).any():

@@ -21,7 +21,7 @@ from .fitting import Options, fit_estimated, fit_known
 _MOST_ROUNDS = 50  # of a descent and a linear fit
 # In standard errors: the full step at which a descent ends, under the first guess of the noise and
 # under any other; and the step of the linear fit that counts as none.
-_ROUGH, _FINE, _STILL = 0.3, 1e-5, 1e-3
+_ROUGH, _FINE, _NEGLIGIBLE = 0.3, 1e-5, 1e-3
 _FAR = 5.0  # a move of the curve after which the noise is searched for anew
 _ROUNDING = 1e-13  # of a parameter, or of the mean, which a step need not undercut
 
@@ -39,29 +39,28 @@ def _linearised(problem: Problem, rows: Rows, point: Point) -> Problem:
 def _in_errors(fit: Fit, step: Array) -> float:
     """Return the length of a step of the free parameters, in standard errors of the linear fit."""
     padded = np.append(np.zeros(fit.labels.diffuse), step)
-    return float(
-        np.linalg.norm((fit.reduced.r @ padded)[fit.labels.diffuse :]) / (fit.sigmas[0] + 1e-300)
-    )
+    length = np.linalg.norm((fit.reduced.r @ padded)[fit.labels.diffuse :])
+    return float(length / (fit.sigmas[0] + 1e-300))
 
 
-def _is_still(fit: Fit, point: Point, step: Array) -> bool:
+def _is_negligible(fit: Fit, point: Point, step: Array) -> bool:
     moved = point.jacobian[:, point.curve.is_free[~point.curve.is_fixed]] @ step
     return (
-        _in_errors(fit, step) < _STILL
+        _in_errors(fit, step) < _NEGLIGIBLE
         or np.abs(moved).max() <= _ROUNDING * np.abs(point.mean).max()
         or bool((np.abs(step) <= _ROUNDING * np.abs(point.curve.values[point.curve.is_free])).all())
     )
 
 
-def _with_curve(fit: Fit, rows: Rows, point: Point, *, is_still: bool) -> Fit:
+def _with_curve(fit: Fit, rows: Rows, point: Point, *, has_converged: bool) -> Fit:
     """The last step of the linear fit is taken only if it is negligible."""
     curve, params, cautions = point.curve, fit.params.copy(), list(fit.cautions)
     values = curve.values.copy()
-    if is_still:
+    if has_converged:
         values[curve.is_free] = fit.coefficients[:, 0]
     values = values.clip(curve.low, curve.high)
     params[fit.labels.diffuse :, 0] = values[curve.is_free]
-    if not is_still:
+    if not has_converged:
         cautions.append(
             "the parameters of f did not converge, so they and their standard errors may be off; "
             "start nearer the answer, give jac, or check that f is smooth in its parameters"
@@ -78,7 +77,7 @@ def _with_curve(fit: Fit, rows: Rows, point: Point, *, is_still: bool) -> Fit:
         curve=curve.at(values),
         response=rows.problem.y,
         start=rows.problem.given if fit.start is not None else None,
-        known_converged=is_still and fit.converged,
+        known_converged=has_converged and fit.converged,
         cautions=tuple(cautions),
     )
 
@@ -99,17 +98,17 @@ def fit_curve(rows: Rows, point: Point, options: Options, progress: Progress | N
         else:
             fit = fit_known(linear, options)
         step = fit.coefficients[:, 0] - curve.values[curve.is_free]
-        is_still, is_near = _is_still(fit, point, step), _in_errors(fit, step) < _FAR
-        if is_still and not curve.is_at_bound.any():
+        has_converged, is_near = _is_negligible(fit, point, step), _in_errors(fit, step) < _FAR
+        if has_converged and not curve.is_at_bound.any():
             break
         following = _next_point(fit, rows, point, step)
-        is_stuck = is_still or np.array_equal(following.curve.values, curve.values)
+        is_stuck = has_converged or np.array_equal(following.curve.values, curve.values)
         if is_stuck and np.array_equal(following.curve.is_at_bound, curve.is_at_bound):
             break
         last, point = point, following
     else:
         point = last
-    return _with_curve(fit, rows, point, is_still=is_still)
+    return _with_curve(fit, rows, point, has_converged=has_converged)
 
 
 def _next_point(fit: Fit, rows: Rows, point: Point, step: Array) -> Point:
@@ -121,18 +120,19 @@ def _next_point(fit: Fit, rows: Rows, point: Point, step: Array) -> Point:
         mean = rows.value(moved := curve.at(values))
         if (following := rows.point(moved, mean)) and np.isfinite(following.mean).all():
             return following
-    return descend(point, rows, fit.data.route.factor(), _STILL / 10)
+    return descend(point, rows, fit.data.route.factor(), _NEGLIGIBLE / 10)
 
 
 def first_point(rows: Rows, curve: Curve, mean: Array) -> Point:
+    """Return the point at which a descent starts, or raise if the data or f are faulty there."""
     problem, point = rows.problem, None
     if not np.isfinite(problem.y).all():
         problem.refuse_bad_data()
     refuse_too_few(problem.points.n, problem.X.shape[1] + int(curve.is_free.sum()))
     is_bad = ~np.isfinite(response_rows(mean, problem.points)[:, 0])
     if is_bad.any() or (point := rows.point(curve, mean)) is None:
-        what = f"f, in row {problem.points.row_numbers[is_bad].min()}," if is_bad.any() else ""
-        raise ValueError(
-            f"{what or 'the Jacobian of f'} is NaN or infinite at p0; start where f is defined"
-        )
+        what = "the Jacobian of f"
+        if is_bad.any():
+            what = f"f, in row {problem.points.row_numbers[is_bad].min()},"
+        raise ValueError(f"{what} is NaN or infinite at p0; start where f is defined")
     return point

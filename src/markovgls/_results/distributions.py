@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from .._convert.options import check_number
 from .._runtime.types import Array
 
-_MOST_DF = 1e15
+_MOST_DF = 1e15  # keeps infinity from SciPy's t distribution, which is normal to rounding here
 
 
 def lower_tail(ratios: Array, df: Array) -> Array:
     from scipy import special
 
-    return np.where(
-        df == math.inf, special.ndtr(ratios), special.stdtr(np.minimum(df, _MOST_DF), ratios)
-    )
+    student = special.stdtr(np.minimum(df, _MOST_DF), ratios)
+    return np.where(df == math.inf, special.ndtr(ratios), student)
 
 
-def critical_value(alpha: float, df: Any) -> Array:
+def critical_value(alpha: float, df: Array | float) -> Array:
     from scipy import special
 
     if not 0 < check_number(alpha, "alpha") < 1:

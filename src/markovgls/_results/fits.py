@@ -11,10 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._convert.containers import (
-    is_pandas,
-    library,
-)
+from .._convert.containers import is_pandas, library
 from .._convert.options import checked_state
 from .._convert.units import unit_of
 from .._estimation.columns import Columns
@@ -26,10 +23,10 @@ from .average import Average
 from .contrasts import Contrasts, akaike_weights
 from .each_column import AGREEMENT, ColumnJob
 from .entry import announced, average_result
+from .form_names import form_of
 from .hypothesis import TTest, contrast_names, restrictions, tested_values
 from .jobs import job_for, run_job, shared_problem
 from .result import Result
-from .summary import form_of
 
 
 @guarded
@@ -61,8 +58,8 @@ class Fits:
         self._is_average = False
 
     def __getstate__(self) -> dict[str, Any]:
-        job, *others = ((job.state(), values) for job, values in self._forms)
-        state = {"version": 3, "Y": self._Y, "yerr": self._yerr, "job": job[0], "values": job[1]}
+        (job, values), *others = ((job.state(), values) for job, values in self._forms)
+        state = {"version": 3, "Y": self._Y, "yerr": self._yerr, "job": job, "values": values}
         return state | {"other_forms": others if self._is_average else None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -77,11 +74,12 @@ class Fits:
 
     def _mixed(self, forms: list[Columns]) -> Contrasts:
         if not self._is_average:
-            return Contrasts.single(*forms[0][:3])
+            return Contrasts.single(forms[0].params, forms[0].bse, forms[0].df)
         llf = np.array([form.llf for form in forms])
         counts = np.reshape([job.estimated for job, _ in self._forms], (-1, *[1] * (llf.ndim - 1)))
-        parts = (np.array([form[i] for form in forms]) for i in range(3))
-        return Contrasts(akaike_weights(2 * (counts - llf)), *parts)
+        effects = np.array([form.params for form in forms])
+        errors, dfs = np.array([form.bse for form in forms]), np.array([form.df for form in forms])
+        return Contrasts(akaike_weights(2 * (counts - llf)), effects, errors, dfs)
 
     @cached_property
     def _mixture(self) -> tuple[Contrasts, Array]:
@@ -93,14 +91,14 @@ class Fits:
 
     def _contrasts(self, job: ColumnJob, values: Array, matrix: Array) -> Columns:
         """Only the diagonal of each dispersion is kept, so the series may be fitted again."""
-        own = Columns.of(values, job.p)
-        effects = np.tensordot(matrix, own.params, 1)
+        kept = Columns.of(values, job.p)
+        effects = np.tensordot(matrix, kept.params, 1)
         if (np.count_nonzero(matrix, axis=1) == 1).all():
-            errors, df = np.tensordot(np.abs(matrix), own.bse, 1), own.df[np.abs(matrix).argmax(1)]
-            return own._replace(params=effects, bse=errors, df=df)
-        again = Columns.of(
-            run_job(replace(job, contrasts=matrix), self._Y, self._yerr), len(matrix)
-        )
+            sizes = np.abs(matrix)
+            errors, df = np.tensordot(sizes, kept.bse, 1), kept.df[sizes.argmax(axis=1)]
+            return kept._replace(params=effects, bse=errors, df=df)
+        stacked = run_job(replace(job, contrasts=matrix), self._Y, self._yerr)
+        again = Columns.of(stacked, len(matrix))
         if (np.abs(again.params - effects) > AGREEMENT * again.bse).any():
             raise ValueError("the data have changed since the fit; fit again")
         return again
@@ -147,23 +145,21 @@ class Fits:
                 fits.append(job.rebuilt(job.column(y, yerr), columns))
         # A series that has failed fails again, and so says why.
         fits = fits or [self._job.alone(self._job.column(y, yerr))]
-        return (
-            average_result(Average(tuple(fits), tuple(failed)))
-            if self._is_average
-            else announced(fits[0])
-        )
+        if self._is_average:
+            return average_result(Average(tuple(fits), tuple(failed)))
+        return announced(fits[0])
 
     def _labelled(self, values: Array, axis: str = "coefficient", names: Any = None) -> Labelled:
         """Labelled containers get a copy, since they cannot be made read-only."""
-        Y, several = self._Y, values.ndim == self._values.ndim
+        Y, has_rows = self._Y, values.ndim == self._values.ndim
         names = names or self._job.problem.labels.coefficient_names(self._job.p)
         if library(Y) == "xarray":
             coords = {k: x.copy() for k, x in Y.coords.items() if Y.dims[0] not in x.dims}
-            coords |= {axis: names} if several else {}
-            return type(Y)(values.copy(), coords, (axis, *Y.dims[1:]) if several else Y.dims[1:])
+            coords |= {axis: names} if has_rows else {}
+            return type(Y)(values.copy(), coords, (axis, *Y.dims[1:]) if has_rows else Y.dims[1:])
         if is_pandas(Y, "DataFrame"):
             pandas, columns = optional_module("pandas", "formula"), Y.columns.copy()
-            if several:
+            if has_rows:
                 return pandas.DataFrame(values, names, columns, copy=True)
             return pandas.Series(values, columns, copy=True)
         return read_only(values) if unit_of(values) is None else values

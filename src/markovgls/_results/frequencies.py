@@ -17,10 +17,8 @@ _MOST_DEFAULT_WORK, _MOST_WORK = 3e10, 1e12  # frequencies times rows
 _A_CYCLE = 5  # frequencies for each cycle more in the span
 _ON_UNEVEN_TIMES = 20_000  # the least that are searched, unless the sampling repeats before
 _MOST_BY_DEFAULT, _MOST_A_ROW = 100_000, 10  # the greater of them holds
-_WINDOW_ROWS, _ALIAS = (
-    64,
-    0.95,
-)  # the rows on which the window is judged, and its height at an alias
+_WINDOW_ROWS = 64  # on which the spectral window is judged
+_ALIAS = 0.95  # the window's height at an alias
 
 
 def _refuse_many(count: float, rows: int, most_work: float, remedy: str) -> None:
@@ -29,7 +27,7 @@ def _refuse_many(count: float, rows: int, most_work: float, remedy: str) -> None
 
 
 def given_frequencies(points: Points, given: Any) -> Array:
-    """Return them in cycles a day, or a unit of t."""
+    """Return the caller's frequencies in cycles a day, or a unit of t."""
     _refuse_many(len(given) if np.ndim(given) else 1, points.n, _MOST_WORK, "scan fewer at a time")
     values = np.atleast_1d(as_finite(given, "frequencies"))
     values = points.clock.frequencies(values, unit_of(given))
@@ -60,17 +58,16 @@ def default_frequencies(points: Points, times: Array) -> Array:
     steps, span = points.steps[(points.steps > 0) & np.isfinite(points.steps)], float(times.max())
     if not len(steps):
         raise ValueError("all rows have one time, so there is no period to find; check t")
-    usual = count = _A_CYCLE / 2 * span / (float(np.median(steps)) / points.clock.cycle)
+    usual = _A_CYCLE / 2 * span / (float(np.median(steps)) / points.clock.cycle)
     most = max(_MOST_BY_DEFAULT, _MOST_A_ROW * points.n)
     count = max(usual, _ON_UNEVEN_TIMES) if points.lattice is None else usual
     least = _A_CYCLE * len(steps) // (4 * len(points.group_edges))
     if count > _A_CYCLE * points.n:  # or else the rows are too dense to have an earlier one
         alias = _first_alias(times / span, max(least, 2 * _A_CYCLE), 2 * int(min(count, most)) + 2)
         count = count if alias is None else alias / 2
-    _refuse_many(
-        min(count, most), points.n, _MOST_DEFAULT_WORK, "pass the frequencies that you want"
-    )
-    grid = np.arange(1, max(round(min(count, most)), 2) + 1) / (_A_CYCLE * span)
+    allowed = min(count, most)
+    _refuse_many(allowed, points.n, _MOST_DEFAULT_WORK, "pass the frequencies that you want")
+    grid = np.arange(1, max(round(allowed), 2) + 1) / (_A_CYCLE * span)
     if count > most:
         warn(
             f"the default grid ends at the frequency {grid[-1]:.4g}, though the closest rows "

@@ -1,10 +1,10 @@
-"""Tests of coefficients and of residuals."""
+"""Tests of coefficients."""
 
 from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -17,6 +17,8 @@ from .._runtime.errors import guarded
 from .._runtime.types import Array, Labelled
 from .._solve.reduced import norms
 from .contrasts import Contrasts
+
+_DEPENDENT = 1e-14  # a singular value of contrasts of unit error, below which they repeat others
 
 
 class WaldTest(NamedTuple):
@@ -58,8 +60,7 @@ class TTest:
 
     @staticmethod
     def _of(contrasts: Contrasts, value: Array, label: Callable[[Array], Any]) -> TTest:
-        own = contrasts.effect, contrasts.sd, contrasts.df
-        effect, sd, df = map(label, own)
+        effect, sd, df = map(label, (contrasts.effect, contrasts.sd, contrasts.df))
         tvalue, pvalue = label(contrasts.ratio(value)), label(contrasts.pvalue(value))
         return TTest(effect, sd, df, tvalue, pvalue, tuple(contrasts))
 
@@ -89,9 +90,8 @@ class TTest:
         if library(effect) != "pandas":
             return limits
         pandas, index = sys.modules["pandas"], effect.index
-        index = (
-            index if effect.ndim == 1 else pandas.MultiIndex.from_product([effect.columns, index])
-        )
+        if effect.ndim > 1:
+            index = pandas.MultiIndex.from_product([effect.columns, index])
         return pandas.DataFrame(limits.reshape(-1, 2), index)
 
 
@@ -109,7 +109,7 @@ class Estimate(Protocol):
         """(k, p, columns), of the dispersion for each response."""
 
     def contrasts(self, matrix: Array) -> Contrasts:
-        """For rows (q, p), as (q, k)."""
+        """Return the (q, k) combinations of the coefficients for the rows of a (q, p) matrix."""
 
     @property
     def each(self) -> Contrasts:
@@ -119,30 +119,32 @@ class Estimate(Protocol):
         """Return the denominator's degrees of freedom for independent rows, and a factor on F."""
 
 
-def joint_df(own: Array) -> float:
-    """Fai and Cornelius match the mean of F to that of independent squares of t."""
-    if own.min() <= 2 or own.min() == own.max():
-        return float(own.min())
-    mean = float((own / (own - 2)).sum())
-    return 2 * mean / (mean - len(own))
+def joint_df(dfs: Array) -> float:
+    """Return Fai and Cornelius's df, at which F has the mean of independent squares of t."""
+    if dfs.min() <= 2 or dfs.min() == dfs.max():
+        return float(dfs.min())
+    mean = float((dfs / (dfs - 2)).sum())
+    return 2 * mean / (mean - len(dfs))
+
+
+def _selection(wanted: Sequence[object], names: list[Any]) -> Array:
+    """Return a row for each wanted name, which picks that coefficient."""
+    if unknown := [name for name in wanted if name not in names]:
+        raise ValueError(f"there is no coefficient {unknown[0]!r}; choose from {names}")
+    return np.eye(len(names))[[names.index(name) for name in wanted]]
 
 
 def restrictions(R: Any, names: list[Any]) -> Array:
+    """Return the caller's R as a (q, p) matrix, for coefficients with these names."""
     listed = [R] if isinstance(R, str) else R
     if isinstance(listed, (list, tuple)) and any(isinstance(item, str) for item in listed):
-        if unknown := [item for item in listed if item not in names]:
-            raise ValueError(f"there is no coefficient {unknown[0]!r}; choose from {names}")
-        return np.eye(len(names))[[names.index(item) for item in listed]]
+        return _selection(listed, names)
     if is_pandas(R, "Series") and not is_pandas(R.index, "RangeIndex"):
         R = R.to_frame().T
     labels = column_names(R) if table_names(R) is not None or np.ndim(R) == 2 else None
     if labels and (labels != list(range(len(labels))) or set(labels) == set(names)):
-        if unknown := [label for label in labels if label not in names]:
-            raise ValueError(f"there is no coefficient {unknown[0]!r}; choose from {names}")
-        return (
-            as_finite(R, "R").reshape(-1, len(labels))
-            @ np.eye(len(names))[[names.index(x) for x in labels]]
-        )
+        selection = _selection(labels, names)
+        return as_finite(R, "R").reshape(-1, len(labels)) @ selection
     matrix = np.atleast_2d(as_finite(R, "R"))
     if matrix.ndim != 2 or matrix.shape[1] != len(names) or not len(matrix):
         raise ValueError(f"R must have shape (q, {len(names)}), not {matrix.shape}")
@@ -171,10 +173,10 @@ def contrast_names(R: Any, count: int) -> Any:
 def t_test(estimate: Estimate, R: Any, value: Any) -> TTest:
     labels = estimate.labels
     matrix = restrictions(R, labels.coefficient_names(len(estimate.coefficients)))
-    names, is_one = contrast_names(R, len(matrix)), labels.flat or labels.components
+    names, has_one_response = contrast_names(R, len(matrix)), labels.flat or labels.components
 
     def label(values: Array) -> Any:
-        return labels.wrap(values[:, 0] if is_one else values, names)
+        return labels.wrap(values[:, 0] if has_one_response else values, names)
 
     return TTest._of(estimate.contrasts(matrix), tested_values(R, value, len(matrix)), label)
 
@@ -189,7 +191,7 @@ def wald_test(estimate: Estimate, R: Any, value: Any) -> WaldTest:
     sizes = norms(spread)[..., None]
     sizes[sizes == 0] = 1
     directions, singular, _ = np.linalg.svd(spread / sizes, full_matrices=False)
-    if q > min(spread.shape[2], len(params)) or singular[:, -1].max() <= 1e-14:
+    if q > min(spread.shape[2], len(params)) or singular[:, -1].max() <= _DEPENDENT:
         raise ValueError(
             "the rows of R are linearly dependent, or some combination of them has no error; "
             "remove the redundant ones"
@@ -203,26 +205,3 @@ def wald_test(estimate: Estimate, R: Any, value: Any) -> WaldTest:
     if q == 1:
         pvalue = estimate.contrasts(matrix).pvalue(target)[0]
     return WaldTest(labels.by_response(statistic), labels.by_response(pvalue), q, df)
-
-
-def autocorrelation(values: Array, group: Array | None, lags: int) -> tuple[Array, Array]:
-    """About zero, at 1 ... `lags` rows apart within a group; and the pairs behind each."""
-    unit, sums = values / (norms(values) or 1.0), np.zeros((2, lags))
-    for lag in range(1, lags + 1):
-        same: Any = slice(None) if group is None else group[lag:] == group[:-lag]
-        later, earlier = unit[lag:][same], unit[:-lag][same]
-        sums[:, lag - 1] = np.einsum("i,i", later, earlier), len(later)
-    return sums[0], sums[1]
-
-
-def ljung_box(values: Array, group: Array | None, fitted: int) -> tuple[float, int, float] | None:
-    """The statistic, its degrees of freedom and its p-value; None for too few rows."""
-    from scipy import special
-
-    n = len(values)
-    correlations, pairs = autocorrelation(values, group, min(20, n // 5))
-    used = pairs >= max(n / 10, 4)
-    if (df := int(used.sum()) - fitted) < 1:
-        return None
-    statistic = n * (n + 2) * float((correlations[used] ** 2 / pairs[used]).sum())
-    return statistic, df, float(special.chdtrc(df, statistic))

@@ -14,17 +14,15 @@ from .fit import Fit
 
 
 def _limits(value: float, half: float, low: float, high: float) -> tuple[float, float]:
-    """A logarithm serves a range with one end, and log odds one with two."""
+    """Return value ± half, taken in the logarithm if the range has one end, in log odds if two."""
     signs = np.array([-1.0, 1.0])
     with np.errstate(all="ignore"):
         if low == 0 and high == math.inf:
-            ends: Any = value * np.exp(signs * half / value)
+            ends = value * np.exp(signs * half / value)
         elif (low, high) in ((0, 1), (-1, 1)):
-            odds: Any = (value - low) / np.float64(high - value)
-            odds = odds * np.exp(
-                signs * half * (high - low) / np.float64((value - low) * (high - value))
-            )
-            ends = high - (high - low) / (1 + odds)
+            odds = (value - low) / np.float64(high - value)
+            moves = signs * half * (high - low) / np.float64((value - low) * (high - value))
+            ends = high - (high - low) / (1 + odds * np.exp(moves))
         else:
             ends = value + signs * half
     return (low, high) if np.isnan(ends).any() else tuple(ends.tolist())
@@ -37,10 +35,9 @@ def noise_intervals(fit: Fit, alpha: float) -> dict[str, tuple[Any, Any]]:
         _, _, given, domain = fit.covariance._parameters[name]
         value, valid = magnitude(given), (domain.low, domain.high)
         low, high, at_zero = fit.noise_ranges.get(name, (*valid, math.inf))
-        ends = (
-            (0.0, z * at_zero)
-            if domain.role is Role.VARIANCE and value == 0
-            else _limits(value, z * magnitude(error), *valid)
-        )
+        if domain.role is Role.VARIANCE and value == 0:
+            ends = 0.0, z * at_zero
+        else:
+            ends = _limits(value, z * magnitude(error), *valid)
         intervals[name] = like(given, max(ends[0], low)), like(given, min(ends[1], high))
     return intervals

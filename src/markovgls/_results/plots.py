@@ -15,7 +15,7 @@ from .._covariance.points import Points
 from .._runtime.errors import optional_module
 from .._runtime.types import Array
 from .fit import Fit
-from .hypothesis import autocorrelation
+from .whiteness import autocorrelation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes as Axes
@@ -23,8 +23,12 @@ if TYPE_CHECKING:
 else:
     Axes = Figure = Any
 
-_MOST_POINTS = 50_000
-_BINS = 24
+_MOST_POINTS = 50_000  # that are drawn
+_BINS = 24  # of a spectrum or a variogram
+_ORIGINS, _OFFSETS = 5000, 60  # a variogram pairs so many rows with later ones at so many offsets
+_LEAST_STEPS = 16  # of a lattice that gets a spectrum
+_MOST_STEPS_A_ROW = 8  # beyond which it is mostly gaps, and gets a variogram
+_MOST_LAGS = 40  # of an autocorrelation
 
 
 def pyplot() -> Any:
@@ -32,11 +36,11 @@ def pyplot() -> Any:
 
 
 def literal(text: Any) -> str:
-    """So that matplotlib does not read a name as mathematics."""
+    """Return a name escaped, so that matplotlib does not read it as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def dates_of(points: Points, rows: Any) -> Array:
+def dates_of(points: Points, rows: Array | slice) -> Array:
     """Return times as the caller had them."""
     return points.clock.dates(points.times[rows], 0 if points.low is None else points.low[rows])
 
@@ -52,25 +56,25 @@ def drawable(times: Array, name: str) -> tuple[Array, str]:
 
 
 def _binned(x: Array, *values: Array) -> list[Array]:
-    """Means in bins that are even in the logarithm."""
-    places = np.minimum(
-        np.log(x / x.min()) / np.log(x.max() / x.min() + 1e-9) * _BINS, _BINS - 1
-    ).astype(int)
+    """Return the means of x and of the values, in bins that are even in log x."""
+    shares = np.log(x / x.min()) / np.log(x.max() / x.min() + 1e-9)
+    places = np.minimum(shares * _BINS, _BINS - 1).astype(int)
     counts = np.bincount(places)
     used = counts >= min(counts.max(), len(x) // 2000 + 1)
     return [np.bincount(places, v)[used] / counts[used] for v in (x, *values)]
 
 
 def _variogram(noise: Noise, rows: Array, residuals: Array) -> list[Array] | None:
-    """Lags, and half the mean squared difference over some pairs: in the data, and in the model."""
+    """Return lags, and half the mean squared difference there in the data and in the model."""
     points, n = noise.points, len(rows)
-    offsets = np.unique(np.geomspace(1, max(min(n, points.longest_group) * 0.6, 1), 60).astype(int))
-    first = np.arange(0, n, -(-n // 5000))[:, None]
+    farthest = max(min(n, points.longest_group) * 0.6, 1)
+    offsets = np.unique(np.geomspace(1, farthest, _OFFSETS).astype(int))
+    first = np.arange(0, n, -(-n // _ORIGINS))[:, None]
     a, b = (x[first + offsets < n] for x in np.broadcast_arrays(first, first + offsets))
     lags = noise.distances(rows[a], rows[b])
-    kept = (lags > 0) & (
-        True if points.group is None else points.group[rows[a]] == points.group[rows[b]]
-    )
+    kept = lags > 0
+    if points.group is not None:
+        kept &= points.group[rows[a]] == points.group[rows[b]]
     if not kept.any():
         return None
     a, b, lags = a[kept], b[kept], lags[kept]
@@ -81,35 +85,30 @@ def _variogram(noise: Noise, rows: Array, residuals: Array) -> list[Array] | Non
 
 
 def _spectrum(noise: Noise, rows: Array, residuals: Array) -> list[Array] | None:
-    """Frequencies, the periodogram, and what the model expects of it with these gaps and groups."""
+    """Return frequencies, the periodogram, and what the model expects with these gaps."""
     points = noise.points.take(rows)
-    lattice = (
-        replace(points, component=None, site=None).lattice if noise.expansion.stationary else None
-    )
-    if lattice is None or points.component is not None:
+    if not noise.expansion.stationary or points.component is not None:
+        return None
+    if (lattice := replace(points, site=None).lattice) is None:
         return None
     (step, index), groups = lattice, len(points.group_edges) - 1
     length = int(index.max()) + 1
-    if length < 16 or groups * length > 8 * points.n:
+    if length < _LEAST_STEPS or groups * length > _MOST_STEPS_A_ROW * points.n:
         return None
     series = np.zeros((2, groups, length))
     number = np.repeat(np.arange(groups), np.diff(points.group_edges))
     series[0, number, index], series[1, number, index] = residuals, 1
     power, window = np.square(np.abs(np.fft.rfft(series, 2 * length))).sum(axis=1) / points.n
     even = Noise(noise.expansion, Points(length, np.arange(length) * step))
-    covariances = (
-        even.pairs(np.arange(length), np.zeros(1, dtype=int)) * np.fft.irfft(window)[:length]
-    )
-    expected = (
-        2 * np.fft.rfft(covariances, 2 * length).real
-        - covariances[0]
-        + np.mean(noise.white_at(rows))
-    )
+    covariances = even.pairs(np.arange(length), np.zeros(1, dtype=int))
+    covariances = covariances * np.fft.irfft(window)[:length]
+    expected = 2 * np.fft.rfft(covariances, 2 * length).real - covariances[0]
+    expected += np.mean(noise.white_at(rows))
     frequencies = np.arange(length + 1) / (2 * length * step)
     return _binned(*(values[2::2] for values in (frequencies, power, expected)))
 
 
-def _against_model(ax: Any, fit: Fit, rows: Array, residuals: Array, scale: float) -> None:
+def _against_model(ax: Axes, fit: Fit, rows: Array, residuals: Array, scale: float) -> None:
     noise = fit.data.problem.noise
     unit, days = noise.points.clock.cycle, " in days" if noise.points.clock.kind else ""
     if curves := _spectrum(noise, rows, residuals):
@@ -127,7 +126,7 @@ def _against_model(ax: Any, fit: Fit, rows: Array, residuals: Array, scale: floa
     ax.legend()
 
 
-def _series(top: Any, points: Points, shown: Array, y: Array, mean: Array, name: str) -> None:
+def _series(top: Axes, points: Points, shown: Array, y: Array, mean: Array, name: str) -> None:
     x, x_name = points.row_numbers[shown], "row"
     if points.dim == 1:
         x, x_name = drawable(dates_of(points, shown), "t")
@@ -143,13 +142,14 @@ def _series(top: Any, points: Points, shown: Array, y: Array, mean: Array, name:
     strip.set(ylabel="residual", xlabel=x_name)
 
 
-def _maps(top: Any, points: Points, shown: Array, y: Array, mean: Array, name: str) -> None:
+def _maps(top: Axes, points: Points, shown: Array, y: Array, mean: Array, name: str) -> None:
     top.set_axis_off()
     largest, size = np.abs(y - mean).max(), np.clip(3e4 / len(y), 1, 40)
     centred = {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
     for left, values, title, style in ((0, y, name, {}), (0.53, y - mean, "Residuals", centred)):
         ax = top.inset_axes((left, 0, 0.39, 1), title=title)
-        dots = ax.scatter(*points.times[shown].T, size, values, linewidths=0, **style)
+        east, north = points.times[shown].T
+        dots = ax.scatter(east, north, s=size, c=values, linewidths=0, **style)
         top.figure.colorbar(dots, top.inset_axes((left + 0.4, 0, 0.012, 1)))
 
 
@@ -170,15 +170,12 @@ def diagnostics(fit: Fit, response: int) -> Figure:
     )
     shown = rows[:: -(-len(rows) // _MOST_POINTS)]
     name = literal(labels.response_names(count)[response])
-    (_maps if points.dim == 2 else _series)(
-        panels["A"], points, shown, fit.y[shown, column], fit.mean[shown, column], name
-    )
+    draw = _maps if points.dim == 2 else _series
+    draw(panels["A"], points, shown, fit.y[shown, column], fit.mean[shown, column], name)
     _against_model(panels["B"], fit, rows, residuals, fit.sigmas[column] ** 2)
 
-    lags, group = (
-        min(40, points.longest_group - 1, len(rows) - 1),
-        None if points.group is None else points.group[rows],
-    )
+    lags = min(_MOST_LAGS, points.longest_group - 1, len(rows) - 1)
+    group = None if points.group is None else points.group[rows]
     panels["D"].sharey(panels["C"])
     for key, values, title in (("C", residuals, "before"), ("D", whitened, "after")):
         correlations, pairs = autocorrelation(values, group, lags)

@@ -22,7 +22,11 @@ from .frequencies import default_frequencies, given_frequencies
 from .plots import Axes, dates_of, drawable, literal, pyplot
 
 _EXCEEDANCES = 40  # simulated peaks above the observed one, after which its p-value is known to 15%
-_MOST_DRAWS = 2000
+_LEAST_DRAWS, _MOST_DRAWS = 200, 2000
+_MOST_WORK = 4e8  # draws times rows or places, which sets the draws between those limits
+_BATCH_ENTRIES = 2**22  # of the draws that are made at once
+_CLEARLY_SMALL = 1e-3  # a Bonferroni bound below which no simulation is needed
+_ONLY_ROUNDING = 1e-9  # the share of a direction that may be left of it, and count as none
 
 
 @guarded
@@ -87,8 +91,8 @@ class Scan:
         return ax
 
 
-def _eliminate(grams: Array, along: Array, least: Any) -> Callable[[Array], Array]:
-    """From products b (places, d, k) to bᵀ A⁻¹ b, for A = grams less their part `along` X.
+def _eliminate(grams: Array, along: Array, least: Array | float) -> Callable[[Array], Array]:
+    """Return the map from b (places, d, k) to bᵀ A⁻¹ b, for A the grams less their part `along` X.
 
     A direction of which X and the others leave only rounding adds nothing.
     """
@@ -96,11 +100,8 @@ def _eliminate(grams: Array, along: Array, least: Any) -> Callable[[Array], Arra
     inverses, ratios = [], []
     for a in range(A.shape[1]):
         pivot = A[:, a, a]
-        inverses.append(
-            np.divide(1, pivot, np.zeros(len(A)), where=pivot > 1e-9 * grams[:, a, a] + least)[
-                :, None
-            ]
-        )
+        is_kept = pivot > _ONLY_ROUNDING * grams[:, a, a] + least
+        inverses.append(np.divide(1, pivot, np.zeros(len(A)), where=is_kept)[:, None])
         ratios.append(A[:, a + 1 :, a] * inverses[a])
         A[:, a + 1 :] -= ratios[a][:, :, None] * A[:, a, None]
 
@@ -115,6 +116,8 @@ def _eliminate(grams: Array, along: Array, least: Any) -> Callable[[Array], Arra
 
 
 class _Scanner:
+    """What both scans share. `marks` (n, d) has a one for the component of each row."""
+
     def __init__(self, fit: Fit, name: str) -> None:
         self.fit, self.problem = fit, fit.data.problem
         self.points = self.problem.points
@@ -124,41 +127,32 @@ class _Scanner:
             )
         self.factor, self.k = fit.data.route.with_exact_factor().factor(), fit.params.shape[1]
         component, d = self.points.component, fit.labels.components
-        self.marks = (
-            np.broadcast_to(1.0, (self.points.n, 1))
-            if component is None
-            else np.eye(d or 1)[component]
-        )
-        params, root = fit.params, fit.outcome.root
+        if component is None:
+            self.marks = np.broadcast_to(1.0, (self.points.n, 1))
+        else:
+            self.marks = np.eye(d or 1)[component]
+        X, y, params, root = self.problem.X, self.problem.y, fit.params, fit.outcome.root
         if not fit.outcome.is_blue:
-            params, root = solve_problem(
-                self.factor.reduce(self.problem.X, self.problem.y), self.problem
-            )[1:3]
-        weights = np.hstack([params, -root])
+            blue = solve_problem(self.factor.reduce(X, y), self.problem)
+            params, root = blue.params, blue.root
         # The residuals, and a basis of X that is orthonormal under K⁻¹.
-        self.columns = substitute(
-            self.problem.X, None, self.problem.y, weights, self.points.threads
-        )[1]
+        self.columns = substitute(X, None, y, np.hstack([params, -root]), self.points.threads)[1]
 
     @cached_property
     def whitened(self) -> Array:
         return self.factor.whiten(self.columns)
 
     def scan(
-        self, at: Array, name: str, falls: Array, df: int, simulated: Callable[[Array], Array]
+        self, at: Array, name: str, falls: Array, *, df: int, simulated: Callable[[Array], Array]
     ) -> Scan:
         """`simulated` gives the falls for whitened residuals."""
         falls /= self.fit.sigmas**2 + 1e-300
 
-        def pvalue() -> Any:
+        def pvalue() -> Labelled:
             return self.fit.labels.by_response(self._pvalues(falls, df, simulated))
 
-        return Scan(
-            at,
-            falls[:, 0] if self.fit.labels.flat or self.fit.labels.components else falls,
-            name,
-            pvalue,
-        )
+        has_one_response = self.fit.labels.flat or self.fit.labels.components
+        return Scan(at, falls[:, 0] if has_one_response else falls, name, pvalue)
 
     def _pvalues(self, falls: Array, df: int, simulated: Callable[[Array], Array]) -> Array:
         """Besag and Clifford's sequential Monte Carlo test."""
@@ -167,14 +161,14 @@ class _Scanner:
         n, highest, rng = self.points.n, falls.max(axis=0), np.random.default_rng(0)
         bound = np.minimum(len(falls) * special.chdtrc(df, highest), 1)
         peaks, basis = np.empty((0, 1)), np.ascontiguousarray(self.whitened[:, self.k :])
-        most = np.clip(4e8 / max(n, len(falls)), 200, _MOST_DRAWS)
-        while (
-            len(peaks) < most
-            and (((peaks >= highest).sum(axis=0) < _EXCEEDANCES) & (bound > 1e-3)).any()
-        ):
-            noise = rng.standard_normal(
-                (n, int(np.clip(2**22 / max(n, len(falls)), 8, max(64, len(peaks)))))
-            )
+        size = max(n, len(falls))
+        most = np.clip(_MOST_WORK / size, _LEAST_DRAWS, _MOST_DRAWS)
+        while len(peaks) < most:
+            is_open = ((peaks >= highest).sum(axis=0) < _EXCEEDANCES) & (bound > _CLEARLY_SMALL)
+            if not is_open.any():
+                break
+            batch = int(np.clip(_BATCH_ENTRIES / size, 8, max(64, len(peaks))))
+            noise = rng.standard_normal((n, batch))
             noise -= basis @ gram(basis, noise, self.points.threads)
             if self.fit.estimate == "scale":
                 noise *= math.sqrt(n - basis.shape[1]) / np.linalg.norm(noise, axis=0)
@@ -184,12 +178,11 @@ class _Scanner:
 
 def scan_steps(fit: Fit) -> Scan:
     scanner = _Scanner(fit, "scan_steps")
-    points, root, marks, k = scanner.points, scanner.factor, scanner.marks, scanner.k
+    points, factor, marks, k = scanner.points, scanner.factor, scanner.marks, scanner.k
     order = None if points.group is None else replace(points, group=None).time_order()
     ordered = points if order is None else replace(points.take(order), group=None)
-    firsts: Any = (
-        slice(1, None) if ordered.step_range[0] > 0 else np.flatnonzero(ordered.steps > 0) + 1
-    )
+    has_ties = not ordered.step_range[0] > 0
+    firsts = np.flatnonzero(ordered.steps > 0) + 1 if has_ties else slice(1, None)
     if not len(at := dates_of(ordered, firsts)):
         raise ValueError("all rows have one time, so there is no place for a step; check t")
 
@@ -199,32 +192,33 @@ def scan_steps(fit: Fit) -> Scan:
         return values[firsts]
 
     def products(columns: Array) -> Array:
-        solved = root.solve(columns)[:, None]
+        solved = factor.solve(columns)[:, None]
         return from_each_time(solved if marks.shape[1] == 1 else marks[:, :, None] * solved)
 
-    sums, grams = products(scanner.columns), from_each_time(step_increments(root, marks))
+    sums, grams = products(scanner.columns), from_each_time(step_increments(factor, marks))
     falls = _eliminate(grams, sums[:, :, k:], 1e-13 * np.abs(grams).max())
-    return scanner.scan(
-        at,
-        "time",
-        falls(sums[:, :, :k]),
-        marks.shape[1],
-        lambda noise: falls(products(root.color(noise))),
-    )
+
+    def simulated(noise: Array) -> Array:
+        return falls(products(factor.color(noise)))
+
+    return scanner.scan(at, "time", falls(sums[:, :, :k]), df=marks.shape[1], simulated=simulated)
 
 
 def periodogram(fit: Fit, given: Any) -> Scan:
     scanner = _Scanner(fit, "periodogram")
-    points, root, marks, k = scanner.points, scanner.factor, scanner.marks, scanner.k
+    points, factor, marks, k = scanner.points, scanner.factor, scanner.marks, scanner.k
     times = points.lags(slice(None), int(points.times.argmin())) / points.clock.cycle
-    frequencies = (
-        default_frequencies(points, times) if given is None else given_frequencies(points, given)
-    )
-    grams, sums = wave_products(root, frequencies, times, marks, scanner.whitened)
+    if given is None:
+        frequencies = default_frequencies(points, times)
+    else:
+        frequencies = given_frequencies(points, given)
+    grams, sums = wave_products(factor, frequencies, times, marks, scanner.whitened)
     falls = _eliminate(grams, sums[:, :, k:], 1e-16 * np.einsum("faa->f", grams))
 
     def simulated(noise: Array) -> Array:
-        return falls(wave_products(root, frequencies, times, marks, noise)[1])
+        return falls(wave_products(factor, frequencies, times, marks, noise)[1])
 
     name = "cycles a day" if points.clock.kind else "frequency"
-    return scanner.scan(frequencies, name, falls(sums[:, :, :k]), 2 * marks.shape[1], simulated)
+    return scanner.scan(
+        frequencies, name, falls(sums[:, :, :k]), df=2 * marks.shape[1], simulated=simulated
+    )

@@ -5,14 +5,12 @@ from __future__ import annotations
 from .._runtime.errors import guarded
 from .average import Average
 from .comparison import Comparison, comparison_of, refuse_other_means
-from .fit import Fit
 from .result import Result
 
 
-def _fits_of(results: tuple[Result, ...], name: str) -> list[Fit]:
+def _check_results(results: tuple[Result, ...], name: str) -> None:
     if len(results) < 2 or not all(isinstance(result, Result) for result in results):
         raise TypeError(f"{name} takes two or more results, as in {name}(first, second)")
-    return [result._fit for result in results]
 
 
 @guarded
@@ -41,7 +39,8 @@ def compare(*results: Result) -> Comparison:
     >>> bool(mg.compare(*fits).pvalue[1] < 0.05)
     True
     """
-    return comparison_of(_fits_of(results, "compare"))
+    _check_results(results, "compare")
+    return comparison_of([result._fit for result in results])
 
 
 @guarded
@@ -75,9 +74,9 @@ def average(*results: Result) -> Result:
     >>> np.allclose(res.params, res.candidates.weight @ [fit.params for fit in fits])
     True
     """
-    _fits_of(results, "average")
+    _check_results(results, "average")
     fits = [fit for x in results for fit in (x._average.fits if x._average else [x._fit])]
-    comparison_of(fits)
+    comparison_of(fits)  # which raises if they cannot be ranked
     refuse_other_means(fits)
     mixed = Average(tuple(fits))
     return Result(mixed.best, mixed)

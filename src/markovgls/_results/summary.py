@@ -1,69 +1,34 @@
-"""The table of a fit, as text and as HTML."""
+"""What the summary of a fit says."""
 
 from __future__ import annotations
 
 import math
 import re
 import textwrap
-from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._convert.arrays import as_floats
-from .._convert.spans import DAY, in_months, magnitude
-from .._convert.units import unit_of
-from .._covariance.arima import ARMA
-from .._covariance.base import Covariance, Leaf, Sum
-from .._covariance.continuous import Matern
+from .._covariance.base import Covariance
 from .._covariance.domains import Role
 from .._covariance.stored import Stored
 from .average import Average
 from .fit import Fit
-from .hypothesis import Estimate, ljung_box
+from .form_names import failure_notes, form_name
+from .form_names import form_of as form_of
+from .hypothesis import Estimate
 from .intervals import noise_intervals
+from .tables import WIDTH, Table, format_number, html_table, text_table
+from .whiteness import ljung_box
 
-Table = list[list[str]]  # the first row is the heading
 _ROUTES = {"state": "a hidden state", "season": "a hidden state", "band": "a Cholesky factor"}
 _FEW_DF = 2  # degrees of freedom, below which a standard error means little
 _LASTING = 0.1  # a correlation over a tenth of a series, from which its end is not in sight
+_CORRELATED = 0.001  # a p-value of the whitened residuals below which a note says so
+_LLF_ERROR, _LLF_ERROR_A_ROW = 0.01, 1e-7  # beyond the greater, a likelihood is called approximate
 _LONG_NUMBER = re.compile(r"\d+\.\d{7,}(e[-+]\d+)?")
-_PLAIN_NUMBER = re.compile(r"[-<]?(?:\d+|inf|nan)([.e][-+e\d]*)?")
 _DURATION = re.compile(r"np\.timedelta64\((\d+),\s*'(\w+)'\)")
-
-
-def _aligned(column: list[str]) -> list[str]:
-    """Numbers padded on the right, so that their decimal points stand in line."""
-    tails = [
-        len(match[1] or "") if (match := _PLAIN_NUMBER.fullmatch(cell)) else None for cell in column
-    ]
-    most = max((tail for tail in tails if tail is not None), default=0)
-    return [
-        cell + " " * (0 if tail is None else most - tail)
-        for cell, tail in zip(column, tails, strict=True)
-    ]
-
-
-def text_table(table: Table) -> list[str]:
-    names, *columns = map(list, zip(*table[1:], strict=True))
-    table = [table[0], *map(list, zip(names, *map(_aligned, columns), strict=True))]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table
-    ]
-    return [lines[0], "-" * len(lines[0]), *(line.rstrip() for line in lines[1:])]
-
-
-def html_table(table: Table, heading: bool = True) -> str:
-    import html
-
-    def row(cells: list[str], tag: str) -> str:
-        first, *rest = map(html.escape, cells)
-        return f"<tr><th>{first}</th>" + "".join(f"<{tag}>{c}</{tag}>" for c in rest) + "</tr>"
-
-    rows = (row(cells, "th" if heading and i == 0 else "td") for i, cells in enumerate(table))
-    return f"<table>{''.join(rows)}</table>"
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,14 +44,16 @@ class Summary:
 
     def __repr__(self) -> str:
         width = max(len(name) for name, _ in self._facts) + 2
-        lines = ["Generalised least squares", "=" * 78]
+        lines = ["Generalised least squares", "=" * WIDTH]
         for name, value in self._facts:
             first = name.ljust(width)
-            lines += textwrap.wrap(value, 78, initial_indent=first, subsequent_indent=" " * width)
+            lines += textwrap.wrap(
+                value, WIDTH, initial_indent=first, subsequent_indent=" " * width
+            )
         for table in self._tables:
             lines += ["", *text_table(table)]
         for note in self._notes:
-            lines += ["", *textwrap.wrap(note, 78)]
+            lines += ["", *textwrap.wrap(note, WIDTH)]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
@@ -96,23 +63,15 @@ class Summary:
         return "\n".join(parts + [f"<p>{html.escape(note)}</p>" for note in self._notes])
 
 
-def _number(value: Any, digits: int = 7) -> str:
-    if isinstance(value, np.timedelta64):
-        if in_months(value):
-            return str(value)
-        return "nan" if np.isnat(value) else f"{magnitude(value) / DAY:.{min(digits, 6)}g} days"
-    if (unit := unit_of(value)) is not None:
-        return f"{_number(as_floats(value, ''), digits)} {unit}"
-    return ", ".join(f"{v:.{digits}g}" for v in np.atleast_1d(value))
-
-
 def _describe(covariance: Any) -> str:
     if not isinstance(covariance, Covariance):
         return f"stored array of shape {covariance.shape}"
     if any(isinstance(leaf, Stored) for leaf in covariance._leaves()):
         return "with a stored band"
     text = _LONG_NUMBER.sub(lambda match: f"{float(match[0]):.6g}", repr(covariance))
-    return _DURATION.sub(lambda match: _number(np.int64(match[1]).view(f"m8[{match[2]}]")), text)
+    return _DURATION.sub(
+        lambda match: format_number(np.int64(match[1]).view(f"m8[{match[2]}]")), text
+    )
 
 
 def _method(fit: Fit) -> str:
@@ -131,28 +90,28 @@ def _method(fit: Fit) -> str:
 def _efficiency(bound: float | None) -> str:
     if bound is None:
         return "not assessed"
-    return (
-        "that of BLUE"
-        if bound > 1 - 1e-5
-        else f"at least {math.floor(bound * 1e5) / 1e3:.3f}% of BLUE"
-    )
+    if bound > 1 - 1e-5:
+        return "that of BLUE"
+    return f"at least {math.floor(bound * 1e5) / 1e3:.3f}% of BLUE"
 
 
-def _whiteness(fit: Fit, inexact: bool) -> tuple[str, list[str]]:
-    """A fact, and perhaps a note."""
+def _whiteness(fit: Fit, *, is_average: bool) -> tuple[str, list[str]]:
+    """Return the outcome of the test of the whitened residuals, and a note if they fail it."""
     if fit.kept is None:
         return "not tested: the rows were not kept", []
-    if inexact:
+    if _is_llf_inexact(fit) or (fit.outcome.method != "markov" and fit.outcome.error is None):
         return "not tested: the residuals are whitened only approximately", []
-    shapes = sum(
-        fit.covariance._parameters[name].domain.role is Role.REAL for name in fit.covariance_bse
+    roles = [fit.covariance._parameters[name].domain.role for name in fit.covariance_bse]
+    group, fitted = fit.data.problem.points.group, roles.count(Role.REAL)
+    tests = [test for column in fit.whitened.T if (test := ljung_box(column, group, fitted))]
+    lines = [f"Ljung-Box Q({x.df}) = {x.statistic:.1f}, p = {x.pvalue:.3g}" for x in tests]
+    verdict = (
+        "not even the best form describes" if is_average else "the covariance does not describe"
     )
-    tests = [ljung_box(column, fit.data.problem.points.group, shapes) for column in fit.whitened.T]
-    lines = [f"Ljung-Box Q({t[1]}) = {t[0]:.1f}, p = {t[2]:.3g}" for t in tests if t]
-    doubt = "The whitened residuals are correlated: the covariance does not describe the noise"
+    doubt = f"The whitened residuals are correlated: {verdict} the noise"
     if fit.outcome.error is None:
         doubt += f", or m = {fit.outcome.m} is too short to whiten it (compare with m='auto')"
-    failed = any(test and test[2] < 0.001 for test in tests)
+    failed = any(test.pvalue < _CORRELATED for test in tests)
     return "; ".join(lines) or "not tested: too few rows", [doubt + "."] if failed else []
 
 
@@ -171,58 +130,12 @@ def _coefficients(
     for c in range(k if p else 0):
         table = [[str(labels.response_names(k)[c]) if k > 1 else "", *heading]]
         for i, name in enumerate(labels.coefficient_names(p)):
-            cells = [_number(estimate.coefficients[i, c]), f"{errors[i, c]:.4g}"]
+            cells = [format_number(estimate.coefficients[i, c]), f"{errors[i, c]:.4g}"]
             cells += [f"{df[i, c]:.1f}"] if has_df else []
             cells += [f"{ratios[i, c]:.2f}", _pvalue(pvalues[i, c])]
-            table.append([str(name), *cells, *map(_number, interval[i, c])])
+            table.append([str(name), *cells, *map(format_number, interval[i, c])])
         tables.append(table)
     return tables
-
-
-def form_of(cov: Any, free: Container[str] | None = None) -> str:
-    """Return a covariance without its values, but for shapes that are not `free`."""
-    if not isinstance(cov, Covariance):
-        return "stored"
-    held: list[list[str]] = [[] for _ in cov._leaves()]
-    for name, parameter in cov._parameters.items():
-        if free is not None and name not in free:
-            held[parameter.leaf].append(parameter.key)
-
-    def named(node: Any, first: int) -> str:
-        if isinstance(node, Leaf):
-            details = ", ".join(_details(node, held[first]))
-            return type(node).__name__ + (f"({details})" if details else "")
-        leaves = node._leaves()
-        if isinstance(node, Sum) and len(leaves) > 2 and len(set(map(type, leaves))) == 1:
-            return f"{len(leaves)} {type(leaves[0]).__name__} terms"
-        parts = (node.left, first), (node.right, first + len(node.left._leaves()))
-        if isinstance(node, Sum):
-            return " + ".join(named(*part) for part in parts)
-        return " * ".join(
-            f"({named(x, i)})" if isinstance(x, Sum) else named(x, i) for x, i in parts
-        )
-
-    return named(cov, 0)
-
-
-def _details(leaf: Leaf, held: list[str]) -> list[str]:
-    """Return what tells a leaf from others of its class."""
-    if isinstance(leaf, ARMA):
-        return [str(len(leaf.ar)), str(len(leaf.ma))]
-    shapes = [f"{key}={_number(getattr(leaf, key), 3)}" for key in held if key in ("d", "length")]
-    return [f"nu={leaf.nu:g}", *shapes] if isinstance(leaf, Matern) else shapes
-
-
-def form_name(fit: Fit) -> str:
-    return form_of(
-        fit.covariance, fit.estimates.transform.names if fit.estimates else fit.covariance_bse
-    )
-
-
-def failure_notes(average: Average) -> tuple[str, ...]:
-    if not average.failed:
-        return ()
-    return (f"These forms could not be fitted: {'; '.join(average.failed)}.",)
 
 
 def _has_open_reach(fit: Fit) -> bool:
@@ -251,43 +164,80 @@ def _of_average(average: Average) -> tuple[Table, list[str]]:
     return [["form of the noise", "llf", "weight"], *rows], notes
 
 
+def _is_llf_inexact(fit: Fit) -> bool:
+    """Whether it is meant to be that of K itself, and may be noticeably off."""
+    if fit.outcome.method == "markov":
+        return False
+    error = fit.llf_error
+    return error is None or bool(error.max() > max(_LLF_ERROR, _LLF_ERROR_A_ROW * fit.nobs))
+
+
+def _likelihood(fit: Fit) -> str:
+    outcome, error = fit.outcome, fit.llf_error
+    text = format_number(fit.llf) + (" (restricted)" if fit.estimate == "reml" else "")
+    if _is_llf_inexact(fit):
+        text += ", approximate" + ("" if error is None else f": within about {error.max():.2g}")
+    elif outcome.error is None and outcome.method == "markov":
+        text += f" (Markov model at m = {outcome.m})"
+    return text
+
+
+def _noise(fit: Fit) -> str:
+    if fit.estimate is None:
+        return "known"
+    if fit.estimate == "scale":
+        return f"known up to a scale of {format_number(fit.sigmas**2)}"
+    return f"estimated by {fit.estimate.upper()}"
+
+
+def _errors(fit: Fit, average: Average | None) -> str:
+    if average is not None:
+        return f"averaged over {len(average.fits)} forms of noise; the covariance is the best"
+    if fit.clusters is not None:
+        return f"CR2 in {len(fit.clusters.scores)} clusters, whatever the noise in each"
+    if fit.outcome.cov_type == "sandwich" or fit.outcome.error is not None:
+        return "true under this covariance"
+    return "of the Markov model"
+
+
+def _noise_parameters(fit: Fit, alpha: float, limits: list[str]) -> Table:
+    values, ends = fit.covariance.parameters, noise_intervals(fit, alpha)
+    table = [["noise parameter", "estimate", "std err", *limits]]
+    for name, error in fit.covariance_bse.items():
+        spread = [format_number(x, 4) for x in (error, *ends[name])]
+        table.append([name, format_number(values[name], 5), *spread])
+    return table
+
+
+def _few_df_notes(fit: Fit) -> list[str]:
+    if not fit.sensitivity:
+        return []
+    names = fit.labels.coefficient_names(len(fit.coefficients))
+    if not (weak := [str(names[i]) for i in np.flatnonzero(fit.df[:, 0] < _FEW_DF)]):
+        return []
+    return [
+        f"The data cannot bound how far the noise reaches, so the standard error of "
+        f"{', '.join(weak)} rests on fewer than two degrees of freedom. Trust the interval, "
+        "which allows for that, and not the standard error."
+    ]
+
+
 def summarize(fit: Fit, alpha: float, average: Average | None = None) -> Summary:
     """The `fit` of an average is its best."""
-    outcome, error = fit.outcome, fit.llf_error
-    inexact = outcome.method != "markov" and (
-        error is None or error.max() > max(0.01, 1e-7 * fit.nobs)
-    )
-    is_rough = inexact or (outcome.method != "markov" and outcome.error is None)
-    whiteness, notes = _whiteness(fit, is_rough)
-    llf = _number(fit.llf) + (" (restricted)" if fit.estimate == "reml" else "")
-    if inexact:
-        llf += ", approximate" + ("" if error is None else f": within about {error.max():.2g}")
-    elif outcome.error is None and outcome.method == "markov":
-        llf += f" (Markov model at m = {outcome.m})"
-    noise = {None: "known", "scale": f"known up to a scale of {_number(fit.sigmas**2)}"}
-    true_errors = outcome.cov_type == "sandwich" or outcome.error is not None
-    errors = "true under this covariance" if true_errors else "of the Markov model"
-    if fit.clusters is not None:
-        errors, notes = (
-            f"CR2 in {len(fit.clusters.scores)} clusters, whatever the noise in each",
-            [],
-        )
-    if average is not None:
-        errors = f"averaged over {len(average.fits)} forms of noise; the covariance is the best"
-        notes = [
-            note.replace("the covariance does not describe", "not even the best form describes")
-            for note in notes
-        ]
+    outcome = fit.outcome
+    whiteness, notes = _whiteness(fit, is_average=average is not None)
+    if fit.clusters is not None:  # whose errors hold whatever the noise is
+        notes = []
     facts = [
         ["Observations", f"{fit.nobs} ({fit.df_resid} residual degrees of freedom)"],
         ["Covariance", _describe(fit.covariance)],
-        ["Noise", noise.get(fit.estimate, f"estimated by {str(fit.estimate).upper()}")],
+        ["Noise", _noise(fit)],
         ["Method", _method(fit)],
         ["Efficiency", _efficiency(outcome.efficiency)],
-        ["Errors", errors],
-        ["Log-likelihood", llf],
-        ["AIC", _number(fit.aic)],
-        ["BIC", _number(fit.bic)],
+        ["Errors", _errors(fit, average)],
+        ["Log-likelihood", _likelihood(fit)],
+        ["AIC", format_number(fit.aic)],
+        ["BIC", format_number(fit.bic)],
         ["Whiteness", whiteness],
     ]
     if outcome.cov_type == "markov" and outcome.efficiency is None:
@@ -299,23 +249,10 @@ def summarize(fit: Fit, alpha: float, average: Average | None = None) -> Summary
     has_df = fit.estimate is not None or fit.clusters is not None
     tables = _coefficients(average or fit, alpha, limits, has_df=has_df)
     if fit.covariance_bse:
-        values, ends = fit.covariance.parameters, noise_intervals(fit, alpha)
-        rows = [
-            [name, _number(values[name], 5), *(_number(x, 4) for x in (error, *ends[name]))]
-            for name, error in fit.covariance_bse.items()
-        ]
-        tables.append([["noise parameter", "estimate", "std err", *limits], *rows])
+        tables.append(_noise_parameters(fit, alpha, limits))
     if average is not None:
         forms, more = _of_average(average)
         return Summary(facts, [*tables, forms], notes + more)
-    names = fit.labels.coefficient_names(len(fit.coefficients))
-    if fit.sensitivity and (
-        weak := [str(names[i]) for i in np.flatnonzero(fit.df[:, 0] < _FEW_DF)]
-    ):
-        notes.append(
-            f"The data cannot bound how far the noise reaches, so the standard error of "
-            f"{', '.join(weak)} rests on fewer than two degrees of freedom. Trust the interval, "
-            "which allows for that, and not the standard error."
-        )
+    notes += _few_df_notes(fit)
     notes += [note if note.endswith(".") else f"Warning: {note}." for note in fit.notes]
     return Summary(facts, tables, notes)

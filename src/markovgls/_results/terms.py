@@ -33,7 +33,8 @@ def anova(fit: Fit, estimate: Estimate, typ: int | None) -> Any:
         raise ValueError("anova takes one response; fit each alone, or use wald_test")
     if typ not in _TITLES:
         raise ValueError(f"typ must be None or 2, not {typ!r}; for type III, code with contr.sum")
-    p, d = len(fit.coefficients), fit.labels.components or 1 if fit.labels.own else 1
+    # The components of a vector field may each have their own coefficient for a column.
+    p, d = len(fit.coefficients), (fit.labels.components or 1) if fit.labels.own else 1
     names = fit.labels._replace(own=False).coefficient_names(p // d)
     terms = fit.transform.terms if fit.transform else {name: [i] for i, name in enumerate(names)}
     factors, rows = fit.transform.factors if fit.transform and typ == 2 else {}, []
@@ -43,24 +44,24 @@ def anova(fit: Fit, estimate: Estimate, typ: int | None) -> Any:
 
     for name, columns in terms.items():
         above = [i for x in factors if factors[name] < factors[x] for i in terms.get(x, ())]
-        matrix = (
-            _apart_from(picking(columns), picking(above), fit.root) if above else picking(columns)
-        )
+        matrix = picking(columns)
+        if above:
+            matrix = _apart_from(matrix, picking(above), fit.root)
         test = wald_test(estimate, matrix, 0.0)
         statistic = np.sum(test.statistic) / (test.df_num if test.df_denom == math.inf else 1)
-        rows.append((statistic, np.sum(test.pvalue), *test[2:]))
+        rows.append((statistic, np.sum(test.pvalue), test.df_num, test.df_denom))
     return pandas.DataFrame(rows, list(terms), pandas.Index(WaldTest._fields, name=_TITLES[typ]))
+
+
+def _is_group_effect(term: Covariance) -> bool:
+    return isinstance(term, Random) or (isinstance(term, Constant) and term.by is None)
 
 
 def random_effects(fit: Fit) -> dict[Any, Any]:
     """Return G Zᵀ K⁻¹ r for each group, which is the best linear unbiased prediction."""
     points, labels, cov = fit.data.problem.points, fit.labels, fit.covariance
-    terms: list[Any] = (
-        [term for term, _ in added_terms(cov, 0)] if isinstance(cov, Covariance) else []
-    )
-    terms = [
-        x for x in terms if isinstance(x, Random) or (isinstance(x, Constant) and x.by is None)
-    ]
+    added = added_terms(cov, 0) if isinstance(cov, Covariance) else []
+    terms: list[Any] = [term for term, _ in added if _is_group_effect(term)]
     if not terms or points.group is None or labels.groups is None:
         raise ValueError(
             "random_effects needs groups, and a Constant or Random term that is added to the rest; "
@@ -80,4 +81,4 @@ def random_effects(fit: Fit) -> dict[Any, Any]:
     groups = labels.groups[points.group[firsts].astype(int)]
     keys = list(groups) if groups.dtype.kind in "mM" else groups.tolist()
     pairs = zip(keys, effects[..., 0] if labels.flat else effects, strict=True)
-    return {group: labels.wrap(own, index) for group, own in pairs}
+    return {group: labels.wrap(effect, index) for group, effect in pairs}
