@@ -36,6 +36,14 @@ def test_contrasts_and_means_equal_statsmodels(data):
     close(res.t_test(pd.DataFrame({"x": [1]})).effect, res.params[["x"]])
 
 
+@pytest.mark.parametrize("container", [list, tuple])
+def test_labelled_values_are_matched_to_the_names_that_are_tested(container, data):
+    res = mg.from_formula("y ~ x", data, mg.White(1), estimate="scale")
+    expected = smf.ols("y ~ x", data).fit().t_test("Intercept = 3, x = 1")
+    value = pd.Series({"x": 1.0, "Intercept": 3.0})
+    close(res.t_test(container(["Intercept", "x"]), value).tvalue, expected.tvalue)
+
+
 def test_means_and_the_effect_at_the_last_visit_equal_emmeans():
     """emmeans 1.8.4 on lmer(y ~ base + arm * visit + (1 + time | subject)), by Satterthwaite."""
     rng, (subject, visit) = np.random.default_rng(7), np.divmod(np.arange(160), 4)

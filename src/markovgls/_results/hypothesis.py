@@ -154,7 +154,8 @@ def restrictions(R: Any, names: list[Any]) -> Array:
 def tested_values(R: Any, value: Any, count: int) -> Array:
     """Return (1 or count, 1). Labelled values are matched to the rows of R."""
     rows = list(R.index) if is_pandas(R, "DataFrame") else None
-    rows = R if isinstance(R, list) and isinstance(R[0], str) else rows
+    if isinstance(R, (list, tuple)) and isinstance(R[0], str):
+        rows = list(R)
     if rows and is_pandas(value, "Series") and not is_pandas(value.index, "RangeIndex"):
         value = in_order(value.to_frame().T, rows, "value")
     values = as_finite(value, "value").reshape(-1, 1)
