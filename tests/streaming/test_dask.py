@@ -61,6 +61,21 @@ def test_dataframe_with_a_dated_index(data):
     assert list(res.params.index) == list("abc")
 
 
+@pytest.mark.parametrize("name", [0, "y"])
+@pytest.mark.parametrize("as_table", [False, True])
+def test_a_covariate_may_have_any_name(name, as_table, rng):
+    t, (y, x) = np.arange(200.0), rng.standard_normal((2, 200))
+    cov = mg.Exponential(2) + mg.ScaleExp(name, 0.5) * mg.White(1)
+    K = np.exp(-dense.distances(t) / 2) + np.diag(np.exp(x))
+    if as_table:
+        table = dd.from_pandas(pd.DataFrame({"value": y, "t": t, name: x}), npartitions=4)
+        res = mg.fit_dask(table.value, table.t, cov, table.t, m="exact", covariates=table)
+    else:
+        values, times, column = (da.from_array(array, 50) for array in (y, t, x))
+        res = mg.fit_dask(values, times, cov, times, m="exact", covariates={name: column})
+    close(res.params, dense.gls(y, t[:, None], K)[0])
+
+
 def test_refusals(data):
     y, X, t = map(chunked, data)
     with pytest.raises(ValueError, match=r"does not decay within the overlap.*cov_type='markov'"):

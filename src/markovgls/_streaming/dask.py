@@ -76,8 +76,8 @@ def fit_dask(
             "state; for any other, estimate the noise by fit on some of the rows"
         )
     given = {"y": y, "X": X, "t": t, "yerr": yerr}
-    given |= {f":{name}": column for name, column in named_columns(cov._needs, covariates).items()}
-    partitions = Partitions({name: x for name, x in given.items() if x is not None})
+    arguments = {name: value for name, value in given.items() if value is not None}
+    partitions = Partitions(arguments, named_columns(cov._needs, covariates))
     if is_search:
         fit = fit_in_passes(
             partitions, empty, estimate, fixed=fixed, bounds=bounds, df_method=df_method

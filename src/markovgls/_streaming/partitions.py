@@ -6,7 +6,7 @@ import copy
 import math
 import re
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -40,18 +40,28 @@ class Failure(NamedTuple):
     error: Exception
 
 
-def _bundle(names: list[str], *pieces: Any) -> Any:
+class _Covariate(NamedTuple):
+    """Tells a column of the covariates, whose name may be anything, from y, X, t and yerr."""
+
+    column: Hashable
+
+    def __str__(self) -> str:
+        return f"the column {self.column!r}"
+
+
+def _bundle(names: Sequence[Hashable], *pieces: Any) -> Any:
     """Return a Series of one cell, which holds the pieces of one partition by name."""
     pandas = optional_module("pandas", "dask")
     return pandas.Series([dict(zip(names, pieces, strict=True))], dtype=object)
 
 
-def _gathered(names: list[str | None], *pieces: Any) -> Piece:
+def _gathered(names: Sequence[Hashable], *pieces: Any) -> Piece:
     """Return one partition's arguments. The piece without a name is a bundle of several."""
-    gathered: dict[str, Any] = {}
+    gathered: dict[Any, Any] = {}
     for name, piece in zip(names, pieces, strict=True):
         gathered |= piece.iloc[0] if name is None else {name: piece}
-    columns = {key[1:]: gathered.pop(key) for key in list(gathered) if key.startswith(":")}
+    covariates = [key for key in gathered if isinstance(key, _Covariate)]
+    columns = {key.column: gathered.pop(key) for key in covariates}
     return {"X": None, **gathered} | ({"covariates": columns} if columns else {})
 
 
@@ -68,7 +78,7 @@ def _refuse_separate_shuffles(graphs: list[Any]) -> None:
         )
 
 
-def _partitions(collections: dict[str, Any]) -> tuple[Graph, list[Any]]:
+def _partitions(collections: dict[Hashable, Any]) -> tuple[Graph, list[Any]]:
     """Return a graph, and its key for the piece of each partition.
 
     The columns of tables become one collection, so that they are read, and shuffled, together.
@@ -98,9 +108,8 @@ def _partitions(collections: dict[str, Any]) -> tuple[Graph, list[Any]]:
         graphs.append(dict(pieces[0].__dask_graph__()))
         keys[None] = [piece.key for piece in pieces]
     if len({len(column) for column in keys.values()}) != 1 or (tables and None not in keys):
-        raise ValueError(
-            f"{', '.join(collections)} have different partitions; repartition them alike"
-        )
+        names = ", ".join(map(str, collections))
+        raise ValueError(f"{names} have different partitions; repartition them alike")
     _refuse_separate_shuffles(graphs)
     graph = {key: task for part in graphs for key, task in part.items()}
     piece, piece_keys = new_name("piece"), []
@@ -222,9 +231,9 @@ class Scan(NamedTuple):
 class Partitions:
     """Every task is pure, so a scheduler may repeat those of a worker that it has lost."""
 
-    def __init__(self, collections: dict[str, Any]) -> None:
-        """The name of a covariate starts with a colon."""
-        self.graph, self.pieces = _partitions(collections)
+    def __init__(self, arguments: dict[str, Any], covariates: dict[Hashable, Any]) -> None:
+        columns = {_Covariate(name): column for name, column in covariates.items()}
+        self.graph, self.pieces = _partitions(dict([*arguments.items(), *columns.items()]))
 
     def _with_streams(self, empties: list[Stream]) -> tuple[Graph, list[Any], Any]:
         """Return a graph, its keys for the streams of each partition, and that for all the rows."""
