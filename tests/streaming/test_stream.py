@@ -88,6 +88,33 @@ def test_a_rejected_chunk_changes_nothing(rng):
         stream.merge(mg.Stream(mg.ARMA(0.5), 3))
 
 
+def defined_apart(source, **names):
+    """A covariance whose function has globals of its own, as after a pickle by value."""
+    names["np"] = np
+    exec(source, names)
+    return mg.Stationary(names["f"])
+
+
+NESTED = "def f(x): return (lambda u: np.exp(-u / length))(x)"
+MUTUAL = """
+def f(x, n=2): return (f(x, n - 1) + g(x, n - 1)) / 2 if n else np.exp(-x / length)
+def g(x, n): return (f(x, n - 1) + g(x, n - 1)) / 2 if n else np.exp(-x / length)
+"""
+
+
+@pytest.mark.parametrize("source", [NESTED, MUTUAL], ids=["nested", "mutual"])
+def test_functions_are_merged_only_if_the_globals_that_they_read_agree(source, rng):
+    t, y = np.arange(40.0), rng.standard_normal(40)
+    first = mg.Stream(defined_apart(source, length=3.0), 1)
+    second = mg.Stream(defined_apart(source, length=3.0, exp="is never read"), 1)
+    first.update(y[:20], t[:20], t[:20])
+    second.update(y[20:], t[20:], t[20:])
+    expected = dense.gls(y, t[:, None], np.exp(-dense.distances(t) / 3))[0]
+    close(first.merge(second).result().params, expected)
+    with pytest.raises(ValueError, match="only if cov"):
+        first.merge(mg.Stream(defined_apart(source, length=9.0), 1))
+
+
 def test_the_result_says_what_one_pass_gives():
     stream = mg.Stream(COV, 2)
     with pytest.raises(ValueError, match="no rows"):
