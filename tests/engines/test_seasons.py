@@ -54,8 +54,8 @@ def model(name):
     ],
 )
 def test_autocovariances(parts, season):
-    found = autocovariances(np.concatenate(parts), Orders(*map(len, parts), season), 200)
-    close(found, dense_lags(*parts, 200, season))
+    ours = autocovariances(np.concatenate(parts), Orders(*map(len, parts), season), 200)
+    close(ours, dense_lags(*parts, 200, season))
 
 
 @pytest.mark.parametrize("white", [0, 0.4])

@@ -72,9 +72,9 @@ def test_errors_and_kriging_in_holes_at_scale(kind, rng):
     np.testing.assert_allclose(res.bse, dense.errors(dense.gls(y, X[:n], own)[1]), rtol=6e-4)
     assert abs(res.llf - dense.loglikelihood(y, X[:n], own)) <= res.llf_error < 3
     mean, covariance = dense.kriging(y, X[:n], own, X[n:], K[n:, :n], K[n:, n:])
-    found = res.predict(X[n:], holes, return_std=True)
-    close(found[0], mean, 1e-4)
-    np.testing.assert_allclose(found[1], dense.errors(covariance), rtol=0.01)
+    predicted = res.predict(X[n:], holes, return_std=True)
+    close(predicted[0], mean, 1e-4)
+    np.testing.assert_allclose(predicted[1], dense.errors(covariance), rtol=0.01)
 
 
 def test_rounded_rasters_and_threads_at_scale(rng):
@@ -85,9 +85,9 @@ def test_rounded_rasters_and_threads_at_scale(rng):
         for t, threads in ((x, 1), (x.round(4), 1), (x.round(4), 3))
     )
     assert rounded[0].bse == pytest.approx(true.bse, rel=1e-3)
-    found = [np.r_[res.params, res.predict(np.ones(3), new)] for res in (true, *rounded)]
-    assert np.array_equal(found[1], found[2])
-    np.testing.assert_allclose(found[1], found[0], atol=0.03)
+    outputs = [np.r_[res.params, res.predict(np.ones(3), new)] for res in (true, *rounded)]
+    assert np.array_equal(outputs[1], outputs[2])
+    np.testing.assert_allclose(outputs[1], outputs[0], atol=0.03)
 
 
 def test_replicates_are_not_wasted(rng):
@@ -128,8 +128,8 @@ def test_angle_lengths_and_nu_are_recovered(rng):
     )
     start = mg.Rotated(mg.Matern((0.12, 0.08), 1.5, estimate_nu=True), 0.2) + mg.White(0.3)
     res = mg.fit(y, np.ones(2600), start, x, estimate="ml")
-    found, errors = (list(d.values()) for d in (res.covariance.parameters, res.covariance_bse))
-    assert (np.abs(np.subtract(found, truth)) < 4 * np.array(errors)).all()
+    estimates, errors = (list(d.values()) for d in (res.covariance.parameters, res.covariance_bse))
+    assert (np.abs(np.subtract(estimates, truth)) < 4 * np.array(errors)).all()
 
 
 def test_nu_is_recovered_in_a_series(rng):

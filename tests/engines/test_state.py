@@ -63,8 +63,8 @@ def test_close_times_and_hard_parameters_against_mpmath(name, white, rng):
         K = mpmath.matrix([[formula(abs(mpmath.mpf(a) - b)) for a in t] for b in t])
         lower = mpmath.cholesky(K + white * mpmath.eye(30))
         alpha = [float(lower[i, i] ** 2) for i in range(30)]
-    found = mg.factor(cov + mg.White(white) if white else cov, t, "exact").alpha
-    np.testing.assert_allclose(found, alpha, rtol=1e-7)
+    ours = mg.factor(cov + mg.White(white) if white else cov, t, "exact").alpha
+    np.testing.assert_allclose(ours, alpha, rtol=1e-7)
 
 
 def test_no_drift_after_ten_million_rows():
@@ -81,11 +81,13 @@ def test_threads_do_not_change_a_bit(name, rng):
     cov = (dense.CONTINUOUS | dense.LATTICE)[name][0] + mg.White(1)
     t = dense.times("gappy", 150_000, rng)
     X, y = dense.design(t), rng.standard_normal(len(t))
-    found = []
+    outputs = []
     for threads in (1, 3):
         res, llf = (f(y, X, cov, t, threads=threads) for f in (mg.fit, mg.Likelihood))
-        found.append(np.r_[res.params, res.llf, res.smooth(), llf.value_and_gradient(llf.start)[1]])
-    assert np.array_equal(*found)
+        outputs.append(
+            np.r_[res.params, res.llf, res.smooth(), llf.value_and_gradient(llf.start)[1]]
+        )
+    assert np.array_equal(*outputs)
 
 
 def test_ljung_box_rejects_a_true_model_one_time_in_twenty(rng):

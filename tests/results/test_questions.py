@@ -59,13 +59,13 @@ def test_means_and_the_effect_at_the_last_visit_equal_emmeans():
     rows = pd.DataFrame({"arm": ["control", "drug"], "visit": "v3", "base": table.base.mean()})
     means = res.t_test(rows)
     effect = res.t_test(pd.DataFrame({"arm[T.drug]": [1], "arm[T.drug]:visit[T.v3]": [1]}))
-    found = np.vstack([np.c_[x.effect, x.sd, x.df, x.conf_int()] for x in (means, effect)])
+    ours = np.vstack([np.c_[x.effect, x.sd, x.df, x.conf_int()] for x in (means, effect)])
     expected = [
         [-0.547911, 0.536167, 43.3116, -1.628969, 0.533147],
         [0.564635, 0.508147, 40.5544, -0.461931, 1.591202],
         [1.112546, 0.740501, 42.4161, -0.381411, 2.606504],
     ]
-    np.testing.assert_allclose(found, expected, rtol=1e-3)
+    np.testing.assert_allclose(ours, expected, rtol=1e-3)
     np.testing.assert_allclose(effect.pvalue, 0.140397, rtol=1e-3)
 
 

@@ -71,9 +71,9 @@ def test_plot_sets_the_residuals_against_their_model(kind, title, rng):
     figure = mg.fit(y, np.ones(1500), cov, t).plot()
     figure.canvas.draw()  # which fails if the name is read as mathematics
     panel = figure.axes[1]
-    (x, found), (_, model) = (line.get_data() for line in panel.lines)
+    (x, observed), (_, model) = (line.get_data() for line in panel.lines)
     assert panel.get_title() == title
-    assert np.median(np.abs(found / model - 1)) < 0.25
+    assert np.median(np.abs(observed / model - 1)) < 0.25
     if title == "Variogram":
         close(model[1:], 1.5 - np.exp(-x[1:] / 2), 0.01)  # the first bin takes all shorter lags
 

@@ -119,16 +119,16 @@ class _Tree:
             ahead, behind = self.lower[a] - self.upper[b], self.lower[b] - self.upper[a]
             gaps, spans = np.maximum(np.maximum(ahead, behind), 0), np.minimum(ahead, behind)
             needed = np.linalg.norm(gaps, axis=1) <= self.reach
-            too_near = self._sizes(gaps) < np.stack([self.margins[a], self.margins[b]])
-            too_near = too_near.any(axis=2) | (np.stack([a, b]) < top)
+            must_split = self._sizes(gaps) < np.stack([self.margins[a], self.margins[b]])
+            must_split = must_split.any(axis=2) | (np.stack([a, b]) < top)
             for scales in self.edges:
                 needed &= np.linalg.norm(gaps * scales, axis=1) < 1
-                too_near |= np.linalg.norm(spans * scales, axis=1) > 1
-            too_near &= np.stack([a, b]) < 2 * self.leaves
-            done = needed & ~too_near.any(axis=0)
+                must_split |= np.linalg.norm(spans * scales, axis=1) > 1
+            must_split &= np.stack([a, b]) < 2 * self.leaves
+            done = needed & ~must_split.any(axis=0)
             box_pairs.append(np.column_stack([a[done], b[done]]))
             wider = self.margins[a].max(axis=1) >= self.margins[b].max(axis=1)
-            first = too_near[0] & (wider | ~too_near[1])
+            first = must_split[0] & (wider | ~must_split[1])
             left = needed & ~done
             a, b = np.where(first, a, b)[left], np.where(first, b, a)[left]
             same, inner = a == b, a < self.leaves
