@@ -18,7 +18,7 @@ from ._inputs.stages import ABSENT
 from ._linalg.tall import gram, substitute
 from ._products import Product
 from ._results.plots import pyplot
-from ._results.summary import Table, html_table, text_table
+from ._results.tables import Table, html_table, text_table
 from ._runtime.errors import NotPositiveDefiniteError, guarded, warn_of
 from ._runtime.types import Array, Columnar, Missing, TimesLike
 from ._solve.gls import route_for_fit, sandwich_root, solve_gls

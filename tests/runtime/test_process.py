@@ -21,6 +21,7 @@ from markovgls._runtime import threads as _threads
 
 TESTS = Path(__file__).parents[1]
 COV = mg.Matern(3, 1.5) + mg.White(0.05)
+# Their degrees of freedom come from one-sided differences, which are good to 1e-4 on either side.
 SEARCHED = ("estimated", "scan", "left out", "comparison", "singular", "estimated fits")
 PRELUDE = """
 import os, signal, sys, threading, time
@@ -125,7 +126,7 @@ def test_new_and_old_pickles():
     for content in (data, *(path.read_bytes() for path in (TESTS / "stored").glob("*.pickle"))):
         for name, loaded in pickle.loads(content).items():
             value, use = current[name]
-            close(1.0 * use(loaded), 1.0 * use(value), 1e-4 if name in SEARCHED else 1e-9)
+            close(1.0 * use(loaded), 1.0 * use(value), 3e-4 if name in SEARCHED else 1e-9)
     error = pickle.loads(pickle.dumps(mg.NotPositiveDefiniteError("bad", 3)))
     assert (str(error), error.row) == ("bad", 3)
 

@@ -15,10 +15,12 @@ cdef class Frame:
     Each array has a leading axis of peaks. `rates` are the changes in x for a unit of each local
     coordinate, and the `information` is in those. `limits` has the kind of the limit at which a
     coordinate is, or -1. It `is_held` if the likelihood would rise beyond, by its `outward_slopes`.
+    The frame `is_free` if no coordinate of any peak is at a limit.
     """
     cdef Chart chart
     cdef object owners, x
     cdef readonly object rates, information, limits, outward_slopes, is_inside, is_held
+    cdef readonly bint is_free
 
     def __init__(self, Chart chart not None, owners, x, *, gradient, information):
         self.chart, self.owners, self.x = chart, c_ordered(owners), c_ordered(x)
@@ -36,6 +38,7 @@ cdef class Frame:
         cdef idx size = chart.size, s, i, j, place
         cdef double value, rate
         cdef bint at_low, at_high
+        self.is_free = True
         for s in range(points.count):
             for i in range(size):
                 place, value, rate = s * size + i, row_of(points, s)[i], 1
@@ -45,7 +48,7 @@ cdef class Frame:
                 at_high = row_of(chart.high, problems[s])[i] - value < AT_LIMIT * rate
                 rates.data[place], is_inside[place] = rate, not (at_low or at_high)
                 limits[place] = -1 if is_inside[place] else chart.kinds[i if at_low else size + i]
-                outward[place] = 0
+                outward[place], self.is_free = 0, self.is_free and is_inside[place]
                 if at_low != at_high:
                     outward[place] = slopes.data[place] * (-rate if at_low else rate)
                 is_held[place] = outward[place] > FLAT_CURVATURE

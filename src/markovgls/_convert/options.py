@@ -18,6 +18,8 @@ def check_choice(value: Any, name: str, *choices: str | None) -> Any:
 
 
 def check_number(value: Any, name: str) -> float:
+    if type(value) is float and math.isfinite(value):
+        return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
     if isinstance(value, (bool, np.timedelta64)) or not isinstance(value, numbers.Real):

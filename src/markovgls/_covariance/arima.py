@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -33,7 +34,7 @@ from .._state.autoregression import (
     transposed,
 )
 from .._state.blocks import Recipe
-from .._state.functions import interpreted, recorded
+from .._state.functions import COMPLEX_STEP, interpreted, recorded
 from .._state.gaps import across_gaps
 from .._state.seasonal import autocovariances, impulse_response, integrated
 from .._state.tape import record
@@ -47,7 +48,7 @@ from .coordinates import (
 from .covariates import Need, read
 from .domains import VARIANCE, Domain, Role
 from .guesses import GUESSING_ROWS, arma_coefficients
-from .lattice import COMPLEX_STEP, lattice_recipe, lattice_terms, reach_of
+from .lattice import lattice_recipe, lattice_terms, reach_of
 from .points import Points
 from .state_model import most_states
 from .terms import LONGEST_TABLE, Atom, Kind, Terms, check_lattice, single
@@ -66,8 +67,8 @@ def _refuse_high_order(count: int, name: str) -> None:
 
 
 def _coefficients(values: Any, name: str) -> tuple[float, ...]:
-    if type(values) is tuple and all(type(x) is float and math.isfinite(x) for x in values):
-        _refuse_high_order(len(values), name)
+    is_plain = type(values) is tuple and set(map(type, values)) <= {float}
+    if is_plain and len(values) <= _MOST_COEFFICIENTS and math.isfinite(sum(values)):
         return values
     array = np.atleast_1d(as_finite(values, name))
     if array.ndim != 1:
@@ -78,9 +79,12 @@ def _coefficients(values: Any, name: str) -> tuple[float, ...]:
 
 def root_radius(coefficients: Sequence[float]) -> float:
     """Below 1 if x_t = Σ c_j x_{t-j} dies out."""
-    if len(coefficients) == 1:
-        return abs(coefficients[0])
-    return float(np.abs(np.roots(np.r_[1.0, -np.array(coefficients)])).max(initial=0))
+    if len(coefficients) > 2:
+        return float(np.abs(np.roots(np.r_[1.0, -np.array(coefficients)])).max())
+    first, second = [*coefficients, 0.0, 0.0][:2]
+    if (discriminant := first * first + 4 * second) < 0:
+        return math.sqrt(-second)
+    return (abs(first) + math.sqrt(discriminant)) / 2
 
 
 def _is_invertible(ma: Sequence[float]) -> bool:
@@ -103,6 +107,22 @@ def _links(orders: Orders, spacings: tuple[int, ...], size: int) -> Array:
     return arima_links(_generic(orders), difference_polynomial(spacings), size)
 
 
+@functools.lru_cache(maxsize=64)
+def _keys_of(fields: tuple[str, ...], orders: Orders) -> dict[str, dict[str, Domain]]:
+    """Return the keys and the domains of the coefficients, for each field that has any.
+
+    With its roots inside the unit circle, a coefficient is at most a binomial one.
+    """
+    return {
+        field: {
+            f"{field}[{i}]": Domain(Role.REAL, -math.comb(count, i + 1), math.comb(count, i + 1))
+            for i in range(count)
+        }
+        for field, count in zip(fields, orders, strict=False)
+        if count
+    }
+
+
 class Autoregressive(Leaf):
     _spans = ("step",)
     _most_axes = 1
@@ -112,7 +132,7 @@ class Autoregressive(Leaf):
     ar: tuple[float, ...]
     ma: tuple[float, ...]
 
-    @property
+    @cached_property
     def _orders(self) -> Orders:
         return Orders(len(self.ar), len(self.ma))
 
@@ -134,11 +154,9 @@ class Autoregressive(Leaf):
     def _stepped(self, key: str) -> Array:
         """The coefficients as one set, after a complex step in the one that is named."""
         values = self._vector[:, :-1]
-        return (
-            values + 1j * COMPLEX_STEP * (np.array(list(self._values())[:-1]) == key)
-            if key
-            else values
-        )
+        if not key:
+            return values
+        return values + np.where(np.array(list(self._values())[:-1]) == key, 1j * COMPLEX_STEP, 0)
 
     @cached_property
     def _reach(self) -> float:
@@ -148,7 +166,8 @@ class Autoregressive(Leaf):
             if coefficients := getattr(self, field, ()):
                 own = reach_of(root_radius(coefficients), orders.ar + orders.seasonal_ar)
                 reach += self._lag_of(field) * own
-        return float(np.floor(2 * orders.degrees[0] + orders.degrees[1] + reach))
+        reach += 2 * orders.degrees[0] + orders.degrees[1]
+        return float(math.floor(reach)) if reach < math.inf else reach
 
     def _shape_derivative(self, key: str) -> Terms:
         table = functools.partial(autocovariances, self._stepped(key)[0], self._orders)
@@ -167,22 +186,20 @@ class Autoregressive(Leaf):
 
     @cached_property
     def _declared(self) -> dict[str, tuple[Any, Domain]]:
-        """With its roots inside the unit circle, a coefficient is at most a binomial one."""
-        values = {}
-        for field in self._autoregressions_and_averages:
-            coefficients = getattr(self, field)
-            for i, value in enumerate(coefficients):
-                most = math.comb(len(coefficients), i + 1)
-                values[f"{field}[{i}]"] = value, Domain(Role.REAL, -most, most)
+        keys = self._polynomial_keys
+        coefficients = [x for field in keys for x in getattr(self, field)]
+        domains = [pair for own in keys.values() for pair in own.items()]
+        values = {key: (x, domain) for x, (key, domain) in zip(coefficients, domains, strict=True)}
         return values | {"variance": (self.variance, VARIANCE)}
+
+    @property
+    def _polynomial_keys(self) -> dict[str, dict[str, Domain]]:
+        return _keys_of(self._autoregressions_and_averages, self._orders)
 
     def _loose_polynomials(self, loose: set[str]) -> dict[str, list[str]]:
         """Return the keys of each polynomial that has neither a fixed nor a bounded coefficient."""
-        fields = {
-            field: [f"{field}[{i}]" for i in range(len(getattr(self, field)))]
-            for field in self._autoregressions_and_averages
-        }
-        return {field: keys for field, keys in fields.items() if keys and set(keys) <= loose}
+        fields = self._polynomial_keys.items()
+        return {field: list(keys) for field, keys in fields if keys.keys() <= loose}
 
     def _for_search(self, sample: Sample, loose: set[str]) -> Leaf:
         """With invertible moving averages: a root inside the unit circle is mirrored in it."""
@@ -233,12 +250,12 @@ class Autoregressive(Leaf):
         pairs = arma_coefficients(series, p, q)
         return [dict(zip(keys, np.concatenate(pair).tolist(), strict=True)) for pair in pairs]
 
-    @property
+    @cached_property
     def _states(self) -> int:
         p, q = self._orders.degrees
         return max(p + self._diffuse, q + 1)
 
-    @property
+    @cached_property
     def _tape(self) -> Function:
         return record(arma_moments, self._orders.count, self._orders, self._states)
 
@@ -346,6 +363,8 @@ class ARMA(Autoregressive):
 def _checked_orders(value: Any, name: str, letters: str) -> tuple[int, ...]:
     if ((len(value),) if type(value) is tuple else np.shape(value)) != (len(letters),):
         raise ValueError(f"{name} must be ({', '.join(letters)}), not {value!r}")
+    if type(value) is tuple and set(map(type, value)) == {int} and min(value) >= 0:
+        return value
     return tuple(check_count(entry, f"each entry of {name}") for entry in value)
 
 
@@ -405,9 +424,10 @@ class ARIMA(Autoregressive):
         refuse_beyond(lag, _LONGEST_LAG, "the season reaches {} steps back", "put harmonics in X")
         given = zip(self._fields[4:], (ar, ma, seasonal_ar, seasonal_ma), (p, q, P, Q), strict=True)
         for field, value, count in given:
-            self._set(**{field: (0.0,) * count if value is None else _coefficients(value, field)})
-            if len(getattr(self, field)) != count:
+            coefficients = (0.0,) * count if value is None else _coefficients(value, field)
+            if len(coefficients) != count:
                 raise ValueError(f"{field} must have {count} coefficients, as the order says")
+            vars(self)[field] = coefficients
         self._set(order=order, seasonal_order=seasonal_order, _diffuse=d + D * s)
         self._set(variance=check_variance(variance), step=check_span(step, "step"))
         for field in ("ar", "seasonal_ar"):
@@ -418,7 +438,7 @@ class ARIMA(Autoregressive):
             raise ValueError("an ARIMA with differences needs times, not positions; use another")
         return super()._in_numbers(clock, dim)
 
-    @property
+    @cached_property
     def _orders(self) -> Orders:
         (p, _, q), (P, _, Q, s) = self.order, self.seasonal_order
         return Orders(p, q, P, Q, s)
@@ -446,19 +466,27 @@ class ARIMA(Autoregressive):
         """Return what a unit of one difference adds to the series at each later step."""
         if (last := int(self._steps(points).max())) > LONGEST_TABLE:
             raise TooLargeError(f"the series spans {last:,} steps; check the step of ARIMA")
-        return integrated(np.eye(1, last + 1)[0], self._spacings)
+        unit = np.zeros(last + 1)
+        unit[0] = 1
+        return integrated(unit, self._spacings)
 
     def _start_columns(self, points: Points) -> Array:
         """(n, differences): what a unit of each unknown starting value adds to each row."""
-        impulse = np.concatenate([np.zeros(self._diffuse - 1), self._summed_impulse(points)])
-        return sliding_window_view(impulse, self._diffuse)[self._steps(points), ::-1]
+        count, impulse = self._diffuse, self._summed_impulse(points)
+        padded, size = np.concatenate([np.zeros(count - 1), impulse]), impulse.itemsize
+        # Entry (i, j) is that j steps before step i. `sliding_window_view` is far slower to call.
+        delayed: Array = np.ndarray(
+            (len(impulse), count), float, padded, size * (count - 1), (size, -size)
+        )
+        return delayed[self._steps(points)]
 
     def _has_whole_start(self, points: Points) -> bool:
-        edges, count = points.group_edges, self._diffuse
-        if (edges[1:] - edges[:-1]).min() < count:
-            return False
-        firsts = read(points, self._own_needs()[0])[edges[:-1, None] + np.arange(count)]
-        return bool((firsts[:, 1:] - firsts[:, :-1] == 1).all())
+        steps, count = read(points, self._own_needs()[0]), self._diffuse
+        for start, stop in itertools.pairwise(points.group_edges.tolist()):
+            firsts = steps[start : min(start + count, stop)].tolist()
+            if firsts != [firsts[0] + i for i in range(count)]:
+                return False
+        return True
 
     def _between_by_sums(self, key: str, points: Points, i: Array, j: Array) -> Array:
         """A column of K is the sum of the differences' covariances with that row."""

@@ -6,9 +6,7 @@ import functools
 import math
 import numbers
 import operator
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -21,6 +19,7 @@ from .._convert.times import Times
 from .._convert.units import unit_of
 from .._runtime.cached import cached_property
 from .._runtime.errors import guarded
+from .._runtime.records import replace
 from .._runtime.types import Array, Columnar, TimesLike
 from .._state.blocks import Recipe
 from .coordinates import Coordinates, Sample
@@ -30,6 +29,7 @@ from .noise import Noise
 from .points import Points
 from .terms import Expansion, Kind, Terms, check_points, multiply, scaled
 
+_SHORTEST_SPAN = 1e-300  # whose inverse is finite
 _MARGIN = 4.0  # by which a fit that a search keeps is finer than it has to be
 
 
@@ -56,6 +56,16 @@ class Request(NamedTuple):
         """Return the misfit that keeps the tolerance at the greatest of some gains."""
         margin = _MARGIN if self.has_margin else 1.0
         return float(self.tolerance / (margin * gains.max() + 1e-300))
+
+
+@functools.lru_cache(maxsize=256)
+def _prefixes(classes: tuple[type, ...]) -> list[str]:
+    """Return what the names of each leaf's parameters begin with, such as "matern2."."""
+    titles = [own.__name__.lower().strip("_") for own in classes]
+    return [
+        f"{title}{titles[: i + 1].count(title) if titles.count(title) > 1 else ''}."
+        for i, title in enumerate(titles)
+    ]
 
 
 @guarded
@@ -187,15 +197,12 @@ class Covariance:
 
     @cached_property
     def _parameters(self) -> dict[str, Parameter]:
-        titles = [type(leaf).__name__.lower().strip("_") for leaf in self._leaves()]
-        seen: Counter[str] = Counter()
-        parameters = {}
-        for number, (leaf, title) in enumerate(zip(self._leaves(), titles, strict=True)):
-            seen[title] += 1
-            prefix = title if titles.count(title) == 1 else f"{title}{seen[title]}"
-            for key, (value, domain) in leaf._values().items():
-                parameters[f"{prefix}.{key}"] = Parameter(number, key, value, domain)
-        return parameters
+        prefixes = _prefixes(tuple(map(type, leaves := self._leaves())))
+        return {
+            prefix + key: Parameter(number, key, value, domain)
+            for number, (leaf, prefix) in enumerate(zip(leaves, prefixes, strict=True))
+            for key, (value, domain) in leaf._values().items()
+        }
 
     @cached_property
     def _correlated(self) -> frozenset[int]:
@@ -238,7 +245,7 @@ class Covariance:
     @cached_property
     def _vector(self) -> Array:
         """The parameters of a bound covariance, as one set (1, parameters)."""
-        return np.array([[parameter.value for parameter in self._parameters.values()]], float)
+        return np.array([[x for leaf in self._leaves() for x, _ in leaf._values().values()]], float)
 
     @cached_property
     def _columns(self) -> list[tuple[slice, int]]:
@@ -265,7 +272,7 @@ class Covariance:
     @cached_property
     def _for_plain_series(self) -> Covariance | None:
         twin = self._rebuilt(leaf._in_numbers(PLAIN, 1) for leaf in self._leaves())
-        return None if twin == self else twin
+        return None if twin is self else twin
 
     def _bound(self, clock: Clock, dim: int) -> Covariance:
         """Checked against the times, with its spans and starts in the numbers of their clock."""
@@ -336,13 +343,13 @@ class Leaf(Covariance):
         return f"{type(self).__name__}({', '.join(f'{k}={_literal(v)}' for k, v in pairs)})"
 
     def _arguments(self) -> tuple[Any, ...]:
-        return tuple(getattr(self, field) for field in self._fields)
+        return tuple([getattr(self, field) for field in self._fields])
 
     def _replaced(self, **values: Any) -> Self:
         """Return a copy with other arguments of its constructor, or other `_carried` values."""
         carried = {name: values.pop(name, getattr(self, name)) for name in self._carried}
-        copy = type(self)(**{**dict(zip(self._fields, self._arguments(), strict=True)), **values})
-        copy._set(**carried)
+        copy = type(self)(**dict(zip(self._fields, self._arguments(), strict=True)) | values)
+        vars(copy).update(carried)
         return copy
 
     def _values(self) -> dict[str, tuple[Any, Domain]]:
@@ -526,6 +533,8 @@ def _is_used(span: Any) -> bool:
 
 def check_span(value: Any, name: str) -> Any:
     """A positive number, duration or quantity, or one for each axis (infinity ignores an axis)."""
+    if type(value) is float and _SHORTEST_SPAN <= value < math.inf:
+        return value
     value = as_span(value, name)
     if is_duration(value) or (unit_of(value) is not None and not np.ndim(value)):
         if not 0 < magnitude(value, name) < math.inf:
@@ -533,7 +542,7 @@ def check_span(value: Any, name: str) -> Any:
         return value
     if isinstance(value, str) or not (isinstance(value, (tuple, list)) or np.ndim(value)):
         number = check_positive(value, name)
-        if number < 1e-300:
+        if number < _SHORTEST_SPAN:
             raise ValueError(f"{name}={value} is too small to invert; rescale t")
         return number
     is_ignored = [not is_duration(x) and np.all(as_floats(x, name) == math.inf) for x in value]
@@ -551,19 +560,19 @@ def scales_of(span: Any) -> tuple[float, ...]:
 class _Pair(Covariance):
     left: Covariance
     right: Covariance
+    _all_leaves: list[Leaf]
 
     def __init__(self, left: Covariance, right: Covariance) -> None:
         sizes = {left._components, right._components} - {None}
-        if sum(bool(leaf._diffuse) for leaf in left._leaves() + right._leaves()) > isinstance(
-            self, Sum
-        ):
+        leaves = left._leaves() + right._leaves()
+        if len([leaf for leaf in leaves if leaf._diffuse]) > (1 if isinstance(self, Sum) else 0):
             raise ValueError(
                 "an ARIMA with differences can only be added to covariances without any, since its "
                 "start is unknown; drop the product, or merge the two into one ARIMA"
             )
         if len(sizes) > 1:
             raise ValueError(f"cannot combine fields with different numbers of components {sizes}")
-        self._set(left=left, right=right)
+        self._set(left=left, right=right, _all_leaves=leaves)
 
     @cached_property
     def _components(self) -> int | None:
@@ -573,10 +582,12 @@ class _Pair(Covariance):
         return self.left, self.right
 
     def _leaves(self) -> list[Leaf]:
-        return self.left._leaves() + self.right._leaves()
+        return self._all_leaves
 
     def _rebuilt(self, leaves: Iterator[Leaf]) -> Covariance:
-        return type(self)(self.left._rebuilt(leaves), self.right._rebuilt(leaves))
+        """With the same leaves it is itself, and so keeps what has been worked out for it."""
+        left, right = self.left._rebuilt(leaves), self.right._rebuilt(leaves)
+        return self if left is self.left and right is self.right else type(self)(left, right)
 
     def _operands(self, leaf: int) -> tuple[Covariance, int, Covariance]:
         """The operand that holds a leaf, the leaf's number there, and the other operand."""

@@ -23,6 +23,7 @@ from .points import Points
 LOG_REACH = 14.0  # how far a logarithm may go beyond the range in which the data can see it
 _ATANH_LIMIT = 8.0  # a correlation within 2e-7 of ±1
 _LOG_ODDS_LIMIT = 21.0  # a fraction within 1e-9 of its ends
+_SAMPLED_STEPS = 4096  # whose median is the usual one
 _SPREAD_OF_ATANH = 2.6  # starting correlations reach ±0.99
 # These keep the variances of a singular matrix positive, so that its correlations exist.
 _RELATIVE_FLOOR, _ABSOLUTE_FLOOR = 1e-14, 1e-20
@@ -48,11 +49,11 @@ class Sample(NamedTuple):
             span = float(spans.max() if axis is None else spans[axis])
             return 0.5 * span / points.longest_group ** (1 / points.dim), span
         sites = points.sites[0]
-        steps = sites.steps[:4096]
-        steps = steps[(steps > 0) & np.isfinite(steps)]
-        if not len(steps):
+        steps = np.sort(sites.steps[:_SAMPLED_STEPS])
+        first, stop = steps.searchsorted([math.ulp(0.0), math.inf]).tolist()
+        if first == stop:
             return 0.0, 0.0
-        return 0.4 * float(np.sort(steps)[len(steps) // 2]), 1.5 * sites.longest_lag(0, None)
+        return 0.4 * float(steps[(first + stop) // 2]), 1.5 * sites.longest_lag(0, None)
 
 
 class Coordinates:
@@ -82,7 +83,13 @@ class Coordinates:
     ) -> None:
         self.keys, self.units, self.limits, self.spread = list(keys), units, limits, spread
         self.sharpest = sharpest
-        self.centre = np.add(*spread) / 2 if centre is None and spread is not None else centre
+        self.centre = (spread[0] + spread[1]) / 2 if centre is None and spread else centre
+
+    def each(self, numbers: Any) -> list[float]:
+        """Return a number for each key, from an array or from one for all. None is NaN."""
+        if isinstance(numbers, np.ndarray | list):
+            return list(map(float, numbers))
+        return [math.nan if numbers is None else float(numbers)] * len(self.keys)
 
     @property
     def form(self) -> tuple[Any, ...]:
@@ -179,8 +186,9 @@ class LagPolynomial(Coordinates):
         return _lag_coefficients, self._sign, self._reach
 
     def locate(self, values: Array) -> Array:
-        partial = partial_correlations(self._sign * values).clip(-1, 1)
-        return np.arctanh(partial * self._reach).clip(*self.limits)
+        partial = np.minimum(np.maximum(partial_correlations(self._sign * values), -1), 1)
+        low, high = self.limits
+        return np.minimum(np.maximum(np.arctanh(partial * self._reach), low), high)
 
 
 def _correlations(x: list[Value], size: int) -> list[Value]:

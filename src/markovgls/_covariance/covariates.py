@@ -11,13 +11,13 @@ A need is a tuple, under which `Points.covariates` holds a number for each row:
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._convert.arrays import as_floats, as_labels, label_key
 from .._convert.containers import column_of, levels_of, library, table_names
+from .._runtime.records import replace
 from .._runtime.types import Array
 from .points import Points
 
@@ -91,6 +91,8 @@ def _recoded(
 
 def _steps(points: Points, step: float, fitted: Points | None) -> Array:
     """Return the steps since the first row of each row's group; for new rows, in the fit."""
+    if fitted is None and points.group is None:
+        return np.rint((points.times - points.times.min()) / step)
     base = fitted or points
     groups = np.zeros(points.n) if points.group is None else points.group
     firsts = base.group_edges[:-1] if base.step_range[0] >= 0 else np.array([base.times.argmin()])

@@ -9,8 +9,7 @@ from typing import Any
 from .._kernels.climber import Function
 from .._runtime.types import Array
 from .._state.blocks import Recipe
-from .._state.functions import COMPLEX_STEP as COMPLEX_STEP
-from .._state.functions import in_turn
+from .._state.functions import COMPLEX_STEP, in_turn
 from .._state.gaps import lattice_constants, links_across, on_lattice
 from .base import Request, scales_of
 from .state_model import MOST_STATES

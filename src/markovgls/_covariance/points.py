@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from .._convert.clock import PLAIN, Clock
 from .._runtime.cached import cached_property
 from .._runtime.dispatch import kernels
+from .._runtime.records import replace
 from .._runtime.threads import run, split
 from .._runtime.types import Array
 
@@ -38,6 +39,7 @@ class Grid(NamedTuple):
 
 
 _PLAIN, _EXTRAS = Layout(1, 1), Layout._fields[2:]
+_PROBED_STEPS = 256  # at least, among which a usual one is looked for
 _PER_ROW = ("low", "group", "component", "site", "rows")
 
 
@@ -92,8 +94,8 @@ class Points:
         return np.vstack([coordinates.T, *self._extras.values()]).T
 
     def take(self, index: Any) -> Points:
-        filled = replace(self, t=self.times, rows=self.row_numbers)
-        parts = {name: getattr(filled, name) for name in ("t", *_PER_ROW)}
+        parts = {name: getattr(self, name) for name in _PER_ROW}
+        parts |= {"t": self.times, "rows": self.row_numbers}
         taken = {name: part[index] for name, part in parts.items() if part is not None}
         covariates = self.covariates and {key: x[index] for key, x in self.covariates.items()}
         return replace(self, n=len(taken["t"]), covariates=covariates, **taken)
@@ -137,8 +139,10 @@ class Points:
 
     @cached_property
     def group_edges(self) -> Array:
-        inner = () if self.group is None else np.flatnonzero(self.group[1:] != self.group[:-1]) + 1
-        return np.concatenate([[0], inner, [self.n]]).astype(np.int64)
+        if self.group is None:
+            return np.array([0, self.n])
+        inner = (self.group[1:] != self.group[:-1]).nonzero()[0] + 1
+        return np.concatenate([[0], inner, [self.n]])
 
     @cached_property
     def elapsed(self) -> Array:
@@ -172,17 +176,17 @@ class Points:
         least, greatest = self.step_range
         if not 0 < least < math.inf:
             return None
-        ends = self.t[[0, -1]] if self.group is None else self.t
-        rounding = 0.0 if self.low is not None else math.ulp(float(np.abs(ends).max()))
+        ends = (self.t[0], self.t[-1]) if self.group is None else (self.t.min(), self.t.max())
+        rounding = 0.0 if self.low is not None else math.ulp(max(abs(ends[0]), abs(ends[1])))
         tolerance = min(4 * max(rounding, math.ulp(least)), 1e-8 * least)
         if greatest - least <= tolerance:
             return Grid(float(self.lags(-1, 0)) / (self.n - 1), tolerance, True)
-        probes = np.arange(0, self.n - 1, max(self.n // 256, 1))
-        sample = self.lags(probes + 1, probes)
+        stride = max(self.n // _PROBED_STEPS, 1)
+        sample = self.lags(slice(1, None, stride), slice(0, -1, stride))
         regular = sample[np.abs(sample - least) <= tolerance]
         if len(regular) < max(len(sample) / 8, 2):
             return None
-        return Grid(float(regular.mean()), tolerance, False)
+        return Grid(float(regular.sum()) / len(regular), tolerance, False)
 
     @cached_property
     def even_step(self) -> float:
@@ -234,17 +238,14 @@ class Points:
         return self.memo(("gaps", step), lambda: self._gaps(step))
 
     def _gaps(self, step: float) -> Array:
-        least, most = np.rint(np.array(self.step_range) / step).tolist()
-        if least == most and 0 < least < math.inf:
-            return np.array([0.0, least])
+        least, most = (round(x / step, 0) for x in self.step_range)
         counts: list[Any] = [[0.0, least, most]]
         for start, stop in split(0, self.n - 1 if most > least + 1 else 0, 2**16):
             lags = self.lags(slice(start + 1, stop + 1), slice(start, stop))
             if self.group is not None:
                 lags *= self.group[start + 1 : stop + 1] == self.group[start:stop]
-            counts.append(np.unique(np.rint(lags / step)))
-        gaps = np.unique(np.concatenate(counts))
-        return gaps[np.isfinite(gaps)]
+            counts.append(np.unique(np.rint(lags / step)).tolist())
+        return np.array(sorted({x for part in counts for x in part if math.isfinite(x)}))
 
     @cached_property
     def crowding(self) -> tuple[Array, Array]:

@@ -150,9 +150,9 @@ class _Walk:
         return errors, ErrorBound(cov, points, self.least_yerr, misfits, self.inexact)
 
 
-def peaks(cov: Covariance, points: Points, values: Array) -> Array:
-    """Return about the greatest variance of a row, for each set of parameters."""
-    return Bounds(cov, points, values).peak(cov, 0) * np.ones(len(values))
+def greatest_variance(cov: Covariance, points: Points, values: Array) -> float:
+    """Return about that of a row, for one set of parameters."""
+    return float(np.asarray(Bounds(cov, points, values).peak(cov, 0)).item())
 
 
 def degenerate_parameters(cov: Covariance, values: Array) -> Iterator[tuple[int, Array, float]]:
@@ -224,8 +224,7 @@ def state_model(
     model = StateModel(
         compiled, derivation.table(sets), inputs, errors, derivation, error_bound, walk.pinned
     )
-    if values is None and not (
-        walk.stages or walk.inputs or error_bound
-    ):  # it holds for any points
+    holds_for_any_points = not (walk.stages or walk.inputs or error_bound)
+    if values is None and holds_for_any_points:
         cov._models[key] = model
     return model

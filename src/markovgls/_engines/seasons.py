@@ -11,7 +11,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from .._covariance.arima import Autoregressive
 from .._covariance.base import Covariance, Sum
-from .._covariance.lattice import COMPLEX_STEP
 from .._covariance.noise import Noise
 from .._covariance.points import Points
 from .._inputs.problem import Problem
@@ -20,6 +19,7 @@ from .._linalg.leaps import LeapCholesky, LeapFailure, LeapModel, Stretch
 from .._linalg.partial import Partial
 from .._linalg.tall import mix
 from .._runtime.types import Array
+from .._state.functions import COMPLEX_STEP
 from .._state.seasonal import filtered, integrated
 from .base import INVALID, Engine, Trial
 

@@ -75,7 +75,7 @@ def fit_columns(
     numbers, mixing = Terms.of(objective.partial(flat), objective.integrated)
     freedom = objective.partial(flat).nobs - p
     out.params[:], out.parameters[:] = -rows @ mixing[:, :p, 0].T, reported.T
-    roots = Terms.of(objective.partial(flat), p).mixing[:, :p, 1:]
+    roots = (mixing if objective.reml else Terms.of(objective.partial(flat), p).mixing)[:, :p, 1:]
     out.bse[:] = norms(roots[:, diffuse:] if contrasts is None else rows @ roots).T
     out.df[:], out.llf[:] = math.inf if estimate is None else freedom, log_likelihood(*numbers.T)
     if estimate == "scale":

@@ -11,6 +11,7 @@ from .._kernels.climber import FLAT, Probes
 from .._runtime.cached import cached_property
 from .._runtime.dispatch import climber
 from .._runtime.types import Array
+from .._solve.reduced import norms
 from .objective import Terms
 from .surface import Heights, Peaks, Surface
 
@@ -33,9 +34,9 @@ class Sensitivity(NamedTuple):
 
     def relative_changes(self, contrasts: Array) -> Array:
         """Return those of each contrast's variance: (problems, errors z, contrasts)."""
-        a = contrasts @ self.root
-        a = a / np.hypot.reduce(a, axis=-1, keepdims=True, initial=0.0)
-        return ((a[:, None] @ self.changes) * a[:, None]).sum(axis=-1)
+        rows = contrasts @ self.root
+        rows /= norms(rows)[:, :, None]
+        return np.einsum("szci,sci->szc", rows[:, None] @ self.changes, rows)
 
     def degrees_of_freedom(self, contrasts: Array) -> Array:
         """Return Satterthwaite's 2 v² / var v of each contrast's variance v, for each problem."""

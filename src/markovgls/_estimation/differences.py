@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import itertools
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from .._covariance.points import Points
 from .._engines.even import has_only_outer_gaps
 from .._engines.seasons import seasonal_leaf
 from .._inputs.problem import Problem
+from .._runtime.records import replace
 from .._runtime.types import Array
 
 _LEAST_KNOWN = 0.75  # of the differences, for the rest to be filled in
@@ -25,20 +26,22 @@ def differenced(problem: Problem) -> Problem:
     diffuse = problem.labels.diffuse
     if not (diffuse and lags) or not has_only_outer_gaps(problem.noise):
         return problem
-    (steps,), n, first = (points.covariates or {}).values(), points.n, sum(lags)
-    edges = points.group_edges
-    lengths = edges[1:] - edges[:-1]
-    starts = edges[:-1].repeat(lengths)
-    places = np.arange(n) - starts
-    if lengths.min() <= first or (steps - steps[starts] != places).any():
-        return problem
-    X, y, later = problem.X[:, diffuse:], problem.y, places >= first
-    for lag in lags:  # the first rows of each group become nonsense, and are left out
-        X, y = (np.concatenate([a[:lag], a[lag:] - a[:-lag]]) for a in (X, y))
+    (steps,), first = (points.covariates or {}).values(), sum(lags)
+    edges, has_gap = points.group_edges.tolist(), steps[1:] - steps[:-1] != 1
+    is_later = np.ones(points.n, dtype=bool)  # than the rows that the differences use up
+    for start, stop in itertools.pairwise(edges):
+        if stop - start <= first or has_gap[start : stop - 1].any():
+            return problem
+        is_later[start : start + first] = False
+    X, y = problem.X[:, diffuse:], problem.y
+    for lag in lags:
+        X, y = X[lag:] - X[:-lag], y[lag:] - y[:-lag]
+    later: slice | Array = slice(first, None)
+    if points.group is not None:  # differences that reach into another group are left out
+        later, X, y = is_later, X[is_later[first:]], y[is_later[first:]]
+    noise = Noise(stationary._expansion, points.take(later), cov=stationary)
     labels = problem.labels._replace(diffuse=0)
-    rest = replace(problem.take(later), X=X[later], y=y[later], labels=labels).with_bound(
-        stationary
-    )
+    rest = replace(problem, cov=stationary, noise=noise, X=X, y=y, labels=labels)
     return rest if problem.noise.yerr is None else rest.with_columns(rest.y, None)
 
 
@@ -48,10 +51,8 @@ def with_gaps_filled(problem: Problem, residuals: Array) -> Problem | None:
     It holds the differences of the residuals, with straight lines across their gaps.
     """
     (lags, stationary), points = problem.cov._differenced(), problem.points
-    seasonal, is_plain = (
-        seasonal_leaf(problem.cov),
-        points.group is None and problem.noise.yerr is None,
-    )
+    seasonal = seasonal_leaf(problem.cov)
+    is_plain = points.group is None and problem.noise.yerr is None
     if seasonal is None or not is_plain or (problem.labels.diffuse and not lags):
         return None
     steps = seasonal[1]._steps(points)

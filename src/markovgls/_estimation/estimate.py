@@ -7,7 +7,6 @@ Nothing here warns or raises about a problem; each gets a `Status`.
 
 from __future__ import annotations
 
-import enum
 import functools
 import math
 from collections.abc import Callable
@@ -53,7 +52,9 @@ _RETREATS = 0, 0.003, 0.01, 0.03, 0.1, 0.3
 _HIDDEN_SLOPE = 0.1  # beyond a limit that is only numerical
 
 
-class Status(enum.IntEnum):
+class Status:
+    """How a search has ended. They are plain numbers, which NumPy compares quickly."""
+
     CONVERGED = 0
     STALLED = 1  # the check at the answer failed
     UNSETTLED = 2  # the answer still moved when m could rise no further
@@ -79,7 +80,7 @@ class Estimates(NamedTuple):
     curvature: Curvature
     needs_check: Array  # whether each peak may be flat, a saddle or at an unusual limit
     doubts: Doubts
-    repeated: tuple[int, int]  # two rows, if a problem is unbounded
+    repeated: tuple[int, int] | None  # two rows that are the same, if any problem has repeats
 
     @property
     def transform(self) -> ParameterTransform:
@@ -92,8 +93,18 @@ def _is_well_determined(frame: Frame, objective: Objective) -> Array:
 
 def _needs_check(curvature: Curvature) -> Array:
     frame, objective = curvature.frame, curvature.surface.objective
+    is_weak = ~_is_well_determined(frame, objective)
+    if frame.is_free:
+        return is_weak
     is_ordinary = frame.is_held & (frame.limits == Limit.ANSWER)
-    return ~_is_well_determined(frame, objective) | (~frame.is_inside & ~is_ordinary).any(axis=1)
+    return is_weak | (~frame.is_inside & ~is_ordinary).any(axis=1)
+
+
+def _is_cut_off(frame: Frame) -> Array | bool:
+    """Whether the likelihood of each peak still rises beyond a limit that is only numerical."""
+    return not frame.is_free and np.asarray(
+        ((frame.limits == Limit.NUMERICAL) & (frame.outward_slopes > _HIDDEN_SLOPE)).any(axis=1)
+    )
 
 
 def _followed(peaks: Peaks) -> Peaks:
@@ -165,7 +176,7 @@ class _Driver:
         whole, problem = problem, differenced(problem) if isinstance(task.m, str) else problem
         self.residuals = Residuals(problem, separate=task.separate)
         self.has_repeats, self.repeated = repeated_rows(problem, separate=task.separate)
-        least_white = _LEAST_WHITE if self.has_repeats.any() else 0.0
+        least_white = 0.0 if self.repeated is None else _LEAST_WHITE
         self.transform = ParameterTransform(
             problem.cov, task.constraints, self.residuals, least_white=least_white
         )
@@ -222,14 +233,12 @@ class _Driver:
         """Follow peaks to the final route. Return it, the peaks, and whether they have settled."""
         distance = math.inf
         for _ in range(_MOST_ROUTES):
-            route, best = surface.objective.route, peaks.take(slice(1))
-            if best.llf[0] == -math.inf and not route.has_lanes:
+            route, best, noise = surface.objective.route, peaks.x[:1], self.problem.noise
+            if peaks.llf[0] == -math.inf and not route.has_lanes:
                 break
-            noise = self.problem.noise
             if route.depends_on_peak:
-                noise = self.problem.with_values(
-                    self.transform.values(best.x, best.owners)[0]
-                ).noise
+                values = self.transform.values(best, peaks.owners[:1])[0]
+                noise = self.problem.with_values(values).noise
             finer = route.finer(noise, has_settled=distance < _SETTLED)
             if finer is None:
                 break
@@ -247,7 +256,7 @@ class _Driver:
             )
             if moved.llf[0] == -math.inf and not route.has_lanes:  # lost to rounding
                 break
-            step = moved.x[0] - best.x[0]
+            step = moved.x[0] - best[0]
             distance = math.sqrt(abs(step @ moved.information[0] @ step))
             distance /= _CLOSING if isinstance(finer.engine, SharedEngine) else 1
             surface, peaks, self.is_start_judged = following, moved, False
@@ -289,7 +298,7 @@ class _Driver:
     def leave_saddles(self, curvature: Curvature, needs_check: Array, peaks: Peaks) -> Peaks | None:
         """Return higher peaks, if a direction that curves upwards leads to any."""
         needs_check = needs_check & np.isfinite(curvature.peaks.llf)
-        if not needs_check.any():
+        if not np.count_nonzero(needs_check):
             return None
         (curvatures, vectors), best = curvature.loose, curvature.peaks
         saddles = np.flatnonzero(needs_check & (curvatures.min(axis=1) < -FLAT))
@@ -307,10 +316,10 @@ class _Driver:
 
     def is_unbounded(self, surface: Surface, best: Peaks) -> Array:
         """Whether the likelihood of repeated rows goes on rising at the least white variance."""
-        transform, leaves = self.transform, self.transform.cov._leaves()
-        if not self.has_repeats.any():
+        if self.repeated is None:
             return self.has_repeats
-        is_white = transform.is_variance & [leaves[i]._white for i in transform.leaf_of]
+        transform, leaves = self.transform, self.transform.cov._leaves()
+        is_white = transform.is_variance & [leaves[axis.leaf]._white for axis in transform.axes]
         is_white &= transform.limit_kinds[0] != Limit.BOUND
         if not is_white.any():
             return np.zeros(len(self.owners), dtype=bool)
@@ -351,13 +360,13 @@ class _Driver:
             if (higher := self.leave_saddles(curvature, needs_check, peaks)) is None:
                 break
             peaks = higher
-        frame = curvature.frame
-        is_cut_off = (frame.limits == Limit.NUMERICAL) & (frame.outward_slopes > _HIDDEN_SLOPE)
         doubts = Doubts(*find_rivals(surface, peaks), self.is_unbounded(surface, best))
-        status = np.full(len(self.owners), Status.CONVERGED if has_settled else Status.UNSETTLED)
-        status[~best.converged | is_cut_off.any(axis=1) | doubts.is_unbounded] = Status.STALLED
+        is_stalled = _is_cut_off(curvature.frame) | doubts.is_unbounded | ~best.converged
+        settled = Status.CONVERGED if has_settled else Status.UNSETTLED
+        status = np.where(is_stalled, Status.STALLED, settled)
         status[best.llf == -math.inf] = Status.INVALID
-        status[self.residuals.are_zero & self.transform.can_rescale] = Status.NO_NOISE
+        if self.transform.can_rescale:
+            status[self.residuals.are_zero] = Status.NO_NOISE
         values = self.transform.values(best.x, self.owners)
         return Estimates(self.cov, values, status, curvature, needs_check, doubts, self.repeated)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -54,6 +55,8 @@ def shape_of(curvature: Curvature) -> Shape:
     contrasts = np.eye(problem.X.shape[1])[problem.labels.diffuse :]
 
     def changes(vectors: Array) -> Array:
+        if not (len(contrasts) and vectors.any()):
+            return np.zeros((*vectors.shape[:2], len(contrasts)), dtype=bool)
         relative = curvature.sensitivity_along(vectors).relative_changes(contrasts)
         return np.abs(relative) / 2 > _NOTICED
 
@@ -121,17 +124,17 @@ def _rival(doubts: Doubts) -> str:
     )
 
 
-def search_cautions(doubts: Doubts, repeated: tuple[int, int]) -> list[str]:
+def search_cautions(doubts: Doubts, repeated: tuple[int, int] | None) -> list[str]:
     """Return the warnings about the first problem. `repeated` are two rows that are the same."""
     cautions = []
-    if doubts.is_unbounded[0]:
+    if repeated and doubts.is_unbounded[0]:
         cautions.append(
             f"row {repeated[1]} repeats row {repeated[0]}, with the same t and y, as do any others "
             "at one place. So the likelihood grows without bound as the white noise goes to zero, "
             "and llf and the white variance mean nothing; remove the duplicates, or give the white "
             "variance in `fixed` or `bounds`"
         )
-    if doubts.has_strong_rival[0]:
+    if not math.isnan(doubts.rival_depth[0]) and doubts.has_strong_rival[0]:
         cautions.append(
             f"{_rival(doubts)}. The intervals do not allow for that peak, and may be too narrow; "
             "`bounds` can choose between the two"
@@ -148,23 +151,25 @@ def search_notes(doubts: Doubts) -> list[str]:
 def edges(curvature: Curvature) -> tuple[Array, list[str]]:
     """Return which free parameters are at an edge at the first peak, and the summary's notes."""
     transform, (owners, x, *_) = curvature.surface.transform, curvature.peaks
-    parameters = list(transform.reported._parameters.items())
-    values = transform.report(transform.values(x[:1], owners[:1]))[0]
-    at_answer, at_edge = curvature.frame.limits[0] == Limit.ANSWER, np.zeros(len(values), bool)
-    notes = []
-    if (is_zero := at_answer & transform.is_variance).any():
-        notes.append(f"Estimated at zero: {_parameters_in(curvature, is_zero)}.")
+    parameters, notes = list(transform.reported._parameters.items()), []
+    at_answer = [kind == Limit.ANSWER for kind in curvature.frame.limits[0].tolist()]
+    is_zero = [
+        own and axis.coordinates.is_variance
+        for own, axis in zip(at_answer, transform.axes, strict=True)
+    ]
+    at_edge = np.zeros(len(parameters), dtype=bool)
+    if any(is_zero):
+        notes.append(f"Estimated at zero: {_parameters_in(curvature, np.array(is_zero))}.")
     for coordinates, _, own in transform.blocks:
-        term, columns = (
-            parameters[transform.columns[own.start]][0].partition(".")[0],
-            transform.columns[own],
-        )
-        if at_answer[own].any() and not coordinates.is_variance:
+        term = parameters[transform.axes[own.start].column][0].partition(".")[0]
+        if any(at_answer[own]) and not coordinates.is_variance:
             notes.append(f"The moving average of {term} has a root on the unit circle.")
         if isinstance(coordinates, MatrixRoot):
             sizes = np.square(coordinates.weakest(x[:1, own])[0][0])
+            columns = transform.columns[own]
             if (rank := int((sizes > _ZERO_VARIANCE * sizes.max() + 1e-30).sum())) < len(sizes):
                 notes.append(f"The matrix of {term} is singular, of rank {rank}.")
+                values = transform.report(transform.values(x[:1], owners[:1]))[0]
                 is_correlation = [parameters[i][1].domain.role is Role.CORRELATION for i in columns]
                 is_unit = is_correlation & (np.abs(values[columns]) > _UNIT_CORRELATION)
                 at_edge[columns] = is_unit | (rank == 0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +13,10 @@ from .._inputs.problem import Problem
 from .._linalg.tall import substitute
 from .._runtime.cached import cached_property
 from .._runtime.types import Array
-from .._solve.reduced import least_squares, norms
+from .._solve.reduced import least_squares
 
-_ROUNDING = 8 * np.finfo(float).eps
+_ROUNDING = 8 * math.ulp(1.0)
+_LEAST_BESIDE_ERRORS = 1e-3  # of the squares of `yerr`, below which residuals are too small a unit
 _LEAST_SHARE = 0.1  # of the residuals' variance that is left to the covariance, whatever `yerr` is
 
 
@@ -22,7 +24,7 @@ def _of_each_column(X: Array, y: Array) -> Array:
     """Return the residuals of each column on its own rows, with NaN in its gaps."""
     basis, gaps = np.linalg.qr(X)[0], np.isnan(y)
     if not gaps.any():
-        return y - basis @ (basis.T @ y)
+        return y - (y.T @ basis @ basis.T).T  # in the order of y, which is by columns
     p = basis.shape[1]
     products = (basis[:, :, None] * basis[:, None]).reshape(len(X), p * p)
     grams = (~gaps.T @ products).reshape(y.shape[1], p, p) + 1e-13 * np.eye(p)
@@ -37,24 +39,35 @@ class Residuals:
 
     def __init__(self, problem: Problem, *, separate: bool) -> None:
         self.problem, self.separate = problem, separate
-        yerr = problem.noise.yerr
-        if separate:
-            seen = ~np.isnan(problem.y)
-            rows, self._values = seen.sum(axis=0), _of_each_column(problem.X, problem.y)
-            squares = np.nansum(np.square(self._values), axis=0)
-            variances = squares / np.maximum(rows - problem.X.shape[1], 1)
-            self.are_zero = squares <= (100 * _ROUNDING) ** 2 * np.nansum(problem.y**2, axis=0)
-            given = 0 if yerr is None else np.where(seen, yerr**2, 0).sum(axis=0) / rows.clip(1)
-        else:
-            self._fit = fit = least_squares(problem)
-            variances = np.mean(fit.residual_norms**2, keepdims=True) / max(fit.count(True), 1)
-            is_rounding = fit.residual_norms <= _ROUNDING * norms((fit.r @ fit.params).T)
-            self.are_zero = np.array([is_rounding.all()])
-            given = 0 if yerr is None else np.mean(yerr**2)
-        self.has_yerr = np.broadcast_to(np.greater(given, 0), variances.shape)
-        variances = np.maximum(variances, 1e-3 * given)
+        variances, given, self.are_zero = self._of_each() if separate else self._of_all()
+        self.has_yerr = bool(np.count_nonzero(given))
+        variances = np.maximum(variances, _LEAST_BESIDE_ERRORS * given)
         # What is left for the covariance to explain.
         self.sizes = np.maximum(variances - given, _LEAST_SHARE * variances) + 1e-300
+
+    def _of_each(self) -> tuple[Array, Array | float, Array]:
+        """Return the variances, the mean squares of `yerr`, and whether X fits y exactly."""
+        X, y, yerr = self.problem.X, self.problem.y, self.problem.noise.yerr
+        self._values, rows, given = _of_each_column(X, y), len(y), 0.0
+        residuals = self._values
+        if yerr is not None:  # which is infinite in a gap
+            seen = ~np.isnan(y)
+            rows, residuals, y = seen.sum(axis=0), *(np.where(seen, x, 0) for x in (residuals, y))
+            given = np.where(seen, yerr**2, 0).sum(axis=0) / np.maximum(rows, 1)
+        squares, whole = (np.einsum("ij,ij->j", x, x) for x in (residuals, y))
+        are_zero = squares <= (100 * _ROUNDING) ** 2 * whole
+        return squares / np.maximum(rows - X.shape[1], 1), given, are_zero
+
+    def _of_all(self) -> tuple[Array, Array | float, Array]:
+        """Return the same for one problem."""
+        self._fit = fit = least_squares(self.problem)
+        yerr, (p, k) = self.problem.noise.yerr, fit.params.shape
+        left, explained = fit.residual_norms.tolist(), fit.partial.triangle[:, p:].T.tolist()
+        pairs = zip(left, explained, strict=True)
+        is_zero = all(norm <= _ROUNDING * math.hypot(*parts) for norm, parts in pairs)
+        variance = sum([norm * norm for norm in left]) / k / max(fit.count(reml=True), 1)
+        given = 0.0 if yerr is None else float(np.square(yerr).sum()) / len(yerr)
+        return np.array([variance]), given, np.array([is_zero])
 
     @cached_property
     def values(self) -> Array:

@@ -59,7 +59,7 @@ class _Lines:
     def errors(self) -> Array:
         return self._spread[1]
 
-    def _along_ridge(self, i: int, chosen: Array, offsets: Array, followers: Array) -> Array:
+    def _along_ridge(self, i: int, chosen: Array, offsets: Array, followers: Array | bool) -> Array:
         """Return the `chosen` peaks moved by local offsets (problems, count) in one coordinate.
 
         The `followers` move with it as the information says, which keeps the line on the ridge.
@@ -67,7 +67,7 @@ class _Lines:
         covariances = self._spread[0][chosen, i]
         ratios = covariances / covariances[:, i, None]
         ratios *= followers & self.frame.is_inside[chosen]
-        steps = (offsets[:, :, None] * ratios[:, None]).clip(-_FURTHEST, _FURTHEST)
+        steps = np.minimum(np.maximum(offsets[:, :, None] * ratios[:, None], -_FURTHEST), _FURTHEST)
         steps[:, :, i] = offsets
         steps = np.where(self.transform.is_variance, np.expm1(steps), steps)
         return self.best.x[chosen, None] + self.frame.rates[chosen, None] * steps
@@ -79,10 +79,12 @@ class _Lines:
         points = self._along_ridge(i, chosen, offsets[None], self.transform.is_variance)
         return Line(self.best.owners[chosen], points, slice(_POINTS // 2 - 1, _POINTS // 2 + 1))
 
-    def _where_weak(self, i: int, sizes: Array) -> Peaks:
-        """Return the peaks that hardly determine a coordinate, or the `sizes` of its term."""
-        errors = self.errors[:, sizes | (np.arange(len(sizes)) == i)]
-        return self.best.take(errors.max(axis=1) > _WEAK)
+    def _where_weak(self, i: int, sizes: Array) -> Peaks | None:
+        """Return any peaks that hardly determine a coordinate, or the `sizes` of its term."""
+        own = sizes.copy()
+        own[i] = True
+        is_weak = self.errors.compress(own, 1).max(axis=1) > _WEAK
+        return self.best.take(is_weak) if np.count_nonzero(is_weak) else None
 
     def _with_share(self, peaks: Peaks, sizes: Array, share: float) -> Array:
         """Return their points with one term at a share of the residuals' variance."""
@@ -90,8 +92,10 @@ class _Lines:
         return np.where(sizes, sized, peaks.x)
 
     def _at_other_lengths(self, i: int, sizes: Array) -> Iterator[Line]:
-        weak, (low, high) = self._where_weak(i, sizes), self.starts.spread[:, i]
-        for share in _WEAK_SHARES if len(weak.owners) else ():
+        if (weak := self._where_weak(i, sizes)) is None:
+            return
+        low, high = self.starts.spread[:, i]
+        for share in _WEAK_SHARES:
             points = np.repeat(self._with_share(weak, sizes, share)[:, None], _LENGTHS, axis=1)
             points[:, :, i] = np.linspace(low, high, _LENGTHS)
             yield Line(weak.owners, points)
@@ -99,7 +103,8 @@ class _Lines:
     def _at_other_periods(self, i: int, leaf: int) -> Iterator[Line]:
         """The user's own, and the leaf's guesses."""
         sizes = self.transform.sizes_of(leaf)
-        weak = self._where_weak(i, sizes)
+        if (weak := self._where_weak(i, sizes)) is None:
+            return
         bases = np.stack([self._with_share(weak, sizes, share) for share in _FAINT_SHARES], axis=1)
         bases = self.starts.sharpened(bases)
         bases[:, :, i] = self.transform.start[weak.owners, i, None]
@@ -115,15 +120,18 @@ class _Lines:
         is_inside = points[:, 0, i] != x
         return Line(owners[is_inside], points[is_inside])
 
-    def _at_least_variance(self, i: int) -> Line:
-        """It is tried only if it lies within a few standard errors."""
-        low = self.transform.low[self.best.owners, i]
-        shares = (low - self.best.x[:, i]) / self.frame.rates[:, i]
-        is_near = self.frame.is_inside[:, i] & (-shares < _NEAR_LIMIT * self.errors[:, i])
-        (chosen,), everything = is_near.nonzero(), np.ones(self.transform.size, dtype=bool)
-        points = self._along_ridge(i, chosen, np.log1p(shares[chosen, None]), everything)
-        points[:, 0, i] = low[chosen]
-        return Line(self.best.owners[chosen], points)
+    def _at_least_variances(self) -> Iterator[Line]:
+        """Each is tried only if it lies within a few standard errors."""
+        frame, low = self.frame, self.transform.low.take(self.best.owners, 0)
+        shares = (self.best.x - low) / frame.rates
+        is_near = (
+            frame.is_inside & self.transform.is_variance & (shares < _NEAR_LIMIT * self.errors)
+        )
+        for i in is_near.any(axis=0).nonzero()[0].tolist():
+            (chosen,) = is_near[:, i].nonzero()
+            points = self._along_ridge(i, chosen, np.log1p(-shares[chosen, i, None]), True)
+            points[:, 0, i] = low[chosen, i]
+            yield Line(self.best.owners[chosen], points)
 
     def after_stand_in(self) -> Iterator[Line]:
         """Yield the ripples of lengths, which it lacks, and cycles that were lost on leaving it."""
@@ -144,9 +152,9 @@ class _Lines:
                 yield from self._at_other_periods(own.start, leaf)
             if coordinates.ends_are_answers and not coordinates.is_variance:
                 yield from map(self._at_nearer_end, range(own.start, own.stop))
-            # A variance can hide a peak at zero only where a shape may take its place.
-            if coordinates.is_variance and len(self.starts.terms) > 1 and len(self.starts.axes):
-                yield self._at_least_variance(own.start)
+        # A variance can hide a peak at zero only where a shape may take its place.
+        if len(self.starts.terms) > 1 and self.starts.axes:
+            yield from self._at_least_variances()
 
 
 def _places_to_climb(line: Line, depths: Array) -> Array:
@@ -233,7 +241,9 @@ def _follow_lines(
     lines_through: Callable[[Peaks], Iterable[Line]],
     pilot: Surface | None = None,
 ) -> Peaks:
-    best = peaks.take(peaks.leads & np.isfinite(peaks.llf))
+    best = peaks.best
+    if np.count_nonzero(is_invalid := best.llf == -np.inf):
+        best = best.take(~is_invalid)
     for _ in range(_ROUNDS):
         lines = [line for line in lines_through(best) if len(line.owners)]
         if not lines:

@@ -35,11 +35,13 @@ def _is_apart(surface: Surface, peaks: Peaks, best: Peaks) -> Array:
 
 def find_rivals(surface: Surface, peaks: Peaks) -> tuple[Array, Array]:
     """Return the depth of each problem's rival among ranked peaks, and its ratio of errors."""
-    leads, diffuse = peaks.leads, surface.objective.problem.labels.diffuse
-    depths, ratios = np.full((2, int(leads.sum())), np.nan)
-    if leads.all() or peaks.errors.shape[1] == diffuse:
+    diffuse = surface.objective.problem.labels.diffuse
+    depths, ratios = np.full((2, len(surface.transform.units)), np.nan)
+    if peaks.errors.shape[1] == diffuse or len(peaks.llf) == len(depths):
         return depths, ratios
-    best = peaks.take(leads)
+    if not np.count_nonzero(peaks.converged & ~peaks.leads):
+        return depths, ratios
+    best = peaks.best
     is_rival, _, worst = _compared(peaks, best, diffuse)
     if is_rival.any():
         is_rival[is_rival] = _is_apart(surface, peaks.take(is_rival), best)

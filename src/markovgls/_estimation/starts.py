@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from .._covariance.base import Leaf
-from .._runtime.cached import cached_property
 from .._runtime.types import Array
 from .residuals import Residuals
 from .transform import ParameterTransform
@@ -36,13 +35,22 @@ def nearest_points(count: int, dimensions: int) -> Array:
 
 
 @functools.lru_cache(maxsize=32)
-def _grid(count: int, levels: tuple[float, ...], terms: int) -> tuple[Array, Array]:
-    """Return places from 0 to 1 on axes with so many `levels`, and the terms' shares."""
-    cube, steps = even_points(count, len(levels) + max(terms - 1, 0)), np.array(levels)
-    places, shares = cube[:, : len(levels)], np.ones((count, terms))
-    places = np.where(steps > 0, (np.floor(places * steps) + 0.5) / steps.clip(1), places)
-    shares[:, :-1] = np.exp(_SHARES * (2 * cube[:, len(levels) :] - 1))
-    return places, shares / shares.sum(axis=1, keepdims=True)
+def _places(count: int, dimensions: int, levels: tuple[int, ...]) -> Array:
+    """Return places from 0 to 1 on the cube's first axes, which may have only some `levels`."""
+    places, steps = even_points(count, dimensions)[:, : len(levels)], np.array(levels)
+    return np.where(steps > 0, (np.floor(places * steps) + 0.5) / steps.clip(1), places)
+
+
+@functools.lru_cache(maxsize=32)
+def _share_factors(
+    count: int, axes: int, terms: int, carriers: tuple[tuple[int, float], ...]
+) -> Array:
+    """Return factors on coordinates with a term and a power each, from the cube's last axes."""
+    shares = np.ones((max(count, 1), max(terms, 1)))
+    if count and terms > 1:
+        shares[:, :-1] = np.exp(_SHARES * (2 * even_points(count, axes + terms - 1)[:, axes:] - 1))
+    numbers, powers = zip(*carriers, strict=True)
+    return (shares / shares.sum(axis=1, keepdims=True))[:, numbers] ** np.array(powers)
 
 
 class _Guess(NamedTuple):
@@ -58,43 +66,43 @@ class Starts:
         self.transform, self.residuals = transform, residuals
         self._guesses: dict[int, list[_Guess]] = {}
         self.centre = np.where(np.isnan(transform.centre), transform.start, transform.centre)
-        self.spread = np.full((2, transform.size), np.nan)
-        self._sharpest = self.spread[0].copy()
-        self._levels = np.zeros(transform.size)
-        cycles = {i for i, leaf in enumerate(transform.cov._leaves()) if leaf._cycle()}
-        for coordinates, leaf, own in transform.blocks:
-            self._levels[own] = coordinates.levels
-            if coordinates.spread is not None:
-                self.spread[0, own], self.spread[1, own] = coordinates.spread
-            if coordinates.sharpest is not None and cycles & transform.in_terms_with(leaf):
-                self._sharpest[own] = coordinates.sharpest
-        self.spread = self.spread.clip(transform.low[0], transform.high[0])
-        self.axes = np.flatnonzero(~np.isnan(self.spread[0]))
-        self.has_sharp_cycles = not np.isnan(self._sharpest).all()
-        self.terms = np.array(sorted(set(transform.leaf_of[transform.carries].tolist())))
+        leaves, table = transform.cov._leaves(), []
+        cycles = {i for i, leaf in enumerate(leaves) if leaf._cycle()}
+        for own, leaf, _ in transform.blocks:
+            sharpest = own.sharpest if cycles and cycles & transform.in_terms_with(leaf) else None
+            table += zip(*map(own.each, (*(own.spread or (None, None)), sharpest)), strict=True)
+        columns = np.array(table).T
+        self.spread = np.minimum(np.maximum(columns[:2], transform.low[0]), transform.high[0])
+        self._sharpest = columns[2]
+        self.has_sharp_cycles = not all(math.isnan(row[2]) for row in table)
+        self.axes = [i for i, row in enumerate(table) if not math.isnan(row[0])]
+        self.terms = sorted({axis.leaf for axis in transform.axes if axis.power})
         self.dimensions = len(self.axes) + max(len(self.terms) - 1, 0)
+        searched = {axis.leaf for axis in transform.axes}
+        self.guessing_leaves = [
+            (i, leaf) for i, leaf in enumerate(leaves) if i in searched and leaf._has_guesses
+        ]
 
     def given(self) -> Array:
         """Return the user's start (problems, 1 or 2, size), and that with the size of the data."""
         transform, start = self.transform, self.transform.start
-        if transform.can_rescale or not len(self.terms):
+        if transform.can_rescale or not self.terms:
             return start[:, None]
-        sizes = np.abs(start[:, transform.carries]) ** (1 / transform.powers[transform.carries])
-        largest = sizes.max(axis=1)
-        resized = transform.chart.rescaled(start, 1 / np.where(largest > 0, largest, 1))
+        carries = transform.carries
+        largest = (np.abs(start.compress(carries, 1)) ** (1 / transform.powers[carries])).max(1)
+        largest[largest == 0] = 1
+        resized = transform.chart.rescaled(start, 1 / largest)
         return np.concatenate([start[:, None], resized[:, None]], axis=1)
 
-    def _with_shares(self, x: Array, shares: Array) -> Array:
-        """Multiply each term of x (problems, points, size) by its share (points, terms)."""
-        if len(self.terms) < 2:
-            return x
-        term = np.searchsorted(self.terms, self.transform.leaf_of).clip(0, len(self.terms) - 1)
-        return x * shares[:, term] ** self.transform.powers
+    def _factors(self, count: int) -> Array:
+        """Return what gives each term its share, at so many points; with none, equal shares."""
+        axes, terms = self.transform.axes, self.terms
+        carriers = tuple([(terms.index(x.leaf) if x.power else 0, x.power) for x in axes])
+        return _share_factors(count, len(self.axes), len(terms), carriers)
 
     def middle(self) -> Array:
         """Return the centre (problems, 1, size), at which all terms have equal shares."""
-        shares = np.ones((1, len(self.terms))) / max(len(self.terms), 1)
-        return self._with_shares(self.centre[:, None], shares)
+        return self.centre[:, None] * self._factors(0)
 
     def sharpened(self, x: Array) -> Array:
         """Return points (problems, count, size) at the shapes that show their cycles best."""
@@ -102,18 +110,11 @@ class Starts:
 
     def grid(self, count: int) -> Array:
         """Return points (problems, count, size). What no axis moves stays at the centre."""
-        places, shares = _grid(count, tuple(self._levels[self.axes].tolist()), len(self.terms))
-        x = np.repeat(self.centre[:, None], count, axis=1)
-        low, high = self.spread[:, self.axes]
+        levels = tuple([self.transform.axes[i].coordinates.levels for i in self.axes])
+        x, places = self.centre[:, None].repeat(count, 1), _places(count, self.dimensions, levels)
+        low, high = self.spread.take(self.axes, 1)
         x[:, :, self.axes] = low + (high - low) * places
-        return self._with_shares(x, shares)
-
-    @cached_property
-    def guessing_leaves(self) -> list[tuple[int, Leaf]]:
-        leaves = enumerate(self.transform.cov._leaves())
-        return [
-            (i, leaf) for i, leaf in leaves if leaf._has_guesses and i in self.transform.leaf_of
-        ]
+        return x * self._factors(count)
 
     def _guesses_for(self, owner: int) -> list[_Guess]:
         if owner not in self._guesses:

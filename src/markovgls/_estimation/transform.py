@@ -7,10 +7,9 @@ a matrix. The engines see its *values*. The *coordinates* are those that its lea
 
 from __future__ import annotations
 
-import enum
 import itertools
 import math
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Container, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,11 +17,11 @@ import numpy as np
 from .._covariance.base import Covariance, Leaf
 from .._covariance.coordinates import Coordinates, MatrixRoot, Sample, Variance, plain_coordinates
 from .._covariance.domains import Role
-from .._covariance.state_model import peaks
+from .._covariance.state_model import greatest_variance
 from .._runtime.cached import cached_property
 from .._runtime.dispatch import climber
 from .._runtime.types import Array
-from .._state.functions import complex_step
+from .._state.functions import COMPLEX_STEP
 from .._state.program import Number, Value
 from .._state.tape import record
 from .amplitudes import Node, carriers, enclosing_products, scaling_leaves
@@ -32,8 +31,8 @@ from .residuals import Residuals
 _TINY = 1e-250  # a variance that takes up a factor must leave room for the sums that it enters
 
 
-class Limit(enum.IntEnum):
-    """Why a coordinate goes no further."""
+class Limit:
+    """Why a coordinate goes no further. They are plain numbers, which NumPy compares quickly."""
 
     NUMERICAL = 0  # it is as good as zero or infinite there
     ANSWER = 1  # a variance of zero, or a moving average on the unit circle
@@ -47,6 +46,19 @@ class Block(NamedTuple):
     coordinates: Coordinates
     leaf: int
     own: slice  # of x
+
+
+class Axis(NamedTuple):
+    """One coordinate. The numbers are its own share of those of its `Coordinates`, or NaN."""
+
+    coordinates: Coordinates
+    leaf: int
+    column: int  # of the values
+    power: float  # zero unless it carries the unit of y²
+    unit: float
+    centre: float
+    low: float
+    high: float
 
 
 def _all_values(x: list[Value], forms: tuple[tuple[Any, ...], ...]) -> list[Number]:
@@ -72,34 +84,30 @@ class ParameterTransform:
     ) -> None:
         """White variances are kept above `least_white`, as a share of the residuals' variance."""
         self.reported, self.constraints = reported, constraints
-        held, sample = constraints.held, residuals.sample
+        (held, bounds), sample = constraints, residuals.sample
         self.names = [name for name in reported._parameters if name not in held]
         self.free = np.array([name not in held for name in reported._parameters])
-        edges = itertools.accumulate(
-            (len(leaf._values()) for leaf in reported._leaves()), initial=0
-        )
-        self._leaf_slices = list(itertools.starmap(slice, itertools.pairwise(edges)))
+        counts = [len(leaf._values()) for leaf in reported._leaves()]
+        edges = itertools.pairwise(itertools.accumulate(counts, initial=0))
+        self._leaf_slices = [slice(*pair) for pair in edges]
         self._absorbers: dict[int, list[int]] = {}
         self.cov = self._working(sample)
+        self._factors = carriers(reported, held)
         self.blocks: list[Block] = []
-        columns = self._place_blocks(sample, least_white)
-        self.columns = np.array(columns, dtype=int)  # of the values, for each coordinate
-        self.size = len(columns)
-        forms = tuple((len(x.coordinates.keys), *x.coordinates.form) for x in self.blocks)
-        self._tape = record(_all_values, self.size, forms)
+        self.axes: list[Axis] = []
+        self._place_blocks(sample, least_white)
+        axes, self.size = self.axes, len(self.axes)
+        self.columns = np.array([axis.column for axis in axes], dtype=int)
+        self.is_variance = np.array([axis.coordinates.is_variance for axis in axes], dtype=bool)
+        self.powers = np.array([axis.power for axis in axes])
+        self.carries = self.powers > 0
+        self.centre = np.array([axis.centre for axis in axes])
         self.roots = [(own.start, x.size) for x, _, own in self.blocks if isinstance(x, MatrixRoot)]
-        self.is_variance = self._each(lambda block: block.coordinates.is_variance).astype(bool)
-        self.leaf_of = self._each(lambda block: block.leaf).astype(int)
+        forms = tuple([(len(x.coordinates.keys), *x.coordinates.form) for x in self.blocks])
+        self._tape = record(_all_values, self.size, forms)
 
-        self.centre = self._each(lambda block: block.coordinates.centre)
-
-        self._factors = factors = carriers(reported, held)
-        self.carries = np.array([leaf in factors for leaf in self.leaf_of.tolist()])
-        self.powers = self._each(lambda block: block.coordinates.power) * self.carries
-        self.carries &= self.powers > 0
-        units = self._units(sample, factors)
-        self.units = units * np.where(self.carries, residuals.sizes[:, None], 1)
-        self.start = self.locate(np.repeat(self.cov._vector, len(self.units), axis=0))
+        self.units = self._units(sample) * np.where(self.carries, residuals.sizes[:, None], 1.0)
+        self.start = self.locate(self.cov._vector)
         stated = self._set_limits()
         self.chart = climber.Chart(
             self._tape,
@@ -113,16 +121,10 @@ class ParameterTransform:
             powers=self.powers,
             is_variance=self.is_variance,
         )
-        is_scalable = bool(scaling_leaves(reported, Node(reported), held | set(constraints.bounds)))
         # The best overall size is then known in closed form.
-        self.can_rescale = is_scalable and not least_white and not residuals.has_yerr.any()
-
-    def _each(self, entries: Callable[[Block], Any]) -> Array:
-        """Return a number for each coordinate, from one or several for each block."""
-        out = np.empty(self.size)
-        for block in self.blocks:
-            out[block.own] = entries(block)
-        return out
+        self.can_rescale = not (least_white or residuals.has_yerr) and bool(
+            scaling_leaves(reported, Node(reported), held.union(bounds))
+        )
 
     def _keys(self, leaf: int, excluded: Container[str]) -> set[str]:
         parameters = self.reported._parameters.items()
@@ -161,40 +163,43 @@ class ParameterTransform:
             elif key in free - covered:
                 yield plain_coordinates(key, value, domain)
 
-    def _place_blocks(self, sample: Sample, least_white: float) -> list[int]:
-        columns: list[int] = []
+    def _place_blocks(self, sample: Sample, least_white: float) -> None:
         for number, leaf in enumerate(self.cov._leaves()):
             first = self._leaf_slices[number].start
             column_of = {key: first + i for i, key in enumerate(leaf._values())}
-            for coordinates in self._leaf_coordinates(number, leaf, sample, least_white):
-                own = slice(len(columns), len(columns) + len(coordinates.keys))
-                self.blocks.append(Block(coordinates, number, own))
-                columns += [column_of[key] for key in coordinates.keys]
-        return columns
+            for own in self._leaf_coordinates(number, leaf, sample, least_white):
+                place, power = len(self.axes), own.power if number in self._factors else 0.0
+                self.blocks.append(Block(own, number, slice(place, place + len(own.keys))))
+                numbers = map(own.each, (own.units, own.centre, *own.limits))
+                for key, *rest in zip(own.keys, *numbers, strict=True):
+                    self.axes.append(Axis(own, number, column_of[key], power, *rest))
 
-    def _units(self, sample: Sample, factors: dict[int, list[Node]]) -> Array:
+    def _units(self, sample: Sample) -> Array:
         """Return units in which each term has a variance of about 1 at the central coordinates.
 
         A variance that does not carry the unit of y² keeps the size that the user gave it.
         """
-        units, values = self._each(lambda block: block.coordinates.units), self.cov._vector.copy()
-        given = values[0, self.columns]
-        is_unset = np.isnan(units)
-        units[is_unset] = np.where(self.carries | (given == 0), 1, given)[is_unset]
-        central = units * self._tape(self.centre[None])[0]
-        values[0, self.columns] = np.where(np.isnan(self.centre), given, central)
+        values, units = self.cov._vector[0].tolist(), []
+        for axis, shape in zip(self.axes, self._tape(self.centre[None])[0].tolist(), strict=True):
+            given = 1.0 if axis.power else values[axis.column] or 1.0
+            units.append(given if math.isnan(axis.unit) else axis.unit)
+            if not math.isnan(axis.centre):
+                values[axis.column] = units[-1] * shape
 
         def peak(node: Node) -> float:
             last = self._leaf_slices[node.first + len(node.cov._leaves()) - 1]
-            own = values[:, self._leaf_slices[node.first].start : last.stop]
-            size = float(peaks(self._subtree(node), sample.points, own)[0])
+            own = np.array([values[self._leaf_slices[node.first].start : last.stop]])
+            size = greatest_variance(self._subtree(node), sample.points, own)
             return size if 0 < size < math.inf else 1.0
 
-        for leaf, others in factors.items():
-            own = self.carries & (self.leaf_of == leaf)
-            itself = [Node(self.cov._leaves()[leaf], leaf)] if is_unset[own].any() else []
-            units[own] /= math.prod(map(peak, others + itself))
-        return units
+        for leaf, others in self._factors.items():
+            own = [i for i, axis in enumerate(self.axes) if axis.power and axis.leaf == leaf]
+            is_unset = any(math.isnan(self.axes[i].unit) for i in own)
+            itself = [Node(self.cov._leaves()[leaf], leaf)] if is_unset else []
+            size = math.prod(map(peak, others + itself))
+            for i in own:
+                units[i] /= size
+        return np.array(units)
 
     def _subtree(self, node: Node) -> Covariance:
         """Return the working form of a part of the reported covariance."""
@@ -207,33 +212,34 @@ class ParameterTransform:
 
         Return those that were stated for the values, with NaN for none.
         """
-        parameters = list(
-            zip(self.reported._parameters, self.cov._parameters.values(), strict=True)
-        )
-        stated, kinds = np.full((2, self.size), np.nan), np.zeros((2, self.size), dtype=int)
-        limits = [self._each(lambda block: block.coordinates.limits[0])]
-        limits.append(self._each(lambda block: block.coordinates.limits[1]))
-        kinds[:] = self._each(lambda block: block.coordinates.ends_are_answers) * Limit.ANSWER
-        for i, column in enumerate(self.columns.tolist()):
-            name, (_, _, value, domain) = parameters[column]
-            bounds = self.constraints.bounds.get(name, (-math.inf, math.inf))
+        names, parameters = list(self.reported._parameters), list(self.cov._parameters.values())
+        stated: list[list[float]] = [[], []]
+        kinds: list[list[int]] = [[], []]
+        for axis in self.axes:
+            _, _, value, domain = parameters[axis.column]
+            bounds = self.constraints.bounds.get(names[axis.column], (-math.inf, math.inf))
             for side, widest in enumerate((min, max)):
+                end = math.nan
+                kind = Limit.ANSWER if axis.coordinates.ends_are_answers else Limit.NUMERICAL
                 is_in_domain = domain.role is Role.REAL or domain.low < bounds[side] < domain.high
                 if is_in_domain and math.isfinite(bounds[side]):
-                    stated[side, i], kinds[side, i] = bounds[side], Limit.BOUND
+                    end, kind = bounds[side], Limit.BOUND
                 elif domain.searched and domain.searched[side]:
-                    stated[side, i] = widest(domain.searched[side], value)
-                    kinds[side, i] = Limit.STATED
-        self.limit_kinds = kinds
-        low, high = (np.repeat(side[None], len(self.units), axis=0) for side in limits)
-        if not np.isnan(stated).all():
+                    end, kind = widest(domain.searched[side], value), Limit.STATED
+                stated[side].append(end)
+                kinds[side].append(kind)
+        self.limit_kinds, ends = np.array(kinds, dtype=int), np.array(stated)
+        low = np.array([[axis.low for axis in self.axes]])
+        high = np.array([[axis.high for axis in self.axes]])
+        if max(kinds[0] + kinds[1]) >= Limit.STATED:
+            low, high = (limit.repeat(len(self.units), axis=0) for limit in (low, high))
             for coordinates, _, own in self.blocks:
-                for side, limit in zip(stated[:, own], (low, high), strict=True):
-                    if not np.isnan(side).all():
-                        located = coordinates.locate(side / self.units[:, own])
-                        limit[:, own] = np.where(np.isnan(side), limit[:, own], located)
+                for given, limit in zip(ends[:, own], (low, high), strict=True):
+                    if not np.isnan(given).all():
+                        located = coordinates.locate(given / self.units[:, own])
+                        limit[:, own] = np.where(np.isnan(given), limit[:, own], located)
         self.low, self.high = np.minimum(low, self.start), np.maximum(high, self.start)
-        return stated
+        return ends
 
     def values(self, x: Array, owners: Array) -> Array:
         """Return all the working values (sets, parameters). Rounding takes none past a bound."""
@@ -241,9 +247,10 @@ class ParameterTransform:
 
     def locate(self, values: Array, owners: Any = slice(None)) -> Array:
         """Return the coordinates of working values."""
-        x = values[:, self.columns] / self.units[owners]
+        x = values.take(self.columns, 1) / self.units[owners]
         for coordinates, _, own in self.blocks:
-            x[:, own] = coordinates.locate(x[:, own])
+            if not coordinates.is_variance:
+                x[:, own] = coordinates.locate(x[:, own])
         return x
 
     @cached_property
@@ -261,34 +268,37 @@ class ParameterTransform:
     def sizes_of(self, leaf: int) -> Array:
         """Return which coordinates give the terms of a leaf their size."""
         leaves = self.in_terms_with(leaf)
-        return self.carries & [own in leaves for own in self.leaf_of.tolist()]
+        return np.array([axis.power > 0 and axis.leaf in leaves for axis in self.axes])
 
     def report(self, values: Array) -> Array:
         """Return the user's parameters (sets, parameters), from working values."""
+        if self.cov is self.reported:
+            return values
         leaves, slices = self.cov._leaves(), self._leaf_slices
-        out = np.hstack([x._as_reported(values[:, s]) for x, s in zip(leaves, slices, strict=True)])
-        for i, others in self._absorbers.items():
-            parameters = self.reported._parameters.values()
-            scaled = [p.leaf in others and p.domain.role is Role.VARIANCE for p in parameters]
-            out[:, scaled] *= np.exp(leaves[i]._log_excess(values[:, slices[i]]))[:, None]
+        with np.errstate(all="ignore"):
+            parts = [x._as_reported(values[:, s]) for x, s in zip(leaves, slices, strict=True)]
+            out = np.concatenate(parts, axis=1)
+            for i, others in self._absorbers.items():
+                parameters = self.reported._parameters.values()
+                scaled = [p.leaf in others and p.domain.role is Role.VARIANCE for p in parameters]
+                out[:, scaled] *= np.exp(leaves[i]._log_excess(values[:, slices[i]]))[:, None]
         return out
 
     def can_report(self, reported: Array) -> Array:
         """Whether each set's parameters have stayed within the range of doubles."""
+        is_finite = np.isfinite(reported).all(axis=1)
+        if not self._absorbers:
+            return np.asarray(is_finite)
         parameters = self.reported._parameters.values()
         absorbers = {leaf for others in self._absorbers.values() for leaf in others}
         scaled = [p.leaf in absorbers and p.domain.role is Role.VARIANCE for p in parameters]
-        largest = reported[:, scaled].max(axis=1, initial=0.0) if absorbers else 1.0
-        return np.asarray(
-            np.isfinite(reported).all(axis=1) & (largest > _TINY) & (largest < 1 / _TINY)
-        )
+        largest = reported[:, scaled].max(axis=1, initial=0.0)
+        return np.asarray(is_finite & (largest > _TINY) & (largest < 1 / _TINY))
 
     def reported_slopes(self, x: Array, owner: int) -> Array:
         """Return the derivatives (size, free parameters) of the user's parameters at one set."""
-
-        def report(x: Array) -> Array:
-            values = np.repeat(self.cov._vector, len(x), axis=0).astype(x.dtype)
-            values[:, self.columns] = self._tape(x) * self.units[owner]
-            return self.report(values)
-
-        return complex_step(report, x[None])[0][:, self.free]
+        slopes = self.chart.slopes(x, owner)
+        if self.cov is not self.reported:
+            values = self.values(x[None], np.array([owner]))
+            slopes = self.report(values + 1j * COMPLEX_STEP * slopes).imag / COMPLEX_STEP
+        return slopes.compress(self.free, 1)

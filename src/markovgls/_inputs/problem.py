@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any, NoReturn
 
 import numpy as np
@@ -25,6 +25,7 @@ from .._covariance.points import Points
 from .._covariance.stored import Stored
 from .._covariance.terms import Kind, warn_of_short_steps
 from .._runtime.errors import NoRowsError
+from .._runtime.records import replace
 from .._runtime.threads import interruptible
 from .._runtime.types import Array
 from . import rows
@@ -95,6 +96,8 @@ class Problem:
 
     def as_given(self, numbers: dict[str, Any]) -> dict[str, Any]:
         """Return numbers for parameters, or arrays of them, in the types that the user gave."""
+        if self.given is self.cov:  # whose parameters are plain numbers
+            return numbers
         given, scales = self.given._parameters, self.scales
         return {
             name: like(given[name].value, x / scales.get(name, 1)) for name, x in numbers.items()
@@ -107,6 +110,8 @@ class Problem:
         return self.with_bound(cov.with_parameters(changes))
 
     def with_bound(self, cov: Covariance) -> Problem:
+        if cov is self.cov:
+            return self
         noise = Noise(cov._expansion, self.points, self.noise.yerr, cov=cov)
         return replace(self, cov=cov, noise=noise)
 

@@ -150,6 +150,7 @@ class Frame:
     outward_slopes: Array
     is_inside: Array
     is_held: Array
+    is_free: bool
     def __init__(
         self, chart: Chart, owners: Array, x: Array, *, gradient: Array, information: Array
     ) -> None: ...

@@ -70,7 +70,8 @@ def sweep(
 
 def reduce_plainly(X: Array, y: Array, threads: int | None) -> Partial:
     """Return the partial result of rows that are white already."""
-    flat = sweep(0, threads, n=len(X), m=0, alpha=np.broadcast_to(1.0, len(X)), X=X, y=y)[1]
+    ones: Array = np.ndarray(len(X), float, np.ones(1), strides=(0,))  # quicker than `broadcast_to`
+    flat = sweep(0, threads, n=len(X), m=0, alpha=ones, X=X, y=y)[1]
     return Partial(flat, X.shape[1], y.shape[1])
 
 

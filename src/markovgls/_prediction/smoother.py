@@ -9,7 +9,7 @@ import numpy as np
 
 from .._covariance.noise import Noise
 from .._covariance.points import Points
-from .._covariance.state_model import StateModel, peaks
+from .._covariance.state_model import StateModel, greatest_variance
 from .._engines.state import StateCholesky, rows_of, run_filter
 from .._runtime.dispatch import scalar
 from .._runtime.threads import run, split
@@ -101,7 +101,7 @@ class Smoother:
         order = np.where(self.sources >= 0, self.sources, target.n - 1 - self.sources).astype(int)
         variances, shared = target.row_noise(white)
         # New rows may repeat others, so each gets a trace of noise that keeps its α positive.
-        peak = peaks(noise.cov, self.points, noise.cov._vector)[0]
+        peak = greatest_variance(noise.cov, self.points, noise.cov._vector)
         misfit = self.model.error[0] * (noise.floor or peak)
         variances[0 if shared else target.n :] += max(1e-13 * peak, 1e-300) + misfit
         model = self.route.smoother_model(self.points, target.leaves, quiet=True)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._covariance.noise import Noise
-from .._covariance.state_model import peaks, state_model
+from .._covariance.state_model import greatest_variance, state_model
 from .._engines.state import StateCholesky
 from .._linalg.kalman import pass_work
 from .._runtime.types import Array
@@ -34,7 +34,7 @@ class StateProduct:
         pairs = points.n * points.longest_group
         if pairs < _FEW_PAIRS and pass_work(model.compiled, points.n, 1) > _WORK_A_PAIR * pairs:
             return None
-        loud = _LOUDNESS * float(np.sqrt(peaks(cov, points, cov._vector)[0])) or 1.0
+        loud = _LOUDNESS * float(np.sqrt(greatest_variance(cov, points, cov._vector))) or 1.0
         drowned = Noise(noise.original, points, np.broadcast_to(loud, points.n), cov=cov)
         return cls(StateCholesky(drowned, model), loud * loud)
 

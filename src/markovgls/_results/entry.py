@@ -27,8 +27,8 @@ from .fitting import (
     reported_covariance,
     with_cluster_errors,
 )
+from .form_names import form_of
 from .result import Result
-from .summary import form_of
 
 
 def announced(fit: Fit) -> Result:

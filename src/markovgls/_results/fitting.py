@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from .._estimation.objective import raise_cause
 from .._estimation.transform import ParameterTransform
 from .._inputs.problem import Problem
 from .._linalg.tall import substitute
+from .._runtime.records import replace
 from .._runtime.types import Array
 from .._solve.fitted_data import FittedData
 from .._solve.gls import Solution, route_for_fit, solve_gls
@@ -123,7 +123,7 @@ def reported_covariance(
     problem: Problem, transform: ParameterTransform, values: Array
 ) -> Covariance:
     """Return the user's covariance with its free parameters at reported values."""
-    triples = zip(problem.given._parameters, values.tolist(), transform.free, strict=True)
+    triples = zip(problem.given._parameters, values.tolist(), transform.free.tolist(), strict=True)
     numbers = {name: x for name, x, is_free in triples if is_free}
     return problem.given.with_parameters(problem.as_given(numbers))
 
@@ -138,8 +138,7 @@ def covariance_at_peak(problem: Problem, estimates: Estimates) -> Covariance:
     if estimates.status[0] == Status.INVALID:
         raise_cause(estimates.curvature.surface.objective)
         raise ValueError("the likelihood is not finite at any start; rescale y or the covariance")
-    with np.errstate(all="ignore"):
-        reported = estimates.transform.report(estimates.values)
+    reported = estimates.transform.report(estimates.values)
     if not estimates.transform.can_report(reported)[0]:
         raise ValueError(
             "the variance that goes with the estimated scale is beyond the range of floating "
@@ -193,6 +192,10 @@ def fit_estimated(
     problem = problem.copy()
     estimates = estimate_noise(problem, task, progress=progress, is_near=is_near)
     given = covariance_at_peak(problem, estimates)
-    at_peak = replace(problem.with_values(estimates.values[0], estimates.cov), given=given)
+    if estimates.cov is problem.given:  # the search has moved the user's own numbers
+        at_peak = problem.with_bound(given)
+    else:
+        at_peak = problem.with_values(estimates.values[0], estimates.cov)
+    at_peak = replace(at_peak, given=given)
     fit = fit_known(at_peak, options, least_m=estimates.curvature.surface.objective.route.engine.m)
     return with_estimates(fit, estimates, start=problem.given)

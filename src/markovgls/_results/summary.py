@@ -16,7 +16,6 @@ from .._covariance.stored import Stored
 from .average import Average
 from .fit import Fit
 from .form_names import failure_notes, form_name
-from .form_names import form_of as form_of
 from .hypothesis import Estimate
 from .intervals import noise_intervals
 from .tables import WIDTH, Table, format_number, html_table, text_table

@@ -16,6 +16,8 @@ from .._runtime.dispatch import kernels
 from .._runtime.errors import RankDeficientError
 from .._runtime.types import Array
 
+_FEW_ENTRIES = 1000  # beyond which squares and their check take less time than `hypot`
+_SAFE_SQUARE = 1e-280
 _LOG_2_PI = math.log(2 * math.pi)
 
 
@@ -56,7 +58,7 @@ class Reduced(NamedTuple):
 
     @property
     def nobs(self) -> int:
-        return int(self.partial.nobs)
+        return int(self.partial.flat.item(0))
 
     @property
     def r(self) -> Array:
@@ -72,11 +74,12 @@ class Reduced(NamedTuple):
 
     def loglikelihood(self, *, reml: bool = False, profiled: bool = False) -> Array:
         """Return that of each response; if `profiled`, at its own best factor on K."""
-        count, logdet = self.count(reml), float(self.partial.logdet)
-        if integrated := len(self.params) if reml else self.diffuse:
+        flat, p, k = self.partial
+        count, logdet = self.count(reml), flat.item(1)
+        if integrated := p if reml else self.diffuse:
             logdet += 2 * sum(map(math.log, self.r.diagonal()[:integrated].tolist()))
-        if not profiled and self.partial.k == 1:  # plain numbers are faster than arrays of one
-            return np.array([log_likelihood(count, logdet, self.residual_norms.item())])
+        if not profiled and k == 1:  # plain numbers are faster than arrays of one
+            return np.array([log_likelihood(count, logdet, flat.item(-1))])
         if not profiled:
             return log_likelihood(count, logdet, self.residual_norms)
         with np.errstate(divide="ignore"):  # an exact fit is infinitely likely
@@ -85,6 +88,11 @@ class Reduced(NamedTuple):
 
 def norms(rows: Array) -> Array:
     """Of each row, without overflow in the squares."""
+    if rows.size > _FEW_ENTRIES:
+        with np.errstate(over="ignore"):
+            squares = np.einsum("...i,...i->...", rows, rows)
+        if squares.min() > _SAFE_SQUARE and squares.max() < 1 / _SAFE_SQUARE:
+            return np.sqrt(squares)
     return np.hypot.reduce(rows, axis=-1, initial=0.0)
 
 
@@ -123,7 +131,7 @@ def _dependence(reduced: Reduced, column: int, labels: Labels) -> RankDeficientE
 def solve_partial(partial: Partial, labels: Labels) -> Reduced | None:
     """Return the estimate, or None if the partial result is not finite."""
     flat, p, k = partial
-    refuse_too_few(float(partial.nobs), p)
+    refuse_too_few(flat.item(0), p)
     reduced = Reduced(partial, np.empty((p, k)), np.empty((p, p)), labels.diffuse)
     status = kernels.solve(flat, reduced.params, reduced.root)
     if status >= 0:

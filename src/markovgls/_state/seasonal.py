@@ -35,7 +35,7 @@ def integrated(series: Array, spacings: Iterable[int]) -> Array:
         sums[:count] = series
         seasons = sums.reshape(-1, spacing, *rest)
         if len(seasons) > seasons[0].size:
-            np.cumsum(seasons, axis=0, out=seasons)
+            seasons.cumsum(axis=0, out=seasons)
         else:  # which is many times faster for few, wide rows
             for earlier, later in itertools.pairwise(seasons):
                 later += earlier
