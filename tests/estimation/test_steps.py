@@ -166,6 +166,23 @@ def test_compiled_passes_give_what_a_likelihood_gives(rng, cov, sets):
     np.testing.assert_allclose(found.gradient.T, slopes, atol=1e-5)
 
 
+@pytest.mark.parametrize("n", [3000, 70_000])
+@pytest.mark.parametrize("length", [0.5, 10.0, 1e4])
+def test_a_gradient_from_kept_states_is_the_slope_of_the_likelihood(rng, n, length):
+    """A segment forgets its start at once, midway or never. The longer series goes to threads."""
+    t, cov = rng.uniform(0.5, 1.5, n).cumsum(), mg.Matern(length, 1.5) + mg.White(1)
+    y, X = rng.standard_normal(n), np.c_[t**0, rng.standard_normal(n)]
+    surface, llf = surface_of(prepare(y, X, cov, t)), mg.Likelihood(y, X, cov, t, reml=True)
+    x, owners = surface.transform.start + np.c_[[0, 0.1]], np.zeros(2, int)
+    found = surface.evaluate(x, owners, gradient=True, rescale=False)
+
+    def at(x):
+        return llf(surface.transform.values(x, owners))
+
+    slopes = [(at(x + step) - at(x - step)) / 2e-5 for step in 1e-5 * np.eye(3)]
+    np.testing.assert_allclose(found.gradient.T, slopes, rtol=1e-6, atol=1e-4)
+
+
 LONG = np.arange(300.0)
 GAPPY = np.delete(LONG, [5, 40, 41, *range(90, 101), 170, 171, 172])
 LEVELS = {"covariates": {"level": np.arange(300) % 3}}

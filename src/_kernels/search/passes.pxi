@@ -3,6 +3,7 @@
 
 cdef enum:
     LONGEST_UNCUT = 2000  # rows; on more, a few sets gain more from segments than Python costs
+    MOST_CUT_MOVES = 3  # with more, the first pass that segments need costs more than idle lanes
     INFORMED_TOGETHER = 8  # sets, whose moves fill the lanes and whose residuals stay in the cache
 
 # What is found for some sets of values.
@@ -175,7 +176,8 @@ cdef class Passes(Source):
     cdef void inform(self, Table values, const int64_t* owners, Table partial,
                      Table out) except *:
         cdef idx moves = values.count // out.count, part, first
-        cdef bint prefers_cuts = values.count <= self.most_cut and self.server.n > LONGEST_UNCUT
+        cdef bint prefers_cuts = self.server.n > LONGEST_UNCUT and (
+            values.count <= min(self.most_cut, <idx>MOST_CUT_MOVES))
         if values.count > self.most or prefers_cuts or self.server.innovate == NULL:
             self.substitute.inform(values, owners, partial, out)
             return

@@ -1,5 +1,8 @@
 # The batches of a search, from the filter to the gradient in one call; see search/server.pxi.
 
+cdef enum:
+    MOST_KEPT = 4194304  # doubles of checkpoints, which spare a gradient one way forward
+
 cdef struct BatchPlan:
     StateModel model
     Series whole  # with a set in each lane
@@ -54,6 +57,10 @@ cdef idx evaluate_batch(const void* of_plan, Batch* batch, char* workspace) noex
     cdef double* mixing = take_doubles(&arena, batch.count * q * columns)
     cdef int64_t* failures = <int64_t*>take_doubles(&arena, segments)
     cdef double* work = take_doubles(&arena, max(p * q, 2 * (q + J + 1) * (J + 1)))
+    cdef idx kept = (series.length + ROWS - 1) // ROWS * state_size(model, q)  # of each segment
+    if batch.gradient and segments * kept <= MOST_KEPT:
+        series.checkpoints = <double*>take(&arena, (segments + LANES - 1) // LANES * kept)
+        series.settled = <int64_t*>take_doubles(&arena, segments)
     cdef char* rest = <char*>take(&arena, 0)
     cdef double* partial
     cdef double terms[3]

@@ -41,7 +41,7 @@ cdef class StateSeries:
             self.series.y.columns, self.series.yerr.columns = 1, yerr is not None
 
     def keep_checkpoints(self, double[::1] checkpoints, int64_t[::1] settled):
-        """See `Series`. Replays must then be of the columns as they are, with no mixing."""
+        """See `Series`."""
         self.arrays += checkpoints, settled
         self.series.checkpoints, self.series.settled = &checkpoints[0], &settled[0]
 

@@ -62,7 +62,8 @@ cdef Replayer take_replayer(Arena* arena, const StateModel* model, const Series*
         z.trail.signal = take(arena, ROWS * (2 * J + 1 + c))
     z.tile = take(arena, c * SLOT)
     z.mixing = take(arena, q * c if job.mixing else 0)
-    z.checkpoints = take(arena, 0 if series.checkpoints else tiles * state_size(model, c))
+    z.checkpoints = take(
+        arena, 0 if series.checkpoints and not job.mixing else tiles * state_size(model, c))
     z.outputs = take(arena, (2 * c + 2 + job.restarts.columns + job.steps.columns) * SLOT)
     z.design = take(arena, job.design.columns * SLOT)
     z.transposed = take(arena, 2 * J)
@@ -86,6 +87,25 @@ cdef void mix_tile(const Replay* job, const Filter* f, Replayer* z, idx q) noexc
                         j * SLOT + 8 * half + i]
             for i in range(8):
                 z.tile[c * SLOT + 8 * half + i] = total[i]
+
+
+cdef void mix_checkpoints(const StateModel* model, const Series* series, const Replay* job,
+                          Replayer* z, idx first) noexcept nogil:
+    """The first pass has left the means of [X, y]. Those of the mixed columns are their mixture."""
+    cdef idx J = model.J, q = series.X.columns + series.y.columns, columns = job.columns
+    cdef idx before = state_size(model, 0), tile, c, j
+    cdef const vec* kept
+    cdef vec* out
+    for tile in range((series.settled[first] + ROWS - 1) // ROWS,
+                      (series.length + ROWS - 1) // ROWS):
+        kept = checkpoints_of(series, first, before + q * J) + tile * (before + q * J)
+        out = z.checkpoints + tile * (before + columns * J)
+        memcpy(<void*>out, <void*>kept, before * sizeof(vec))
+        clear(out + before, columns * J)
+        for c in range(columns):
+            for j in range(q):
+                add_multiple(out + before + c * J, z.mixing[j * columns + c], kept + before + j * J,
+                             J, out + before + c * J)
 
 
 cdef inline void emit_adjoints(const StateModel* model, Filter* f, Replayer* z, idx i, vec own,
@@ -373,8 +393,10 @@ cdef idx replay_segments(const StateModel* model, const Series* series, const Re
         gather_lanes(job.edges + columns * J if job.edges else NULL, places,
                      state_size(model, 0), f.P)
         gather_lanes(job.edges + size if job.edges else NULL, places, size, z.back.r)
-        if series.checkpoints:
+        if series.checkpoints and not job.mixing:
             z.checkpoints = checkpoints_of(series, first, size)
+        elif series.checkpoints and goes_back(job):
+            mix_checkpoints(model, series, job, &z, first)
         replay_forward(model, series, job, &f, &z,
                        series.settled[first] if series.checkpoints else series.length)
         if goes_back(job):

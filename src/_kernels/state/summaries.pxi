@@ -75,10 +75,13 @@ cdef void summarize_lanes(const StateModel* model, const Series* series, Filter*
             memcpy(<void*>f.P, <void*>z.assumed, J * J * sizeof(vec))
         if series.checkpoints and first == J:
             series.settled[segment] = min(series.settled[segment], position)
-            checkpoint = checkpoints_of(series, segment, (J + q) * J)
-            checkpoint += position // ROWS * (J + q) * J
-            memcpy(<void*>checkpoint, <void*>f.P, J * J * sizeof(vec))
-            memcpy(<void*>(checkpoint + J * J), <void*>(f.means + J * J), q * J * sizeof(vec))
+            checkpoint = checkpoints_of(series, segment, state_size(model, q))
+            checkpoint += position // ROWS * state_size(model, q)
+            # The even filter keeps what stands for P just before the means that it moves.
+            memcpy(<void*>checkpoint, <void*>(f.means + J * J - 2 * J if model.is_even else f.P),
+                   state_size(model, 0) * sizeof(vec))
+            memcpy(<void*>(checkpoint + state_size(model, 0)), <void*>(f.means + J * J),
+                   q * J * sizeof(vec))
         clear(z.tile, (J - first) * SLOT)
         filter_state_tile(model, series, f, position, first, J + q, z.tile, NULL, False)
         rows = min(<idx>ROWS, series.length - position)

@@ -24,6 +24,7 @@ from .base import Engine, Trial
 
 _COLUMNS = 64  # at a time, which keeps a tile in the cache
 _ROWS_BLAMED = 64  # before a failing row, among which its message looks for the cause
+_MOST_KEPT_ROWS = 2**21  # of all the sets, whose checkpoints for a gradient take at most 128 MB
 _LEEWAY = 3  # by which the error of exponentials at other parameters may exceed the tolerance
 
 
@@ -236,7 +237,7 @@ class StateEngine(Engine):
     ) -> Iterator[tuple[Array, Trial]]:
         for sets, model in self._models(problem, values, free, lanes=1):
             own = None if responses is None else responses[sets]
-            done = self._filter(problem, model, own)
+            done = self._filter(problem, model, own, for_slopes=free is not None)
             if len(sets) > 1 or (done.failure < 0 and done.growth < math.inf):
                 yield sets, _StateTrial(self, problem, model, done, own)
 
@@ -279,14 +280,21 @@ class StateEngine(Engine):
         return kept
 
     def _filter(
-        self, problem: Problem, model: StateModel, responses: Array | None
+        self,
+        problem: Problem,
+        model: StateModel,
+        responses: Array | None,
+        *,
+        for_slopes: bool = True,
     ) -> Pass | PooledPass:
         compiled = model.compiled
         kept = self._keep(problem) if responses is None and not self.may_decline else None
         rows = rows_of(problem.noise, model, problem.X, problem.y)
         if kept and kept.pool:
             return PooledPass(rows, kept.pool, compiled, model.constants)
-        return Pass(rows._replace(responses=responses), compiled, model.constants)
+        returning = for_slopes and rows.n * len(model.constants) <= _MOST_KEPT_ROWS
+        rows = rows._replace(responses=responses)
+        return Pass(rows, compiled, model.constants, returning=returning)
 
 
 class StandInEngine(StateEngine):

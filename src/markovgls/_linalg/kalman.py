@@ -74,9 +74,8 @@ def pass_work(compiled: Any, n: int, columns: int, *, is_alone: bool = True) -> 
     work, J = n * row_work(compiled, columns), compiled.states
     if compiled.is_even:
         return work
-    return (
-        work * (_LANES if is_alone and n < _LANES * 2 * J else 1) * (1 + (J // _CACHED_STATES) ** 2)
-    )
+    idle = _LANES if is_alone and n < _LANES * 2 * J else 1
+    return work * idle * (1 + (J // _CACHED_STATES) ** 2)
 
 
 def _most_cut(n: int, compiled: Any) -> float:
@@ -97,10 +96,8 @@ def plan(rows: Rows, compiled: Any, sets: int = 1, serial: bool = False) -> Plan
     """Enough short sets fill the lanes by themselves. Others are cut, if that gains more than it
     costs: a cut doubles the work of a wide state, and two threads need sixteen lanes."""
     n, J = rows.n - rows.first, compiled.states
-    p, k = (
-        0 if rows.X is None else rows.X.shape[1],
-        1 if rows.responses is not None else rows.y.shape[1],
-    )
+    p = 0 if rows.X is None else rows.X.shape[1]
+    k = rows.y.shape[1] if rows.responses is None else 1
     work, length = row_work(compiled, p + k), n
     serial = serial or stays_uncut(n, sets, compiled) or (sets > 1 and rows.responses is not None)
     if not serial and n >= _LANES * max(12, 2 * J):
@@ -219,9 +216,9 @@ class Pass:
     filtered again in one piece. Columns whose squares leave the range of doubles are filtered again
     in other units.
 
-    A pass that is `returning` will be replayed backwards on its columns as they are; it keeps a
-    small state every 16 rows, which spares the replay its way forward. One that is `only_replayed`
-    has no partial result, and does no work here unless it is cut into segments.
+    A pass that is `returning` will be replayed backwards; it keeps a small state every 16 rows,
+    which spares the replay its way forward. One that is `only_replayed` has no partial result, and
+    does no work here unless it is cut into segments.
     """
 
     def __init__(
@@ -249,21 +246,18 @@ class Pass:
     def _filter(self) -> None:
         _, count, _, _, _, p, k, length = self.plan
         J, sets = self.compiled.states, len(self.constants)
-        if self._returning and J * (J + p + k) <= _LARGEST_CHECKPOINT:
-            lanes, tiles = count + -count % _LANES, -(-length // _TILE)
-            checkpoints = np.empty(lanes * tiles * J * (J + p + k))
+        state = J * ((2 if self.compiled.is_even else J) + p + k)
+        lanes, tiles = count * sets + -(count * sets) % _LANES, -(-length // _TILE)
+        if self._returning and state <= _LARGEST_CHECKPOINT:
+            checkpoints = np.empty(lanes * tiles * state)
             self.plan.series.keep_checkpoints(checkpoints, np.empty(lanes, dtype=np.int64))
         self._summarize(self.plan)
         X = self.rows.X if self.rows.sources is None else None  # a smoother squares no column
         if X is not None and not kernels.columns_in_range(self.summaries, count, p, k):
             self._summarize_in_range(X)
         self.growth = 1.0
-        if (
-            (sets > 1 and count == 1)
-            or self.compiled.is_even
-            or self.failure >= 0
-            or self.rows.first
-        ):
+        is_whole = self.compiled.is_even or (sets > 1 and count == 1)
+        if is_whole or self.failure >= 0 or self.rows.first:
             self.partial = Partial.leading(self.summaries, p, k)
             return
         flat = np.zeros((sets, Partial.size(p, k)))
