@@ -61,6 +61,8 @@ chosen='((test_factor or test_state) and not (drift or ljung or threads or sizes
 chosen+=' or every_width))'
 chosen+=' or (every_function and not 300) or (exact_route and 40)'
 chosen+=' or in_the_angle or (exact_rows and False and tied) or (test_prediction and full_order)'
+chosen+=' or test_climber or compiled_passes or (lagged_products and seasonal)'
 [ $# -gt 0 ] || set -- tests/test_factor.py tests/engines/test_{state,space}.py \
-    tests/prediction tests/kernels/test_native.py -k "$chosen"
+    tests/prediction/test_prediction.py tests/estimation/test_steps.py \
+    tests/kernels/test_{native,climber}.py -k "$chosen"
 "$work/python" -m pytest -q -p no:cacheprovider "$@"

@@ -107,7 +107,7 @@ def curve_fit(
     x: Any,
     y: ArrayLike,
     p0: ArrayLike | None,
-    cov: Covariance | ArrayLike,
+    cov: Covariance | ArrayLike | Literal["auto"],
     t: TimesLike | None = None,
     *,
     jac: Callable[..., Any] | None = None,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -38,7 +38,7 @@ def _absent(cov: Any, t: Any, yerr: Any, groups: Any, covariates: Any) -> Any:
 def from_formula(
     formula: str,
     data: Columnar,
-    cov: Covariance | ArrayLike,
+    cov: Covariance | ArrayLike | Literal["auto"],
     t: str | list[str] | TimesLike | None = None,
     *,
     yerr: str | ArrayLike | None = None,

@@ -76,6 +76,14 @@ def test_a_covariate_may_have_any_name(name, as_table, rng):
     close(res.params, dense.gls(y, t[:, None], K)[0])
 
 
+def test_an_error_counts_rows_from_the_first_partition_and_leaves_names_alone(rng):
+    t, (y, x) = np.arange(200.0), rng.standard_normal((2, 200))
+    x[157], cov = np.inf, mg.ScaleExp("row 3", 0.5) * mg.White(1)
+    values, times, column = (da.from_array(array, 50) for array in (y, t, x))
+    with pytest.raises(ValueError, match="'row 3' is infinite in row 157"):
+        mg.fit_dask(values, times, cov, times, m="exact", covariates={"row 3": column})
+
+
 def test_refusals(data):
     y, X, t = map(chunked, data)
     with pytest.raises(ValueError, match=r"does not decay within the overlap.*cov_type='markov'"):

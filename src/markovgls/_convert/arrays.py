@@ -113,9 +113,20 @@ def as_finite(value: Any, name: str, threads: int | None = 1) -> Array:
     return array
 
 
+def _runs(labels: Array) -> tuple[Array, Array] | None:
+    """Return the codes and the distinct labels, or None unless they are sorted already."""
+    if not (len(labels) and (labels[1:] >= labels[:-1]).all()):
+        return None
+    edges = np.concatenate([[True], labels[1:] != labels[:-1], [True]]).nonzero()[0]
+    return np.arange(len(edges) - 1.0).repeat(edges[1:] - edges[:-1]), labels[edges[:-1]]
+
+
 def as_labels(value: Any, name: str) -> tuple[Array, Array]:
     """Codes (floats, NaN if missing) in order of first appearance, and their labels."""
     if is_pandas(value, "Series", "Index", "Categorical"):
+        is_integer = isinstance(value.dtype, np.dtype) and value.dtype.kind in "iu"
+        if is_integer and (runs := _runs(value.to_numpy())):
+            return runs
         codes, labels = sys.modules["pandas"].factorize(value)
         return np.where(codes < 0, np.nan, codes), np.asarray(labels)
     if isinstance(value, (list, tuple)) and any(isinstance(item, str) for item in value):
@@ -136,10 +147,8 @@ def as_labels(value: Any, name: str) -> tuple[Array, Array]:
         code_of: dict[Hashable, int] = {}
         codes = np.array([code_of.setdefault(label, len(code_of)) for label in present])
         labels = np.fromiter(code_of, object, len(code_of))
-    elif len(present) and (present[1:] >= present[:-1]).all():  # they are sorted already
-        starts = np.flatnonzero(np.concatenate([[True], present[1:] != present[:-1]]))
-        labels = present[starts]
-        codes = np.repeat(np.arange(float(len(starts))), np.diff(starts, append=len(present)))
+    elif runs := _runs(present):
+        codes, labels = runs
     else:
         labels, first, inverse = interruptible(
             lambda: np.unique(present, return_index=True, return_inverse=True),

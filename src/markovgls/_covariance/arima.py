@@ -326,10 +326,10 @@ class Autoregressive(Leaf):
     def _floor(self, points: Points, values: Array) -> Any:
         """The spectrum is at least this, and gaps only leave rows out."""
         phi, theta = (np.abs(part).sum(axis=1) for part in self._polynomials(values))
-        least = np.maximum(2 - theta, 0) / (
-            phi * np.abs(difference_polynomial(self._spacings)).sum()
-        )
-        return least**2 * (points.step_range[0] > self.step / 2)
+        if not points.step_range[0] > self.step / 2:  # a time repeats
+            return 0 * phi
+        differences = np.abs(difference_polynomial(self._spacings)).sum()
+        return (np.maximum(2 - theta, 0) / (phi * differences)) ** 2
 
 
 class ARMA(Autoregressive):

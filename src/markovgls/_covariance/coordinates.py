@@ -48,7 +48,7 @@ class Sample(NamedTuple):
             spans = np.ptp(points.times, axis=0)
             span = float(spans.max() if axis is None else spans[axis])
             return 0.5 * span / points.longest_group ** (1 / points.dim), span
-        sites = points.sites[0]
+        sites = points if points.component is None else points.sites[0]
         steps = np.sort(sites.steps[:_SAMPLED_STEPS])
         first, stop = steps.searchsorted([math.ulp(0.0), math.inf]).tolist()
         if first == stop:

@@ -279,11 +279,16 @@ class Points:
         low = np.searchsorted(key, key[starts] - reach, side="left")
         return low, np.searchsorted(key, key[stops - 1] + reach, side="right")
 
-    @cached_property
+    @property
     def sites(self) -> tuple[Points, Array]:
         """The distinct times or places of a vector field, and which of them each row is at."""
         if self.component is None or self.site is None:
-            return self, np.arange(self.n)
+            return self, np.arange(self.n)  # kept, it would be a cycle that holds the rows
+        return self._sites
+
+    @cached_property
+    def _sites(self) -> tuple[Points, Array]:
+        assert self.site is not None
         new = np.concatenate([[True], self.site[1:] != self.site[:-1]])
         return replace(self.take(new), component=None), np.cumsum(new) - 1
 

@@ -112,13 +112,16 @@ class _Lines:
         points, owners = self.starts.guesses(bases, weak.owners, leaf)
         yield Line(owners, points, depth=0.0)
 
-    def _at_nearer_end(self, i: int) -> Line:
-        owners, x = self.best.owners, self.best.x[:, i]
-        low, high = self.transform.low[owners, i], self.transform.high[owners, i]
-        points = self.best.x[:, None].copy()
-        points[:, 0, i] = np.where(x - low < high - x, low, high)
-        is_inside = points[:, 0, i] != x
-        return Line(owners[is_inside], points[is_inside])
+    def _at_nearer_ends(self, own: slice) -> Iterator[Line]:
+        """Yield a point for each of these coordinates, unless it is at that end already."""
+        owners, x = self.best.owners, self.best.x
+        low, high = self.transform.low.take(owners, 0), self.transform.high.take(owners, 0)
+        ends = np.where(x - low < high - x, low, high)
+        for i in range(own.start, own.stop):
+            (inside,) = (ends[:, i] != x[:, i]).nonzero()
+            points = x.copy()
+            points[:, i] = ends[:, i]
+            yield Line(owners.take(inside), points.take(inside, 0)[:, None])
 
     def _at_least_variances(self) -> Iterator[Line]:
         """Each is tried only if it lies within a few standard errors."""
@@ -151,7 +154,7 @@ class _Lines:
             if isinstance(coordinates, Period) and not self.has_guessed:
                 yield from self._at_other_periods(own.start, leaf)
             if coordinates.ends_are_answers and not coordinates.is_variance:
-                yield from map(self._at_nearer_end, range(own.start, own.stop))
+                yield from self._at_nearer_ends(own)
         # A variance can hide a peak at zero only where a shape may take its place.
         if len(self.starts.terms) > 1 and self.starts.axes:
             yield from self._at_least_variances()
@@ -195,6 +198,8 @@ def _candidates(
         if (kept := _may_be_high(pilot, points[:, 0], best)).any():
             heights[kept], points[kept] = surface.screen(points[kept], owners[kept])
     depths, chosen, first = best.llf[best.owners.searchsorted(owners)] - heights[:, 0], [], 0
+    if not np.count_nonzero(depths < _DEPTH):
+        return points[:0, 0], owners[:0]
     for line in lines:
         count, length = line.points.shape[:2]
         own = depths[first : first + count * length].reshape(count, length)

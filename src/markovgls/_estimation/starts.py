@@ -66,7 +66,8 @@ class Starts:
         self.transform, self.residuals = transform, residuals
         self._guesses: dict[int, list[_Guess]] = {}
         self.centre = np.where(np.isnan(transform.centre), transform.start, transform.centre)
-        leaves, table = transform.cov._leaves(), []
+        leaves = transform.cov._leaves()
+        table: list[tuple[float, ...]] = []  # each coordinate's spread, and where it is sharpest
         cycles = {i for i, leaf in enumerate(leaves) if leaf._cycle()}
         for own, leaf, _ in transform.blocks:
             sharpest = own.sharpest if cycles and cycles & transform.in_terms_with(leaf) else None

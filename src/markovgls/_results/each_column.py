@@ -25,6 +25,7 @@ from .fit import Fit
 from .fitting import Options, fit_estimated, fit_known, noise_cautions
 
 _ENTRIES = 2**17  # of Y in a block, whose search stays in the cache and has a thread to itself
+_LEAST_COLUMNS = 16  # in a block, so that its lanes stay full
 AGREEMENT = 0.1  # standard errors, within which a column that is fitted again must come out
 
 
@@ -134,10 +135,8 @@ class ColumnJob:
         if self.missing == "raise":
             refuse_bad_values({"Y": y})
         out = np.full((self.height, y.shape[1]), np.nan)
-        blocks, threads = (
-            split(0, y.shape[1], max(_ENTRIES / len(y), 16)),
-            self.problem.points.threads,
-        )
+        blocks = split(0, y.shape[1], max(_ENTRIES / len(y), _LEAST_COLUMNS))
+        threads = self.problem.points.threads
         shares_blocks = len(blocks) >= (threads or default_threads()) > 1
         job = replace(self, problem=self.problem.with_threads(1)) if shares_blocks else self
 

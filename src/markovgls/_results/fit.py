@@ -157,16 +157,15 @@ class Fit:
     @property
     def coefficients(self) -> Array:
         """The caller's own: without those of a diffuse start, and with a curve's fixed ones."""
-        return (
-            self.params[self.labels.diffuse :] if self.curve is None else self.curve.values[:, None]
-        )
+        if self.curve is not None:
+            return self.curve.values[:, None]
+        return self.params[self.labels.diffuse :]
 
     @property
     def mean_parameters(self) -> int:
         """How many coefficients of a response were estimated."""
-        return len(self.coefficients) - (
-            0 if self.curve is None else int(self.curve.is_fixed.sum())
-        )
+        held = 0 if self.curve is None else int(self.curve.is_fixed.sum())
+        return len(self.coefficients) - held
 
     @property
     def y(self) -> Array:
@@ -186,11 +185,9 @@ class Fit:
     def root(self) -> Array:
         """Of the dispersion of the coefficients at unit scale."""
         root = self.outcome.root[self.labels.diffuse :]
-        return (
-            root
-            if self.curve is None
-            else np.eye(len(self.curve.names))[:, self.curve.is_free] @ root
-        )
+        if self.curve is None:
+            return root
+        return np.eye(len(self.curve.names))[:, self.curve.is_free] @ root
 
     @cached_property
     def llf_error(self) -> Array | None:
@@ -219,11 +216,9 @@ class Fit:
     def errors(self) -> Array:
         if self.curve is None and self.clusters is None:
             errors = norms(self.root)[:, None]
-            return (
-                errors.repeat(self.params.shape[1], 1)
-                if self.sigma is None
-                else errors * self.sigma
-            )
+            if self.sigma is None:
+                return errors.repeat(self.params.shape[1], 1)
+            return errors * self.sigma
         return self._errors_of(np.eye(len(self.coefficients)))
 
     def _errors_of(self, matrix: Array) -> Array:
@@ -243,9 +238,8 @@ class Fit:
             df = wishart - len(matrix) + 1
             return (df, df / wishart) if df > 0 else (math.nan, math.nan)
         directions = np.linalg.svd(matrix @ self.root, full_matrices=False)[0].T @ matrix
-        return joint_df(self.df_of(directions)), 1.0 if np.all(
-            self._has_error(matrix)
-        ) else math.nan
+        factor = 1.0 if np.all(self._has_error(matrix)) else math.nan
+        return joint_df(self.df_of(directions)), factor
 
     @property
     def df_resid(self) -> int:
@@ -325,6 +319,11 @@ class Fit:
         return read_only(
             substitute(problem.X, None, problem.y, self.params, problem.points.threads)[1]
         )
+
+    @property
+    def deviations(self) -> Array:
+        """Of y from the caller's own mean: the `residuals`, with any diffuse start left in."""
+        return self.y - self.mean if self.labels.diffuse else self.residuals
 
     @cached_property
     def whitened(self) -> Array:

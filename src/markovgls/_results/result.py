@@ -344,8 +344,7 @@ class Result:
     @property
     def resid(self) -> Labelled:
         """``y - X @ params``."""
-        fit = self._fit
-        return self._by_row(fit.y - fit.mean if fit.labels.diffuse else fit.residuals)
+        return self._by_row(self._fit.deviations)
 
     @property
     def wresid(self) -> Labelled:
@@ -376,7 +375,8 @@ class Result:
         if isinstance(part, Covariance):
             leaves = chosen_leaves(fit.covariance, fit.start, part)
             has_start = any(fit.data.problem.cov._leaves()[i]._diffuse for i in leaves)
-            X, offset = X * (has_start & (np.arange(X.shape[1]) < labels.diffuse)), 0.0
+            kept = labels.diffuse if has_start else 0  # the start belongs to the ARIMA
+            X, offset = np.where(np.arange(X.shape[1]) < kept, X, 0.0), 0.0
         if not isinstance(part, Covariance) and check_choice(part, "part", None, "mean"):
             X, roots = X[:, labels.diffuse :], fit.roots
             roots = roots if fit.curve is None else roots[:, fit.curve.is_free]
@@ -492,8 +492,7 @@ class Result:
             factor = fit.data.route.factor()
         else:
             factor = choose_route(problem.noise, check_count(m, "m"), Purpose.LIKELIHOOD).factor()
-        residuals = fit.y - fit.mean if fit.labels.diffuse else fit.residuals
-        innovation, std = innovations(problem, factor, residuals)
+        innovation, std = innovations(problem, factor, fit.deviations)
         return Filtered(*map(self._by_row, (fit.y - innovation, innovation, std * fit.sigmas)))
 
     def simulate(

@@ -10,8 +10,9 @@ import numpy as np
 from .._covariance.base import Covariance
 from .._covariance.covariates import read
 from .._covariance.panels import Constant, Random
+from .._prediction.iterative import WARNING_MARGIN
 from .._prediction.target import added_terms
-from .._runtime.errors import optional_module
+from .._runtime.errors import optional_module, warn_of
 from .._runtime.types import Array
 from .fit import Fit
 from .hypothesis import Estimate, WaldTest, wald_test
@@ -65,14 +66,16 @@ def random_effects(fit: Fit) -> dict[Any, Any]:
     if not terms or points.group is None or labels.groups is None:
         raise ValueError(
             "random_effects needs groups, and a Constant or Random term that is added to the rest; "
-            "smooth(part=...) predicts any other term"
+            "smooth(part=...) predicts any other term. After an average it is the best form that "
+            "needs one, so fit a form with a Constant yourself"
         )
     solver = fit.data.solver()
-    solved = solver.solve(np.array(fit.residuals), solver.finest).V
+    solved = solver.solve(np.array(fit.residuals), solver.finest)
+    warn_of(solved.cautions(WARNING_MARGIN * solver.finest, "the random effects"))
     firsts, parts, names = points.group_edges[:-1], [], []
     for term in terms:
         columns = [1.0, *(read(points, need)[:, None] for need in term._own_needs())]
-        sums = np.array([np.add.reduceat(column * solved, firsts) for column in columns])
+        sums = np.array([np.add.reduceat(column * solved.V, firsts) for column in columns])
         G = term._matrix if isinstance(term, Random) else np.array([[term.variance]])
         parts.append(np.tensordot(G, sums, 1))
         names += ["Intercept", *getattr(term, "columns", ())]

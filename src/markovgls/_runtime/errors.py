@@ -42,7 +42,7 @@ class RankDeficientError(np.linalg.LinAlgError):
 
 
 class AccuracyWarning(UserWarning):
-    """A promised tolerance was not reached."""
+    """A promised tolerance was not reached, or a standard error is in doubt."""
 
 
 class TooLargeError(ValueError):

@@ -33,6 +33,9 @@ class Extent(NamedTuple):
     last: float
 
 
+_NAME_OR_ROWS = re.compile(r"(?P<name>\B'[^']*')|\brows? \d+((, | and )\d+)*")
+
+
 class Failure(NamedTuple):
     """An error whose rows count from the start of a partition."""
 
@@ -176,9 +179,11 @@ def _in_whole(error: Exception, offset: int) -> Exception:
     """Return the error, with the rows that it names counted from the first partition."""
 
     def shifted(rows: re.Match[str]) -> str:
+        if rows["name"]:
+            return rows[0]
         return re.sub(r"\d+", lambda row: str(int(row[0]) + offset), rows[0])
 
-    error.args = (re.sub(r"\brows? \d+((, | and )\d+)*", shifted, str(error)),)
+    error.args = (_NAME_OR_ROWS.sub(shifted, str(error)),)
     if isinstance(error, NotPositiveDefiniteError) and error.row is not None:
         error.row += offset
     return error
