@@ -19,7 +19,8 @@ from ._linalg.tall import gram, substitute
 from ._products import Product
 from ._results.plots import pyplot
 from ._results.tables import Table, html_table, text_table
-from ._runtime.errors import NotPositiveDefiniteError, guarded, warn_of
+from ._runtime.errors import NotPositiveDefiniteError, warn_of
+from ._runtime.float_errors import guarded
 from ._runtime.types import Array, Columnar, Missing, TimesLike
 from ._solve.gls import route_for_fit, sandwich_root, solve_gls
 from ._solve.reduced import least_squares, norms

@@ -29,7 +29,7 @@ from ._results.entry import (
 from ._results.fit import Fit
 from ._results.fitting import Options
 from ._results.result import Result
-from ._runtime.errors import guarded
+from ._runtime.float_errors import guarded
 from ._runtime.types import Array, Bounds, Columnar, CovType, Missing, Order, Ordering, TimesLike
 
 

@@ -31,7 +31,8 @@ from ._inputs.standard_forms import is_auto, standard_forms
 from ._results.entry import refuse_beside_auto
 from ._results.fits import Fits
 from ._results.jobs import is_lazy, job_for, run_job, shared_problem
-from ._runtime.errors import guarded, optional_module, warn
+from ._runtime.errors import optional_module, warn
+from ._runtime.float_errors import guarded
 from ._runtime.types import Bounds, Columnar, Missing, Order, TimesLike
 
 
@@ -165,12 +166,11 @@ def fit_each(
         yerr=rows_first(yerr, Y) if library(yerr) != "xarray" else None,
     )
     yerr = _errors_like(yerr, Y, given)
+    how = refuse_beside_auto(estimate, fixed=fixed, bounds=bounds) if is_auto(cov) else estimate
     options = {
         "m": check_m(m),
         "groups": groups,
-        "estimate": refuse_beside_auto(estimate, fixed=fixed, bounds=bounds)
-        if is_auto(cov)
-        else estimate,
+        "estimate": how,
         "missing": missing,
         "threads": threads,
         "fixed": fixed,

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._convert.arrays import as_finite
-from ._convert.options import check_count, checked_state, sample_shape
+from ._convert.options import check_count, sample_shape
 from ._covariance.base import Covariance
 from ._covariance.points import Points
 from ._covariance.stored import clear_unused_corner
@@ -18,7 +18,9 @@ from ._inputs.labels import read_only, to_caller_order
 from ._inputs.problem import Problem, prepare
 from ._inputs.stages import ABSENT
 from ._linalg.markov import Markov
-from ._runtime.errors import guarded, refuse_if_large
+from ._runtime.float_errors import guarded
+from ._runtime.limits import refuse_if_large
+from ._runtime.pickling import checked_state
 from ._runtime.types import Array, Columnar, Ordering, Seed, TimesLike
 from ._solve.exact_factor import ExactFactor
 from ._solve.route import Purpose, choose_route

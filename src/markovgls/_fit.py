@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._convert.options import check_choice, check_m, checked_state
+from ._convert.options import check_choice, check_m
 from ._covariance.base import Covariance
 from ._covariance.covariates import FITTED
 from ._estimation.estimate import Progress
@@ -30,7 +30,9 @@ from ._results.fitting import (
     fit_known,
 )
 from ._results.result import Result
-from ._runtime.errors import guarded, warn_of
+from ._runtime.errors import warn_of
+from ._runtime.float_errors import guarded
+from ._runtime.pickling import checked_state
 from ._runtime.types import Array, Bounds, Columnar, CovType, Missing, Order, Ordering, TimesLike
 from ._solve.fitted_data import FittedData
 from ._solve.gls import route_for_fit, solve_gls

@@ -18,7 +18,8 @@ from ._fit import fit
 from ._inputs.formulas import build, pick
 from ._inputs.tables import aligned, as_table
 from ._results.result import Result
-from ._runtime.errors import guarded, optional_module
+from ._runtime.errors import optional_module
+from ._runtime.float_errors import guarded
 from ._runtime.types import Columnar, TimesLike
 
 _NO_ROWS = np.zeros(0, dtype=bool)

@@ -18,8 +18,8 @@ from ._convert import options as _options
 from ._convert import spans as _spans
 from ._convert import times as _times
 from ._convert import units as _units
-from ._runtime import errors as _errors
-from ._runtime.errors import guarded as _guarded
+from ._runtime import limits as _limits
+from ._runtime.float_errors import guarded as _guarded
 from ._runtime.types import Array as _Array
 from ._runtime.types import Instant, Span, TimesLike
 
@@ -31,8 +31,8 @@ _MOST_COLUMNS = 100_000
 
 def _refuse_many_columns(rows: int, count: int) -> None:
     remedy = "ask for fewer columns"
-    _errors.refuse_beyond(count, _MOST_COLUMNS, "the design would have {} columns", remedy)
-    _errors.refuse_if_large(f"{count:,} columns of {rows:,} rows", remedy, doubles=3 * rows * count)
+    _limits.refuse_beyond(count, _MOST_COLUMNS, "the design would have {} columns", remedy)
+    _limits.refuse_if_large(f"{count:,} columns of {rows:,} rows", remedy, doubles=3 * rows * count)
 
 
 def _since(t: Any, origin: Any, name: str) -> tuple[_Array, _clock.Clock]:

@@ -91,7 +91,7 @@ cdef void write_model(Exact* e, const markovgls_term* terms, idx count,
         r = emit(e, FUSED, 1, own + 1, 0)
         if terms[i].quality == 0:
             r = emit(e, CAPPED, r, 0, 0)
-            A[0] = emit(e, FADE, r, 0, 0)
+            A[0] = emit(e, EXP_MINUS, r, 0, 0)
             r, c = emit(e, FUSED, r, two, 0), emit(e, FUSED, A[0], A[0], 0)
             add_entry(e, i * d, i * d, emit(e, GAMMA, r, c, 1), own)
             continue

@@ -15,9 +15,9 @@ cdef enum Code:
     LITERAL  # literals[a]
     FUSED  # a b + c
     QUOTIENT  # a / b
-    FADE  # exp(-a), and zero beyond a = 100, which keeps subnormal numbers away
+    EXP_MINUS  # exp(-a), and zero beyond a = 100, which keeps subnormal numbers away
     GAMMA  # the regularised lower incomplete gamma function P(c, a), given b = exp(-a)
-    TURN  # cos 2πa, then sin 2πa
+    COS_SIN  # cos 2πa, then sin 2πa
     NEAREST  # a, rounded
     EQUAL  # 1 where a = b
     CAPPED  # min(a, 1000)
@@ -67,7 +67,7 @@ cdef inline vec nearest(vec x) noexcept nogil:
     return (x + 6755399441055744.0) - 6755399441055744.0
 
 
-cdef void fade(const vec* x, vec* out) noexcept nogil:
+cdef void exp_minus(const vec* x, vec* out) noexcept nogil:
     cdef idx i
     for i in range(ROWS):
         out[i] = vmax(vmin(x[i], splat(100.0)), splat(-700.0))
@@ -91,7 +91,7 @@ cdef inline void factorial_series(const vec* x, idx first, idx step, idx terms,
             out[8 * half + i] = total[i]
 
 
-cdef void incomplete_gamma(idx order, const vec* x, const vec* faded, vec* out) noexcept nogil:
+cdef void incomplete_gamma(idx order, const vec* x, const vec* decay, vec* out) noexcept nogil:
     """One less a finite sum would lose all the digits of a short step, so those use the series."""
     cdef vec head[ROWS]
     cdef vec power, limit = splat(order / 3.0)
@@ -99,13 +99,13 @@ cdef void incomplete_gamma(idx order, const vec* x, const vec* faded, vec* out) 
     factorial_series(x, order, 1, 12 + order, out)
     factorial_series(x, 0, 1, order, head)
     for i in range(ROWS):
-        power = faded[i]
+        power = decay[i]
         for _ in range(order):
             power = power * x[i]
-        out[i] = choose(x[i], limit, out[i] * power, 1.0 - head[i] * faded[i])
+        out[i] = choose(x[i], limit, out[i] * power, 1.0 - head[i] * decay[i])
 
 
-cdef void swing_far(const vec* r, vec w, const vec* faded, vec* c, vec* s,
+cdef void swing_far(const vec* r, vec w, const vec* decay, vec* c, vec* s,
                     vec* fresh) noexcept nogil:
     cdef vec slow[ROWS]
     cdef vec fast[ROWS]
@@ -114,14 +114,14 @@ cdef void swing_far(const vec* r, vec w, const vec* faded, vec* c, vec* s,
     cdef idx i
     for i in range(ROWS):
         turns = r[i] * eta * 0.15915494309189535
-        c[i], s[i] = faded[i] * vcos_turns(turns), faded[i] * inverse * vsin_turns(turns)
+        c[i], s[i] = decay[i] * vcos_turns(turns), decay[i] * inverse * vsin_turns(turns)
     if not all_less(zero, z):
         for i in range(ROWS):
             fresh[i] = r[i] * rate
-        fade(fresh, slow)
+        exp_minus(fresh, slow)
         for i in range(ROWS):
             fresh[i] = r[i] * (1.0 + eta)
-        fade(fresh, fast)
+        exp_minus(fresh, fast)
         for i in range(ROWS):
             c[i] = choose(zero, z, c[i], 0.5 * (slow[i] + fast[i]))
             s[i] = choose(zero, z, s[i], 0.5 * inverse * (slow[i] - fast[i]))
@@ -134,7 +134,7 @@ cdef void oscillate(const vec* r, vec w, vec* out) noexcept nogil:
 
     Below half a radian they come from series, since the last is a difference of near equals.
     """
-    cdef vec faded[ROWS]
+    cdef vec decay[ROWS]
     cdef vec squares[ROWS]
     cdef vec even[ROWS]
     cdef vec odd[ROWS]
@@ -145,39 +145,39 @@ cdef void oscillate(const vec* r, vec w, vec* out) noexcept nogil:
     cdef vec one = splat(1.0), limit = splat(0.25), least = one, greatest = splat(0.0)
     cdef vec x, size, lost, drop
     cdef idx i
-    fade(r, faded)
+    exp_minus(r, decay)
     for i in range(ROWS):
         squares[i] = vmax(-one, vmin(one, (1.0 - w) * r[i] * r[i]))
         least, greatest = vmin(least, vabs(squares[i])), vmax(greatest, vabs(squares[i]))
     if not all_less(greatest, limit):
-        swing_far(r, w, faded, c, s, fresh)
+        swing_far(r, w, decay, c, s, fresh)
         if all_less(limit, least):
             return
     for i in range(ROWS):
-        even[i], odd[i] = 2.0 * vmin(r[i], splat(1e3)), faded[i] * faded[i]
+        even[i], odd[i] = 2.0 * vmin(r[i], splat(1e3)), decay[i] * decay[i]
     incomplete_gamma(3, even, odd, critical)
     factorial_series(squares, 2, 2, 7, even)
     factorial_series(squares, 3, 2, 7, odd)
     for i in range(ROWS):
         x, size = vmin(r[i], splat(1e3)), vabs(squares[i])
         lost, drop = -squares[i] * odd[i], -squares[i] * even[i]  # 1 - sin(ηr) / ηr, 1 - cos ηr
-        c[i] = choose(size, limit, faded[i] * (1.0 - drop), c[i])
-        s[i] = choose(size, limit, faded[i] * x * (1.0 - lost), s[i])
-        lost = 2.0 * x * faded[i] * faded[i] * (
+        c[i] = choose(size, limit, decay[i] * (1.0 - drop), c[i])
+        s[i] = choose(size, limit, decay[i] * x * (1.0 - lost), s[i])
+        lost = 2.0 * x * decay[i] * decay[i] * (
             lost + drop * (1.0 - lost) + x * lost * (2.0 - lost))
         fresh[i] = choose(size, limit, critical[i] + lost, fresh[i])
 
 
 cdef void oscillate_back(const vec* r, vec w, const vec* values, const vec* adjoints, vec* of_r,
                          vec* of_w) noexcept nogil:
-    cdef vec faded[ROWS]
+    cdef vec decay[ROWS]
     cdef vec small[ROWS]
     cdef vec even[ROWS]
     cdef vec odd[ROWS]
     cdef vec z = w - 1.0, c, s, x, along_c, along_s, fresh, slope
     cdef vec inverse = splat(0.5) / (z + if_equal(z, splat(0.0), splat(1.0)))
     cdef idx i
-    fade(r, faded)
+    exp_minus(r, decay)
     for i in range(ROWS):
         small[i] = vmax(vmin(-z * r[i] * r[i], splat(1.0)), splat(-1.0))
     factorial_series(small, 2, 2, 5, even)
@@ -189,7 +189,7 @@ cdef void oscillate_back(const vec* r, vec w, const vec* values, const vec* adjo
         along_c = along_c - 2.0 * fresh * (c + s)
         along_s = along_s - 2.0 * fresh * (c + s + w * s)
         x = vmin(r[i], splat(1e3))
-        slope = choose(vabs(small[i]), splat(0.01), 0.5 * faded[i] * x * x * x * (odd[i] - even[i]),
+        slope = choose(vabs(small[i]), splat(0.01), 0.5 * decay[i] * x * x * x * (odd[i] - even[i]),
                        (r[i] * c - s) * inverse)
         of_w[i] = of_w[i] + along_s * slope - 0.5 * along_c * r[i] * s - fresh * s * s
 
@@ -275,11 +275,11 @@ cdef void run_program(const Program* program, Machine* machine, idx start, idx s
         elif step.code == QUOTIENT:
             for i in range(ROWS):
                 out[i] = a[i] / b[i] if number >= program.once or i == 0 else out[0]
-        elif step.code == FADE:
-            fade(a, out)
+        elif step.code == EXP_MINUS:
+            exp_minus(a, out)
         elif step.code == GAMMA:
             incomplete_gamma(step.c, a, b, out)
-        elif step.code == TURN:
+        elif step.code == COS_SIN:
             for i in range(ROWS):
                 out[i], out[SLOT + i] = vcos_turns(a[i]), vsin_turns(a[i])
         elif step.code == NEAREST:
@@ -345,7 +345,7 @@ cdef void run_adjoint(const Program* program, Machine* machine, idx start, idx s
                 total = own[i] / b[i]
                 of_a[i] = of_a[i] + total
                 of_b[i] = of_b[i] - total * out[i]
-        elif step.code == FADE:
+        elif step.code == EXP_MINUS:
             add_products(own, out, -1.0, of_a)
         elif step.code == GAMMA:
             for i in range(ROWS):
@@ -353,7 +353,7 @@ cdef void run_adjoint(const Program* program, Machine* machine, idx start, idx s
                 for _ in range(step.c - 1):
                     total = total * a[i]
                 of_a[i] = of_a[i] + total
-        elif step.code == TURN:
+        elif step.code == COS_SIN:
             add_products(own, out + SLOT, -6.283185307179586, of_a)
             add_products(own + SLOT, out, 6.283185307179586, of_a)
         elif step.code == CAPPED:

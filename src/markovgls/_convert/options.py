@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-_NEWEST_PICKLE = 3  # the highest version of a layout that this release can read
-
 
 def check_choice(value: Any, name: str, *choices: str | None) -> Any:
     if (value is None or isinstance(value, str)) and value in choices:
@@ -62,21 +60,3 @@ def check_threads(threads: Any) -> int | None:
 
 def sample_shape(size: Any) -> tuple[int, ...]:
     return () if size is None else tuple(check_count(s, "size") for s in np.atleast_1d(size))
-
-
-def _aligned(value: Any) -> Any:
-    if type(value) is dict:
-        return {key: _aligned(item) for key, item in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(map(_aligned, value))
-    return value.copy("K") if isinstance(value, np.ndarray) and not value.flags.aligned else value
-
-
-def checked_state(state: dict[str, Any]) -> dict[str, Any]:
-    """Return a pickle's state with its arrays aligned, unless a newer release wrote it.
-
-    Arrays that came over a network may lie at addresses that the kernels cannot use.
-    """
-    if state["version"] > _NEWEST_PICKLE:
-        raise ValueError("this object was pickled by a newer markovgls; upgrade to load it")
-    return _aligned(state)

@@ -17,7 +17,8 @@ from .._convert.clock import Clock
 from .._convert.options import check_count
 from .._kernels.climber import Function
 from .._runtime.cached import cached_property
-from .._runtime.errors import TooLargeError, refuse_beyond
+from .._runtime.errors import TooLargeError
+from .._runtime.limits import refuse_beyond
 from .._runtime.threads import split
 from .._runtime.types import Array, Span
 from .._state.autoregression import (
@@ -49,9 +50,10 @@ from .covariates import Need, read
 from .domains import VARIANCE, Domain, Role
 from .guesses import GUESSING_ROWS, arma_coefficients
 from .lattice import lattice_recipe, lattice_terms, reach_of
+from .point_checks import check_lattice
 from .points import Points
 from .state_model import most_states
-from .terms import LONGEST_TABLE, Atom, Kind, Terms, check_lattice, single
+from .terms import LONGEST_TABLE, Atom, Kind, Terms, single
 
 _MOST_COEFFICIENTS = 1000  # of one polynomial
 _MOST_DIFFERENCES = 20  # of one kind

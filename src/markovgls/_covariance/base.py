@@ -18,7 +18,7 @@ from .._convert.spans import DAY, as_span, in_months, is_duration, magnitude
 from .._convert.times import Times
 from .._convert.units import unit_of
 from .._runtime.cached import cached_property
-from .._runtime.errors import guarded
+from .._runtime.float_errors import guarded
 from .._runtime.records import replace
 from .._runtime.types import Array, Columnar, TimesLike
 from .._state.blocks import Recipe
@@ -26,8 +26,9 @@ from .coordinates import Coordinates, Sample
 from .covariates import Need, attach, read_covariates
 from .domains import Domain, Role
 from .noise import Noise
+from .point_checks import check_points
 from .points import Points
-from .terms import Expansion, Kind, Terms, check_points, multiply, scaled
+from .terms import Expansion, Kind, Terms, multiply, scaled
 
 _SHORTEST_SPAN = 1e-300  # whose inverse is finite
 _MARGIN = 4.0  # by which a fit that a search keeps is finer than it has to be

@@ -10,7 +10,8 @@ import numpy as np
 
 from .._runtime.cached import cached_property
 from .._runtime.dispatch import kernels
-from .._runtime.errors import NotPositiveDefiniteError, refuse_if_large
+from .._runtime.errors import NotPositiveDefiniteError
+from .._runtime.limits import refuse_if_large
 from .._runtime.types import Array
 from .points import Points
 from .survey import Survey, survey

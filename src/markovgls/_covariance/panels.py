@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._convert.arrays import label_key
 from .._convert.containers import is_pandas
-from .._runtime.errors import refuse_beyond
+from .._runtime.limits import refuse_beyond
 from .._runtime.types import Array
 from .._state import blocks
 from .._state.blocks import Recipe

@@ -22,8 +22,9 @@ from .continuous import check_variance
 from .coordinates import Coordinates, Sample
 from .domains import FRACTION, REAL, VARIANCE, Domain
 from .lattice import lattice_terms, reach_of
+from .point_checks import check_lattice
 from .points import Points
-from .terms import LONGEST_TABLE, Atom, Kind, Terms, check_lattice, single
+from .terms import LONGEST_TABLE, Atom, Kind, Terms, single
 
 _SHORT_TABLE = 2**14  # lags
 _SLOW_DECAY = 0.99  # a φ beyond which the backward recurrence has to start far beyond the table

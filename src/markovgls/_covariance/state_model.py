@@ -211,7 +211,7 @@ def state_model(
     compiled = compile_tree(
         whole.tree,
         len(walk.inputs),
-        assumed=not is_noisy and (not is_scalar or whole.is_time_invariant),
+        starts_stationary=not is_noisy and (not is_scalar or whole.is_time_invariant),
         signal=signal,
         quiet=quiet,
         is_even=bool(even_step),

@@ -11,7 +11,8 @@ from .._convert.arrays import as_floats, first_row
 from .._convert.clock import Clock
 from .._linalg.markov import Markov, factor_of_band
 from .._runtime.cached import cached_property
-from .._runtime.errors import NotPositiveDefiniteError, refuse_if_large
+from .._runtime.errors import NotPositiveDefiniteError
+from .._runtime.limits import refuse_if_large
 from .._runtime.types import Array
 from .base import Covariance, Leaf
 from .points import Points

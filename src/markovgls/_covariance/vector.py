@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from .._convert.arrays import as_finite
 from .._kernels.climber import Function
-from .._runtime.errors import guarded
+from .._runtime.float_errors import guarded
 from .._runtime.types import Array, Span
 from .._state import blocks
 from .._state.autoregression import LARGEST_RADIUS, companion, flat_state, var_state, var_step

@@ -77,8 +77,7 @@ class Engine:
         """Whether a new engine would condition differently under this covariance."""
         return False
 
-    def factor(self, noise: Noise) -> Any:
-        """Return a `Cholesky`."""
+    def factor(self, noise: Noise) -> Cholesky:
         raise NotImplementedError
 
     def passes(self, problem: Problem, asked: Asked) -> Passes | None:
@@ -87,7 +86,9 @@ class Engine:
 
     def markov_factor(self, noise: Noise) -> Markov:
         """Return the factor as Γ and α, for an engine that was made for an integer m."""
-        return self.factor(noise)
+        factor = self.factor(noise)
+        assert isinstance(factor, Markov)
+        return factor
 
     def reduce(
         self, noise: Noise, X: Array, y: Array, keep: bool

@@ -10,7 +10,7 @@ import numpy as np
 from .._covariance.noise import Noise
 from .._linalg.markov import Markov
 from .._runtime.dispatch import kernels
-from .._runtime.errors import refuse_if_large
+from .._runtime.limits import refuse_if_large
 from .._runtime.threads import run, split
 from .._runtime.types import Array
 from .base import Engine

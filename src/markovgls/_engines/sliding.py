@@ -11,7 +11,8 @@ from .._covariance.points import Points
 from .._linalg.markov import Markov
 from .._linalg.partial import Partial
 from .._linalg.sweep import sweep
-from .._runtime.errors import NotPositiveDefiniteError, refuse_if_large
+from .._runtime.errors import NotPositiveDefiniteError
+from .._runtime.limits import refuse_if_large
 from .._runtime.types import Array
 from .base import Engine
 

@@ -14,7 +14,7 @@ from .._convert.spans import as_span, is_duration
 from .._convert.units import unit_of
 from .._covariance.base import Covariance, split_key
 from .._inputs.problem import Problem
-from .._runtime.errors import refuse_beyond
+from .._runtime.limits import refuse_beyond
 from .amplitudes import redundant_variances
 
 _MOST_PARAMETERS = 2000  # each takes a pass for the information

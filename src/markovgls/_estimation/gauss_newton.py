@@ -24,7 +24,7 @@ _MOST_TRIALS = 2000
 _ROUNDING = 1e-14  # the relative change of a parameter, or of χ², that means nothing
 _POOR_GAIN, _GOOD_GAIN, _LEAST_GAIN = 0.25, 0.75, 1e-4  # over the gain that was predicted
 _DEPENDENT = 1e-13, 1e-6  # the range of the least singular value at which columns count as such
-_NEAR_RADIUS = 1.1
+_NEAR_RADIUS = 1.1  # times the radius; a step of that length needs no more damping
 
 
 class Point(NamedTuple):
@@ -49,11 +49,9 @@ class Rows(NamedTuple):
     def point(self, curve: Curve, mean: Array) -> Point | None:
         """Return None if the Jacobian is not finite."""
         points, components = self.problem.points, self.problem.labels.components
-        kept = (
-            ...
-            if points.n == mean.size
-            else (points.rows, points.component)[: 1 + bool(components)]
-        )
+        kept: Any = ...
+        if points.n != mean.size:
+            kept = (points.rows, points.component) if components else (points.rows,)
         jacobian, curve, error = curve.jacobian(self.x, mean, kept)
         jacobian = design_rows(
             jacobian if components else jacobian.reshape(len(mean), -1), points, components
@@ -105,9 +103,8 @@ def _held(curve: Curve, model: _Model) -> Array:
     """Return which of the parameters that are not fixed a bound keeps from going on."""
     slopes, own = model.triangle.T @ model.projected, ~curve.is_fixed
     values = curve.values[own]
-    return ((values <= curve.low[own]) & (slopes < 0)) | (
-        (values >= curve.high[own]) & (slopes > 0)
-    )
+    at_low, at_high = values <= curve.low[own], values >= curve.high[own]
+    return (at_low & (slopes < 0)) | (at_high & (slopes > 0))
 
 
 def _misfit(mean: Array, rows: Rows, factor: Cholesky) -> float:
@@ -162,10 +159,8 @@ def descend(point: Point, rows: Rows, factor: Cholesky, tolerance: float) -> Poi
 
 def _refuse_dependent(point: Point, model: _Model) -> None:
     curve = point.curve
-    names, columns = (
-        np.array(curve.names)[curve.is_free],
-        model.triangle[:, curve.is_free[~curve.is_fixed]],
-    )
+    names = np.array(curve.names)[curve.is_free]
+    columns = model.triangle[:, curve.is_free[~curve.is_fixed]]
     if not len(names):
         return
     where = ", ".join(f"{name}={x:.6g}" for name, x in zip(curve.names, curve.values, strict=True))

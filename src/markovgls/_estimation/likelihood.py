@@ -11,14 +11,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._convert.arrays import as_floats
-from .._convert.options import check_choice, check_m, checked_state
+from .._convert.options import check_choice, check_m
 from .._convert.spans import is_time_span
 from .._covariance.base import Covariance
 from .._covariance.domains import Role
 from .._engines.base import INVALID
 from .._inputs.labels import read_only
 from .._inputs.problem import Problem, prepare
-from .._runtime.errors import TooLargeError, guarded, warn_of
+from .._runtime.errors import TooLargeError, warn_of
+from .._runtime.float_errors import guarded
+from .._runtime.pickling import checked_state
 from .._runtime.types import Array, Columnar, Missing, Order, Ordering, TimesLike
 from .._solve.reduced import least_squares
 from .._solve.route import Purpose, choose_route

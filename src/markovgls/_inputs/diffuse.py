@@ -9,7 +9,7 @@ import numpy as np
 from .._covariance.base import Covariance, Leaf
 from .._covariance.points import Points
 from .._runtime.dispatch import scalar
-from .._runtime.errors import refuse_beyond, refuse_if_large
+from .._runtime.limits import refuse_beyond, refuse_if_large
 from .._runtime.types import Array
 
 _MOST_STARTS = 2000  # a pass costs their square a row

@@ -21,9 +21,10 @@ from .._convert.units import has_equal_steps, units_of
 from .._covariance.base import Covariance
 from .._covariance.covariates import FITTED
 from .._covariance.noise import Noise
+from .._covariance.point_checks import warn_of_short_steps
 from .._covariance.points import Points
 from .._covariance.stored import Stored
-from .._covariance.terms import Kind, warn_of_short_steps
+from .._covariance.terms import Kind
 from .._runtime.errors import NoRowsError
 from .._runtime.records import replace
 from .._runtime.threads import interruptible

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._convert.options import sample_shape
 from .._covariance.points import Points
-from .._runtime.errors import NotPositiveDefiniteError, TooLargeError, refuse_if_large
+from .._runtime.errors import NotPositiveDefiniteError, TooLargeError
+from .._runtime.limits import refuse_if_large
 from .._runtime.types import Array
 from .._solve.fitted_data import FittedData
 from .iterative import Iterative, Local

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._engines.seasons import leap_factor, seasonal_leaf, stretches, white_variances
-from .._runtime.errors import refuse_if_large
+from .._runtime.limits import refuse_if_large
 from .._runtime.types import Array
 from .draws import simulated_errors
 from .iterative import AddedVariance, ByColumns

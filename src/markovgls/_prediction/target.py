@@ -9,8 +9,9 @@ import numpy as np
 
 from .._covariance.base import Covariance, Sum
 from .._covariance.noise import Noise
+from .._covariance.point_checks import check_points
 from .._covariance.points import Points
-from .._covariance.terms import Expansion, Kind, check_points
+from .._covariance.terms import Expansion, Kind
 from .._inputs.problem import Problem
 from .._inputs.rows import internal_order
 from .._linalg.tall import substitute

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._covariance.noise import Noise
 from .._engines.base import Cholesky
-from .._runtime.errors import refuse_if_large
+from .._runtime.limits import refuse_if_large
 from .._runtime.threads import split
 from .._runtime.types import Array
 

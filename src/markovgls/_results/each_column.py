@@ -17,7 +17,7 @@ from .._estimation.constraints import Constraints
 from .._estimation.estimate import estimate_noise
 from .._inputs.problem import Problem
 from .._inputs.rows import refuse_bad_values, refuse_negative
-from .._runtime.errors import USUAL_FLOAT_ERRORS
+from .._runtime.float_errors import USUAL_FLOAT_ERRORS
 from .._runtime.threads import default_threads, run, split
 from .._runtime.types import Array
 from .._solve.route import NoLanesError

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from .._convert.options import checked_state
 from .._estimation.constraints import Constraints
 from .._estimation.curvature import Sensitivity
 from .._estimation.estimate import Estimates, Status, Task, estimate_noise
@@ -19,6 +18,7 @@ from .._inputs.labels import Labels, read_only
 from .._inputs.problem import Problem
 from .._linalg.tall import substitute
 from .._runtime.cached import cached_property
+from .._runtime.pickling import checked_state
 from .._runtime.types import Array
 from .._solve.engines import keeps_tolerance
 from .._solve.fitted_data import FittedData

@@ -12,12 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._convert.containers import is_pandas, library
-from .._convert.options import checked_state
 from .._convert.units import unit_of
 from .._estimation.columns import Columns
 from .._inputs.labels import read_only
 from .._runtime.cached import cached_property
-from .._runtime.errors import guarded, optional_module
+from .._runtime.errors import optional_module
+from .._runtime.float_errors import guarded
+from .._runtime.pickling import checked_state
 from .._runtime.types import Array, Labelled
 from .average import Average
 from .contrasts import Contrasts, akaike_weights

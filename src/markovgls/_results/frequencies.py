@@ -9,7 +9,8 @@ import numpy as np
 from .._convert.arrays import as_finite
 from .._convert.units import unit_of
 from .._covariance.points import Points
-from .._runtime.errors import refuse_beyond, warn
+from .._runtime.errors import warn
+from .._runtime.limits import refuse_beyond
 from .._runtime.types import Array
 
 _MOST_FREQUENCIES = 1e7

@@ -13,7 +13,7 @@ import numpy as np
 from .._convert.arrays import as_finite
 from .._convert.containers import column_names, in_order, is_pandas, library, table_names
 from .._inputs.labels import Labels
-from .._runtime.errors import guarded
+from .._runtime.float_errors import guarded
 from .._runtime.types import Array, Labelled
 from .._solve.reduced import norms
 from .contrasts import Contrasts

@@ -18,7 +18,8 @@ from .._prediction.forecasts import innovations
 from .._prediction.kriging import Kriging
 from .._prediction.leave_one_out import leave_one_out
 from .._prediction.target import Target, chosen_leaves
-from .._runtime.errors import guarded, optional_module
+from .._runtime.errors import optional_module
+from .._runtime.float_errors import guarded
 from .._runtime.types import Array, Columnar, Duration, Labelled, Seed, TimesLike
 from .._solve.route import Purpose, choose_route
 from . import hypothesis, plots, scans, terms

@@ -14,7 +14,7 @@ from .._inputs.labels import read_only
 from .._linalg.tall import gram, substitute
 from .._runtime.cached import cached_property
 from .._runtime.dispatch import scalar
-from .._runtime.errors import guarded
+from .._runtime.float_errors import guarded
 from .._runtime.types import Array, Labelled
 from .._solve.reduced import solve_problem
 from .fit import Fit

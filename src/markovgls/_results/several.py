@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._runtime.errors import guarded
+from .._runtime.float_errors import guarded
 from .average import Average
 from .comparison import Comparison, comparison_of, refuse_other_means
 from .result import Result

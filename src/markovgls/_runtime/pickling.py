@@ -1,4 +1,4 @@
-"""Pickles name a class as users do, so that its private module is free to move."""
+"""Pickles name a class as users do, so its private module is free to move. They have a version."""
 
 from __future__ import annotations
 
@@ -6,6 +6,10 @@ import copyreg
 import sys
 from collections.abc import Iterable
 from typing import Any
+
+import numpy as np
+
+_NEWEST_PICKLE = 3  # the highest version of a layout that this release can read
 
 
 def restore(name: str, construct: bool, *arguments: Any) -> Any:
@@ -29,3 +33,21 @@ def pickle_by_public_name(values: Iterable[object]) -> None:
     for value in values:
         if isinstance(value, type):
             copyreg.pickle(value, _reduce)
+
+
+def _aligned(value: Any) -> Any:
+    if type(value) is dict:
+        return {key: _aligned(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_aligned, value))
+    return value.copy("K") if isinstance(value, np.ndarray) and not value.flags.aligned else value
+
+
+def checked_state(state: dict[str, Any]) -> dict[str, Any]:
+    """Return a pickle's state with its arrays aligned, unless a newer release wrote it.
+
+    Arrays that came over a network may lie at addresses that the kernels cannot use.
+    """
+    if state["version"] > _NEWEST_PICKLE:
+        raise ValueError("this object was pickled by a newer markovgls; upgrade to load it")
+    return _aligned(state)

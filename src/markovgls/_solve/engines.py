@@ -23,7 +23,7 @@ from .._engines.sliding import SlidingEngine
 from .._engines.state import StandInEngine, StateEngine
 from .._engines.waves import rank_apart
 from .._linalg.kalman import pass_work
-from .._runtime.errors import MAX_OPERATIONS, refuse_if_large
+from .._runtime.limits import MAX_OPERATIONS, refuse_if_large
 from .._runtime.types import Array
 
 DENSE_ROWS = 1500  # up to which m = n - 1 takes a fraction of a second

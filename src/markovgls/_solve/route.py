@@ -10,14 +10,14 @@ import contextlib
 import enum
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._covariance.noise import Noise
 from .._covariance.points import Points
 from .._covariance.state_model import StateModel, state_model
 from .._covariance.stored import Stored
 from .._engines.band import BandEngine, block_edges
-from .._engines.base import Engine
+from .._engines.base import Cholesky, Engine
 from .._engines.neighbors import SharedEngine
 from .._engines.seasons import SeasonEngine
 from .._engines.sliding import SlidingEngine
@@ -138,8 +138,7 @@ class Route(NamedTuple):
             return 2e7 / points.n  # a second or so
         return max(2e5 / points.n, 4)
 
-    def factor(self) -> Any:
-        """Return the engine's `Cholesky` factor."""
+    def factor(self) -> Cholesky:
         return self.engine.factor(self.noise)
 
     def on(self, noise: Noise) -> Route:

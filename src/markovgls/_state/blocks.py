@@ -128,11 +128,11 @@ def as_block(part: Block | Mode) -> Block:
     fresh: Number = 0.0
     if not is_zero(rate):
         r = writer.apply(Code.CAPPED, step * rate)
-        decayed = writer.apply(Code.FADE, r)
+        decayed = writer.apply(Code.EXP_MINUS, r)
         fresh = writer.gamma(1, 2.0 * r, decayed * decayed)
     if is_zero(frequency):
         return Block(matrix(decayed), matrix(a * fresh), matrix(a), matrix(1.0), starts_stationary)
-    c, s = (decayed * x for x in writer.several(Code.TURN, step * frequency))
+    c, s = (decayed * x for x in writer.several(Code.COS_SIN, step * frequency))
     turned = (2.0 * b) * (c * s)
     across = b * (fresh + 2.0 * s * s)
     Q = matrix([[a * fresh - turned, across], [across, a * fresh + turned]])
@@ -209,7 +209,7 @@ def cascade(source: Source, size: int, stretch: float = 1.0) -> list[Part]:
     """Matérn's ν = size - ½: white noise through that many equal first-order filters."""
     writer = source.writer
     r = writer.apply(Code.CAPPED, writer.step * (math.sqrt(2 * size - 1) / stretch / source(0)))
-    decayed = [writer.apply(Code.FADE, r)]
+    decayed = [writer.apply(Code.EXP_MINUS, r)]
     for power in range(1, size):
         decayed.append(decayed[-1] * r / power)
     x, terms = 2.0 * r, [decayed[0] * decayed[0]]
@@ -268,4 +268,5 @@ def looked_up(source: Source) -> list[Part]:
 
 def grown(source: Source) -> list[Part]:
     """The factor exp(parameter × input) on the row."""
-    return [constant(matrix(1.0), [source.writer.apply(Code.FADE, source.inputs[0] * -source(0))])]
+    factor = source.writer.apply(Code.EXP_MINUS, source.inputs[0] * -source(0))
+    return [constant(matrix(1.0), [factor])]

@@ -103,11 +103,17 @@ def _noise_entries(block: Block, place: list[int], all_stationary: bool) -> Iter
 
 @functools.lru_cache(maxsize=128)
 def compile_tree(
-    tree: Any, inputs: int, *, assumed: bool, signal: frozenset[int], quiet: bool, is_even: bool
+    tree: Any,
+    inputs: int,
+    *,
+    starts_stationary: bool,
+    signal: frozenset[int],
+    quiet: bool,
+    is_even: bool,
 ) -> Compiled:
     """Return the program of a tree whose rows have so many `inputs`.
 
-    With `assumed`, every block starts stationary; see `Block`. A smoother reports the parts whose
+    If it `starts_stationary`, every block does; see `Block`. A smoother reports the parts whose
     leaves are all in `signal`, and `quiet` drops the others.
     """
     writer = Writer()
@@ -131,7 +137,7 @@ def compile_tree(
             pairs = zip(place, block.P[:, is_read] @ block.h[0, is_read], strict=True)
             entries += [_Entry(row, 0, 0.0, entry, False) for row, entry in pairs]
         else:
-            entries += _noise_entries(block, place, assumed)
+            entries += _noise_entries(block, place, starts_stationary)
     table = np.array(entries or [_Entry(0, 0, 0.0, 0.0, False)], dtype=object)
     variances = np.array([white, variance], dtype=object)
     # Each number in these arrays is replaced, in place, by the register that will hold it.

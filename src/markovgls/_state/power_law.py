@@ -203,7 +203,7 @@ def _filters(source: Source, count: int, step: float, start: float) -> list[Part
 
     def decayed(lag: Number, rate: Value) -> _Decay:
         r = writer.apply(Code.CAPPED, lag * rate)
-        kept = writer.apply(Code.FADE, r)
+        kept = writer.apply(Code.EXP_MINUS, r)
         return _Decay(kept, writer.gamma(1, r, kept))
 
     now = [decayed(lag, source(i)) for i in range(count)]

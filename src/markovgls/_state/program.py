@@ -22,9 +22,9 @@ class Code(enum.IntEnum):
     LITERAL = 1  # one that does not
     FUSED = 2  # a b + c
     QUOTIENT = 3  # a / b
-    FADE = 4  # exp(-a)
+    EXP_MINUS = 4  # exp(-a)
     GAMMA = 5  # see `Writer.gamma`
-    TURN = 6  # cos 2πa and sin 2πa
+    COS_SIN = 6  # cos 2πa and sin 2πa
     NEAREST = 7  # a, rounded
     EQUAL = 8  # 1 where a = b, and else 0
     CAPPED = 9  # min(a, 1000)
@@ -41,7 +41,7 @@ class Code(enum.IntEnum):
     ARCTAN = 20
 
 
-_OUTPUTS = {Code.TURN: 2, Code.OSCILLATE: 3}
+_OUTPUTS = {Code.COS_SIN: 2, Code.OSCILLATE: 3}
 _FIRST_INPUT = 3  # the register after those of zero, the step and `Writer.same_group`
 
 

@@ -14,7 +14,8 @@ from .._covariance.covariates import named_columns
 from .._results.entry import announced, refuse_without_search
 from .._results.fit import Fit
 from .._results.result import Result
-from .._runtime.errors import guarded, optional_module, warn_of
+from .._runtime.errors import optional_module, warn_of
+from .._runtime.float_errors import guarded
 from .._runtime.types import Bounds, Columnar, CovType, Missing, TimesLike
 from .estimation import fit_in_passes
 from .overlaps import true_root

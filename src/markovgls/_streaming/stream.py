@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._convert.clock import PLAIN, Clock
 from .._convert.containers import in_order, is_pandas
-from .._convert.options import check_choice, check_count, check_threads, checked_state
+from .._convert.options import check_choice, check_count, check_threads
 from .._convert.units import as_text
 from .._covariance.base import Covariance
 from .._covariance.covariates import Need
@@ -26,7 +26,9 @@ from .._results.entry import announced
 from .._results.fit import Fit
 from .._results.fitting import scale_root
 from .._results.result import Result
-from .._runtime.errors import NoRowsError, guarded
+from .._runtime.errors import NoRowsError
+from .._runtime.float_errors import guarded
+from .._runtime.pickling import checked_state
 from .._runtime.types import Array, Columnar, Missing, TimesLike
 from .._solve.gls import Outcome
 from .._solve.reduced import solve_partial
