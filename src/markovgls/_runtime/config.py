@@ -11,7 +11,7 @@ from .dispatch import SIMD, SUPPORTED
 from .errors import PACKAGE
 from .threads import default_threads
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 
 def show_config() -> None:
