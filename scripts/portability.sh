@@ -28,7 +28,9 @@ install_wheel() {
     env/bin/pip install --quiet "$(echo wheels/*.whl)[test]" "${@:2}"
 }
 
-pytest=(env/bin/python -m pytest -q -p no:cacheprovider -m 'slow or not slow')
+# The page on curves needs samplers that only CI installs.
+pytest=(env/bin/python -m pytest -q -p no:cacheprovider -m 'slow or not slow'
+    --deselect 'tests/test_docs.py::test_snippets[curves.md]')
 [ $# -gt 0 ] || set -- git python3.12 python3.13 oldest clang no-avx sanitizers
 
 for check; do
@@ -67,7 +69,7 @@ for check; do
         # The tests left out measure time or memory, or link to the library, which this build lacks.
         LD_PRELOAD=$runtime ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=halt_on_error=1 \
             "${pytest[@]}" -n 2 --capture=sys "$root/tests" \
-            -k 'not (interrupt or memory_does_not_grow or main_program)'
+            -k 'not (interrupt or memory_does_not_grow or cap_of_the_process or main_program)'
         ;;
     *)
         echo "unknown check: $check" >&2

@@ -25,7 +25,9 @@ from .draws import simulated_errors
 from .target import Target, Trend
 from .windows import Windows
 
-_PROBES = 16  # simulated series; their mean square falls below a quarter of the truth once in 1,000
+# Simulated series. The mean square of the fewest falls below a third of the truth once in 160, and
+# that of the most, which are taken where so many solves are affordable, once in ten million.
+_FEWEST_PROBES, MOST_PROBES = 16, 64
 _SETTLED = 6e-3  # the excess that a variance may keep, as a share of it: half that in the deviation
 _DOUBTFUL = 1.5e-2  # and that at which the promise of 1% in the deviation is in doubt
 _DENSE_DRAWS = 1500  # new rows whose dense covariance is decomposed in a fraction of a second
@@ -42,10 +44,10 @@ WARNING_MARGIN = 1e3  # a solve that misses its tolerance by more than this fact
 AddedVariance = Callable[[Array], Array]  # from the kriged columns, the variance of the trend
 
 
-def probes(solver: Solver) -> tuple[Array, Array]:
+def probes(solver: Solver, count: int) -> tuple[Array, Array]:
     """Return simulated data with about the covariance K, and exactly K⁻¹ times them."""
     factor, product = solver.factor, solver.product
-    draws = factor.color(np.random.default_rng(0).standard_normal((solver.noise.points.n, _PROBES)))
+    draws = factor.color(np.random.default_rng(0).standard_normal((solver.noise.points.n, count)))
     if product is None:
         return draws, factor.solve(draws)
     draws, _ = lanczos(
@@ -130,7 +132,8 @@ class Iterative(ByColumns):
 
     def _probes(self) -> tuple[Array, Array]:
         """Return simulated data, and their exact predictions."""
-        data, solved = probes(self.solver)
+        count = min(max(self.solver.route.affordable_solves, _FEWEST_PROBES), MOST_PROBES)
+        data, solved = probes(self.solver, int(count))
         return data, self._cross_product(solved)
 
     def krige_with_variance(self, values: Array, added: AddedVariance) -> tuple[Array, Array]:

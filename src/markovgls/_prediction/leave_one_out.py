@@ -15,7 +15,7 @@ from .._runtime.threads import run, split
 from .._runtime.types import Array
 from .._solve.conjugate_gradients import Solver
 from .._solve.fitted_data import FittedData
-from .iterative import LAST_RESORT, WARNING_MARGIN, probes
+from .iterative import LAST_RESORT, MOST_PROBES, WARNING_MARGIN, probes
 
 _NEIGHBORS = (32, 96, 256)  # how many are tried, in turn
 _SETTLED = 0.005  # the error that a row may keep, in standard deviations: half of what is promised
@@ -51,7 +51,7 @@ def _inverse_diagonal(solver: Solver, sizes: Array, along: Array) -> Array:
     """
     points = solver.noise.points
     tree = build_tree(search_space(points, metric_of(solver.noise.expansion, points.dim)))
-    (data, solved), unsettled = probes(solver), np.arange(points.n)
+    (data, solved), unsettled = probes(solver, MOST_PROBES), np.arange(points.n)
     diagonal, affordable = np.empty(points.n), LAST_RESORT * solver.route.affordable_solves
     for size in _NEIGHBORS:
         local, weighted = _from_neighbors(

@@ -68,6 +68,8 @@ class Smoother:
         errors = None if noise.yerr is None else noise.yerr[:, None]
         rows = rows_of(Noise(noise.original, self.points, tabulate=False), self.model, X, y)
         rows = rows._replace(yerr=errors, sources=self.sources)
+        if "weights" in more and not len(more["weights"]):  # a zero mean has no trend to add
+            more["weights"] = None
         run_filter(noise, self.model, rows, returning=True).replay(None, smoothed=out, **more)
         return out
 
