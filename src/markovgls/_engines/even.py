@@ -32,6 +32,8 @@ def has_only_outer_gaps(noise: Noise) -> bool:
     """Whether no row has an error of its own, and no column a gap between two of its rows."""
     if (yerr := noise.yerr) is None:
         return True
+    if 0 < yerr.item(0) < np.inf:  # which is the usual case, and needs no look at the rest
+        return False
     seen = yerr == 0
     is_plain = noise.points.group is None and (seen | (yerr == np.inf)).all()
     return bool(is_plain and is_unbroken(seen).all())

@@ -194,7 +194,7 @@ def even_engine(noise: Noise, method: str, *, has_lanes: bool = False) -> EvenEn
     It cannot cut a series into segments, which a few sets on many rows need to fill the lanes.
     """
     points, tolerance = noise.points, tolerance_for(method, noise.points.n)
-    if noise.cov._needs or not (points.even_step and has_only_outer_gaps(noise)):
+    if noise.cov._needs or not (has_only_outer_gaps(noise) and points.even_step):
         return None
     model = state_model(noise.cov, points, noise.yerr, tolerance, even_step=points.even_step)
     if model is None or not model.error[0] < _WORST_ERROR:
