@@ -117,10 +117,8 @@ class Curvature:
 
     def errors(self) -> Array:
         """Return those of the user's parameters at the first peak; NaN along a flat direction."""
-        shares, flat = (
-            self._shares_of_errors(self.inside),
-            (self.inside.curvatures <= FLAT)[0].sum(),
-        )
+        shares = self._shares_of_errors(self.inside)
+        flat = np.count_nonzero(self.inside.curvatures[0] <= FLAT)  # which come first
         errors = np.hypot.reduce(shares[flat:], axis=0, initial=0.0)
         errors[~(errors > np.hypot.reduce(shares[:flat], axis=0, initial=0.0))] = np.nan
         return errors
