@@ -33,6 +33,32 @@ def test_the_gradient_is_that_of_the_dense_likelihood(name, rng):
     np.testing.assert_allclose(gradient, expected[1], rtol=1e-3, atol=1e-3)
 
 
+SMALL_STATES = {
+    "one": mg.Exponential(40),
+    "two apart": mg.Exponential(0.5) + mg.Exponential(40),
+    "two linked": mg.Matern(40, 1.5),
+    "three linked": mg.Matern(5, 2.5),
+    "three apart": mg.Exponential(0.5) + mg.Exponential(4) + mg.Exponential(40),
+    "four": mg.Matern(0.5, 1.5) + mg.Oscillator(9, 2),
+}
+
+
+@pytest.mark.parametrize("size", [1, 15, 16, 17, 48, 333])
+@pytest.mark.parametrize("name", SMALL_STATES)
+def test_groups_on_even_steps_start_afresh_wherever_they_fall_in_a_tile(name, size, rng):
+    """A tile reuses the transitions of the one before, unless a step or a group's start differs."""
+    t, cov = np.arange(333.0), SMALL_STATES[name] + mg.White(0.1)
+    t[200:] += 3
+    groups, yerr = np.arange(333) // size, rng.uniform(0, 1, 333)
+    K = cov.matrix(t) * (groups[:, None] == groups) + np.diag(yerr**2)
+    X, y = rng.standard_normal((333, 6)), dense.draw(K, rng)
+    res = mg.fit(y, X, cov, t, groups=groups, yerr=yerr)
+    assert res.llf == pytest.approx(dense.loglikelihood(y, X, K, False), abs=1e-8)
+    factor = mg.factor(cov, t, "exact", groups=groups, yerr=yerr)
+    close(factor.solve(X), np.linalg.solve(K, X), 1e-9)
+    close(factor.color(X), np.linalg.cholesky(K) @ X, 1e-9)
+
+
 def oscillator(period, quality):
     def formula(lag):
         r = mpmath.pi * lag / (quality * period)

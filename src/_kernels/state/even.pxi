@@ -95,6 +95,8 @@ cdef void filter_even_tile(const StateModel* model, Filter* f, idx n, idx rows, 
         filter_even_rows(model, f, rows, columns, means - 2, tile, trail, least, 1, 1)
     elif J == 2:
         filter_even_rows(model, f, rows, columns, means - 4, tile, trail, least, 2, 2)
+    elif J == 3:
+        filter_even_rows(model, f, rows, columns, means - 6, tile, trail, least, 3, 3)
     else:
         filter_even_rows(model, f, rows, columns, means - 2 * J, tile, trail, least, J, WIDE)
 
@@ -161,5 +163,7 @@ cdef void retreat_even_tile(const StateModel* model, Filter* f, idx rows, idx co
         retreat_even_rows(model, f, rows, columns, weight, trail, slopes, 1, 1)
     elif model.J == 2:
         retreat_even_rows(model, f, rows, columns, weight, trail, slopes, 2, 2)
+    elif model.J == 3:
+        retreat_even_rows(model, f, rows, columns, weight, trail, slopes, 3, 3)
     else:
         retreat_even_rows(model, f, rows, columns, weight, trail, slopes, model.J, WIDE)

@@ -1,14 +1,10 @@
-# The filter's way through one tile: first the covariance and the gains, then the columns of data.
+# The filter's way through one tile: the covariance and the gains, which do not depend on the data.
 #
 # Each row's update waits for the next row's transition, so that the two share one pass over the
 # memory. Within a tile only the blocks of P on and below the diagonal are kept.
 
-# What a tile leaves for the way back, for each of its rows; any may be NULL.
-cdef struct Trail:
-    vec* P  # before the row's transition
-    vec* means
-    vec* predicted  # P after it
-    vec* signal  # P h for the signal's h, then that h, its variance, and each column's mean of it
+cdef enum:
+    MOST_DIVISIONS = 2  # states, up to which dividing each gain is sooner done than correcting it
 
 
 cdef inline void predict_block(vec* block, const vec* left, const vec* right, const vec* gain,
@@ -91,29 +87,26 @@ cdef inline void update_covariance(const vec* P, const vec* gain, const vec* g, 
             out[j * J + i] = out[i * J + j]
 
 
-cdef inline vec noise_of(bint fresh, const vec* values, idx stepped, idx initial) noexcept nogil:
-    if fresh:
-        return choose(splat(0.0), values[2 * SLOT], values[stepped * SLOT], values[initial * SLOT])
-    return values[stepped * SLOT]
-
-
-cdef inline void add_small_noise(const Filter* f, const vec* values, const vec* h, vec* P, vec* g,
-                                 idx J) noexcept nogil:
-    """Every place is a constant here, so that P and g can stay in the processor's registers."""
-    cdef vec along[4]
-    cdef vec noise
-    cdef idx i, j
+cdef inline void predict_small(vec* P, const vec* A, const vec* Q, const vec* h, const vec* gain,
+                               const vec* before, vec* g, idx J, idx d) noexcept nogil:
+    """P <- A (P - gain beforeᵀ) Aᵀ + Q, and g = P h, in as few dependent steps as may be."""
+    cdef vec moved[16]
+    cdef vec total
+    cdef idx i, j, c
+    update_covariance(P, gain, before, J, P)
     for i in range(J):
-        for j in range(i, -1, -1):
-            noise = noise_of(f.fresh, values, f.noises[i * J + j], f.noises[(J + i) * J + j])
-            P[i * J + j] = P[i * J + j] + noise
-            if j == i:
-                along[i] = noise * h[i]
-            else:
-                P[j * J + i] = P[i * J + j]
-                along[i], along[j] = along[i] + noise * h[j], along[j] + noise * h[i]
+        for j in range(i // d * d + d):
+            total = A[i * d] * P[i // d * d * J + j]
+            for c in range(1, d):
+                total = total + A[i * d + c] * P[(i // d * d + c) * J + j]
+            moved[i * J + j] = total
     for i in range(J):
-        g[i] = g[i] + along[i]
+        for j in range(i + 1):
+            total = Q[i * (i + 1) // 2 + j]
+            for c in range(d):
+                total = total + moved[i * J + j // d * d + c] * A[j * d + c]
+            P[i * J + j], P[j * J + i] = total, total
+    times_vector(P, h, J, g)
 
 
 cdef inline void predict_wide(const StateModel* model, const Filter* f, const vec* values,
@@ -152,169 +145,121 @@ cdef inline void add_noise(const StateModel* model, const Filter* f, const vec* 
             g[entry.column] = g[entry.column] + noise * h[entry.row]
 
 
+cdef void predict_large(const StateModel* model, const Filter* f, idx i,
+                        vec* updated) noexcept nogil:
+    """Row i's P and g, after the update by the row before, which is left in `updated` if given.
+
+    As a function of its own it has the processor's registers to itself.
+    """
+    cdef idx J = model.J
+    cdef const vec* values = f.machine.values + i
+    cdef const vec* A = f.A + i * f.stored
+    cdef const vec* h = f.h + i * J
+    cdef vec* g = f.g
+    cdef const vec* before = g + J
+    cdef const vec* gain = before + J
+    if is_wide(model) and not updated:
+        updated = f.P
+    if updated:
+        update_covariance(f.P, gain, before, J, updated)
+    if is_wide(model):
+        predict_wide(model, f, values, updated, A, h, g, J)
+        return
+    if model.d == 1:
+        predict_covariance(f.P, A, h, gain, before, g, J, 1)
+    else:
+        predict_covariance(f.P, A, h, gain, before, g, J, 2)
+    add_noise(model, f, values, h, f.P, g, J)
+
+
 cdef inline void find_gains(const StateModel* model, const Series* series, Filter* f, idx position,
-                            idx rows, idx columns, const Trail* trail, idx J, idx d) noexcept nogil:
-    cdef bint is_small = J <= 4 and d <= 2
+                            idx rows, Columns columns, const Trail* trail, idx J,
+                            idx d) noexcept nogil:
+    """A small state mostly waits for its divisions, so it innovates the row before meanwhile.
+
+    For any other, d is WIDE.
+    """
     cdef vec small_P[16]
     cdef vec small_g[12]
-    cdef vec* P = &small_P[0] if is_small else f.P
-    cdef vec* g = &small_g[0] if is_small else f.g
+    cdef vec* P = &small_P[0] if is_small(J, d) else f.P
+    cdef vec* g = &small_g[0] if is_small(J, d) else f.g
     cdef vec* before = g + J
     cdef vec* gain = before + J
-    cdef const vec* values
     cdef vec* updated
-    cdef vec* A
-    cdef vec* h
+    cdef const vec* h
+    cdef const vec* white = f.machine.values + model.white * SLOT
     cdef vec alpha, inverse, rough, seen
-    cdef idx i, j, row, stored = f.stored if d == WIDE else J * d
-    for j in range(J * J if is_small else 0):
+    cdef idx triangle = J * (J + 1) // 2, i, j
+    for j in range(J * J if is_small(J, d) else 0):
         P[j] = f.P[j]
     for j in range(J):
         before[j], gain[j] = splat(0.0), splat(0.0)
     for i in range(rows):
-        values, seen, A, h = f.machine.values + i, f.seen[i], f.A + i * stored, f.h + i * J
+        seen, h = f.seen[i], f.h + i * J
         if i < LANES and not f.together:
-            row = f.starts[i] + position + (-ROWS if f.backwards else 2 * ROWS)
-            fetch_rows(series.t, row)
-            fetch_rows(series.group, row)
-            fetch_rows(series.inputs, row)
-            fetch_rows(series.sources if series.sources.data else series.X, row)
-            if not (series.responses or series.sources.data):
-                fetch_rows(series.y, row)
-        updated = trail.P + i * J * J if trail and trail.P else f.P
-        if d == WIDE or (trail and trail.P):
-            update_covariance(P, gain, before, J, updated)
-        for j in range(stored):
-            A[j] = values[f.registers[j] * SLOT]
-        for j in range(stored if f.fresh else 0):
-            A[j] = A[j] * values[2 * SLOT]
-        for j in range(J):
-            h[j] = values[model.loading[j] * SLOT]
-        if d == WIDE:
-            predict_wide(model, f, values, updated, A, h, g, J)
+            fetch_ahead(series, f, f.starts[i] + position)
+        updated = trail.P + i * J * J if trail and trail.P else NULL
+        if is_small(J, d):
+            if updated:
+                update_covariance(P, gain, before, J, updated)
+            predict_small(P, f.A + i * J * d, f.Q + i * triangle, h, gain, before, g, J, d)
         else:
-            predict_covariance(P, A, h, gain, before, g, J, d)
-            if is_small:
-                add_small_noise(f, values, h, P, g, J)
-            else:
-                add_noise(model, f, values, h, P, g, J)
+            predict_large(model, f, i, updated)
         if trail and (trail.predicted or trail.signal):
-            leave_trail(model, values, P, trail, i, columns, J)
-        alpha = inner(g, h, J) + (values[model.white * SLOT] + f.variances[i])
-        alpha = alpha * seen + (1.0 - seen)
+            leave_trail(model, f.machine.values + i, P, trail, i, columns.stop, J)
+        # A row that is not seen gets some variance, so that it does not divide by zero.
+        alpha = white[i] + f.variances[i] + (1.0 - seen)
+        for j in range(J if is_small(J, d) else 0):
+            alpha = alpha + g[j] * h[j]
+        if not is_small(J, d):
+            alpha = alpha + inner(g, h, J)
+        # Gains are correctly rounded, so that a state that is seen without noise is left none.
+        for j in range(J if J <= MOST_DIVISIONS else 0):
+            gain[j] = g[j] * seen / alpha
         inverse = seen / alpha
-        f.variances[i], f.inverses[i] = alpha, inverse
-        for j in range(J):
-            # Correctly rounded, so that a state that is seen without noise is left none.
+        for j in range(0 if J <= MOST_DIVISIONS else J):
             rough = g[j] * inverse
-            gain[j], before[j] = rough + (g[j] - rough * alpha) * inverse, g[j]
-            f.gains[i * J + j] = gain[j]
+            gain[j] = rough + (g[j] - rough * alpha) * inverse
+        f.variances[i], f.inverses[i] = alpha * seen + (1.0 - seen), inverse
+        for j in range(J):
+            f.gains[i * J + j], before[j] = gain[j], g[j]
+        if is_small(J, d) and i:
+            innovate_small_row(f, i - 1, columns, trail, J, d)
     update_covariance(P, gain, before, J, f.P)
+    if is_small(J, d):
+        innovate_small_row(f, rows - 1, columns, trail, J, d)
 
 
-cdef inline void innovate(const Filter* f, idx rows, idx first, idx count, idx columns, vec* tile,
-                          const Trail* trail, bint coloring, idx J, idx d) noexcept nogil:
-    """`count` columns of a tile from `first` on become innovations, or the reverse."""
-    cdef vec small[16]
-    cdef vec pending[4]
-    cdef vec seen[4]
-    cdef vec updated[2]
-    cdef vec own_gain[2]
-    cdef vec own_h[2]
-    cdef vec own_A[4]
-    cdef bint is_small = J <= 4 and d <= 2
-    cdef vec* means = &small[0] if is_small else f.means + first * J
-    cdef vec* signal
-    cdef vec* moving
-    cdef const vec* gain = f.gains
-    cdef const vec* A = f.A
-    cdef const vec* h = f.h
-    cdef vec moved
-    cdef idx i, j, c, block
-    tile += first * SLOT
-    for j in range(count * J if is_small else 0):
-        small[j] = f.means[first * J + j]
-    for c in range(count):
-        pending[c] = splat(0.0)
-    for i in range(rows):
-        for c in range(count):
-            seen[c] = splat(0.0)
-        if d == WIDE:
-            moving = trail.means + (i * columns + first) * J if trail and trail.means else f.work
-            for c in range(count):
-                add_multiple(means + c * J, pending[c], gain, J, moving + c * J)
-            move_columns(f.ahead, A, moving, count, J, means, False, False)
-            for j in range(J):
-                for c in range(count):
-                    seen[c] = seen[c] + h[j] * means[c * J + j]
-        for block in range(0 if d == WIDE else J // d):
-            for j in range(d):  # or they would be loaded again after each store
-                own_gain[j], own_h[j] = gain[block * d + j], h[block * d + j]
-            for j in range(d * d):
-                own_A[j] = A[block * d * d + j]
-            for c in range(count):
-                for j in range(d):
-                    updated[j] = means[c * J + block * d + j] + own_gain[j] * pending[c]
-                    if trail and trail.means:
-                        trail.means[(i * columns + first + c) * J + block * d + j] = updated[j]
-                for j in range(d):
-                    moved = inner(own_A + j * d, updated, d)
-                    means[c * J + block * d + j] = moved
-                    seen[c] = seen[c] + own_h[j] * moved
-        for c in range(count):
-            if trail and trail.signal:
-                signal = trail.signal + i * (2 * J + 1 + columns) + J
-                signal[J + 1 + first + c] = inner(signal, means + c * J, J)
-            if coloring:
-                pending[c] = tile[c * SLOT + i] * vsqrt(f.variances[i])
-                tile[c * SLOT + i] = pending[c] + seen[c]
-            else:
-                pending[c] = tile[c * SLOT + i] - seen[c]
-                tile[c * SLOT + i] = pending[c]
-        gain, A, h = f.gains + i * J, A + f.stored, h + J
-    for c in range(count):
-        add_multiple(means + c * J, pending[c], gain, J, f.means + (first + c) * J)
-
-
-cdef inline void filter_rows(const StateModel* model, const Series* series, Filter* f, idx position,
-                             idx first, idx columns, vec* tile, const Trail* trail, bint coloring,
-                             idx J, idx d) noexcept nogil:
-    cdef idx rows = min(<idx>ROWS, series.length - position)
-    find_gains(model, series, f, position, rows, columns, trail, J, d)
-    while first + 4 <= columns and not coloring:
-        innovate(f, rows, first, 4, columns, tile, trail, False, J, d)
-        first += 4
-    while first < columns:
-        innovate(f, rows, first, 1, columns, tile, trail, coloring, J, d)
-        first += 1
+cdef inline void filter_small_rows(const StateModel* model, const Series* series, Filter* f,
+                                   idx position, idx rows, Columns columns,
+                                   const Trail* trail) noexcept nogil:
+    """Constant sizes unroll the loops over states."""
+    if model.J == 1:
+        find_gains(model, series, f, position, rows, columns, trail, 1, 1)
+    elif model.d == 1:
+        find_gains(model, series, f, position, rows, columns, trail, 2, 1)
+    elif model.J == 2:
+        find_gains(model, series, f, position, rows, columns, trail, 2, 2)
+    elif model.J == 3:
+        find_gains(model, series, f, position, rows, columns, trail, 3, 3)
+    else:
+        find_gains(model, series, f, position, rows, columns, trail, 4, 2)
 
 
 cdef void filter_state_tile(const StateModel* model, const Series* series, Filter* f, idx position,
-                            idx first, idx columns, vec* tile, const Trail* trail,
-                            bint coloring) noexcept nogil:
-    """Constant sizes unroll the loops over states."""
-    cdef idx J = model.J, d = model.d
+                            Columns columns, const Trail* trail) noexcept nogil:
+    cdef idx J = model.J, first = columns.first, count = columns.stop - first
+    cdef idx rows = min(<idx>ROWS, series.length - position)
     if model.is_even:
-        filter_even_tile(model, f, series.n, min(<idx>ROWS, series.n - position), columns - first,
-                         f.means + first * J, tile + first * SLOT, trail.P if trail else NULL)
-    elif is_wide(model):
-        filter_rows(model, series, f, position, first, columns, tile, trail, coloring, J, WIDE)
-    elif J == 1:
-        filter_rows(model, series, f, position, first, columns, tile, trail, coloring, 1, 1)
-    elif J == 2 and d == 1:
-        filter_rows(model, series, f, position, first, columns, tile, trail, coloring, 2, 1)
-    elif J == 2 and d == 2:
-        filter_rows(model, series, f, position, first, columns, tile, trail, coloring, 2, 2)
-    elif J == 4 and d == 2:
-        filter_rows(model, series, f, position, first, columns, tile, trail, coloring, 4, 2)
-    elif d == 1 and J > 4 and not trail:  # a known NULL takes the tests out of the inner loops
-        filter_rows(model, series, f, position, first, columns, tile, NULL, coloring, J, 1)
-    elif d == 2 and J > 4 and not trail:
-        filter_rows(model, series, f, position, first, columns, tile, NULL, coloring, J, 2)
-    elif d == 1 and J > 4:
-        filter_rows(model, series, f, position, first, columns, tile, trail, coloring, J, 1)
-    elif d == 2 and J > 4:
-        filter_rows(model, series, f, position, first, columns, tile, trail, coloring, J, 2)
+        filter_even_tile(model, f, series.n, rows, count, f.means + first * J,
+                         columns.tile + first * SLOT, trail.P if trail else NULL)
+    elif not is_small(J, model.d):
+        find_gains(model, series, f, position, rows, columns, trail, J, WIDE)
+        innovate_large_tile(model, f, rows, columns, trail)
+    elif trail or columns.coloring:
+        filter_small_rows(model, series, f, position, rows, columns, trail)
+    else:  # a known NULL takes the tests out of the inner loops
+        filter_small_rows(model, series, f, position, rows, columns, NULL)
     if position % (4 * ROWS) == 0:
-        flush(f.means + first * J, (columns - first) * J, 1e-300)
+        flush(f.means + first * J, count * J, 1e-300)
         flush(f.P, state_size(model, 0), 1e-300)

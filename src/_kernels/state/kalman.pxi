@@ -1,13 +1,13 @@
 # Small matrices, and the steps of the adjoint of a Kalman filter, for one filter in each lane.
 #
-# There are J states. The transition A is block diagonal with blocks of d. For one or two it is
-# stored as (J, d), and for more as its links.
+# There are J states. The transition A is block diagonal with blocks of d. It is stored as
+# (J, d), unless it is wide; see links.pxi.
 # Covariances are (J, J), and the means of several columns of data are (columns, J).
 
 cdef inline void move_covariance(vec* P, const vec* A, idx J, idx d) noexcept nogil:
     """P <- A P Aᵀ, from the blocks on and below the diagonal."""
     cdef idx row, column, i, j, c
-    cdef vec T[4]
+    cdef vec T[9]
     cdef vec total
     cdef vec* block
     for row in range(J // d):

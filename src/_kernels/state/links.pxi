@@ -1,9 +1,9 @@
-# A transition in blocks of more than two states, of which only the links that exist are stored.
+# A transition in wide blocks, of which only the links that exist are stored.
 #
 # A seasonal or vector autoregression mostly shifts its states, so A P Aᵀ costs J² and not J³.
 
 cdef enum:
-    WIDE = 3  # stands for any block size above two
+    WIDE = 4  # stands for the size of any block that goes by its links
 
 # The entries of A, or of Aᵀ, by rows.
 cdef struct Links:

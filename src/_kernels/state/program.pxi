@@ -94,15 +94,26 @@ cdef inline void factorial_series(const vec* x, idx first, idx step, idx terms,
 cdef void incomplete_gamma(idx order, const vec* x, const vec* decay, vec* out) noexcept nogil:
     """One less a finite sum would lose all the digits of a short step, so those use the series."""
     cdef vec head[ROWS]
-    cdef vec power, limit = splat(order / 3.0)
-    cdef idx i, _
-    factorial_series(x, order, 1, 12 + order, out)
-    factorial_series(x, 0, 1, order, head)
+    cdef vec power[ROWS]
+    cdef vec limit = splat(order / 3.0), least = limit
+    cdef idx i, j
     for i in range(ROWS):
-        power = decay[i]
-        for _ in range(order):
-            power = power * x[i]
-        out[i] = choose(x[i], limit, out[i] * power, 1.0 - head[i] * decay[i])
+        least, head[i] = vmin(x[i], least), splat(inverse_factorials[order - 1])
+    for j in range(order - 2, -1, -1):
+        for i in range(ROWS):
+            head[i] = head[i] * x[i] + inverse_factorials[j]
+    if all_equal(least, limit):
+        for i in range(ROWS):
+            out[i] = 1.0 - head[i] * decay[i]
+        return
+    factorial_series(x, order, 1, 12 + order, out)
+    for i in range(ROWS):
+        power[i] = decay[i] * x[i]
+    for j in range(1, order):
+        for i in range(ROWS):
+            power[i] = power[i] * x[i]
+    for i in range(ROWS):
+        out[i] = choose(x[i], limit, out[i] * power[i], 1.0 - head[i] * decay[i])
 
 
 cdef void swing_far(const vec* r, vec w, const vec* decay, vec* c, vec* s,

@@ -66,7 +66,7 @@ cdef Replayer take_replayer(Arena* arena, const StateModel* model, const Series*
         arena, 0 if series.checkpoints and not job.mixing else tiles * state_size(model, c))
     z.outputs = take(arena, (2 * c + 2 + job.restarts.columns + job.steps.columns) * SLOT)
     z.design = take(arena, job.design.columns * SLOT)
-    z.transposed = take(arena, 2 * J)
+    z.transposed = take(arena, 3 * J)
     z.moved = take(arena, (c + 1) * J)
     return z
 
@@ -161,7 +161,7 @@ cdef void predict_means(const StateModel* model, const Filter* f, Replayer* z, i
         if model.d == 1:
             move_mean(A, means + c * J, J, 1, z.moved + c * J)
         else:
-            move_mean(A, means + c * J, J, 2, z.moved + c * J)
+            move_mean(A, means + c * J, J, model.d, z.moved + c * J)
 
 
 cdef void emit_loading(const StateModel* model, Filter* f, Replayer* z, idx i,
@@ -195,7 +195,7 @@ cdef void emit_restarts(const StateModel* model, const Filter* f, Replayer* z, i
 
 cdef inline void move_back(const Filter* f, Adjoint back, const vec* A, vec* transposed, idx J,
                            idx d) noexcept nogil:
-    cdef vec moved[2]
+    cdef vec moved[3]
     cdef idx block, a, b, c
     if d == WIDE:
         if back.has_G:
@@ -276,6 +276,8 @@ cdef void retreat_tile(const StateModel* model, const Replay* job, Filter* f, Re
         retreat_rows(model, job, f, z, rows, 2, 1)
     elif J == 2 and d == 2:
         retreat_rows(model, job, f, z, rows, 2, 2)
+    elif J == 3 and d == 3:
+        retreat_rows(model, job, f, z, rows, 3, 3)
     elif J == 4 and d == 2:
         retreat_rows(model, job, f, z, rows, 4, 2)
     elif d == 1:
@@ -312,9 +314,8 @@ cdef void emit_steps(const StateModel* model, const Filter* f, vec* out) noexcep
 cdef void replay_forward(const StateModel* model, const Series* series, const Replay* job,
                          Filter* f, Replayer* z, idx settled) noexcept nogil:
     """The checkpoints from position `settled` on are in place already."""
-    cdef idx columns = job.columns, size = state_size(model, columns), position = 0, i, c
+    cdef idx columns = job.columns, size = state_size(model, columns), position = 0
     cdef bint wanted = job.whitened.data or job.alpha.data or job.steps.data
-    cdef vec root
     while position < (series.length if wanted else settled) and not series.cancelled[0]:
         if goes_back(job):
             memcpy(<void*>(z.checkpoints + position // ROWS * size), <void*>f.P, size * sizeof(vec))
@@ -323,12 +324,10 @@ cdef void replay_forward(const StateModel* model, const Series* series, const Re
         if stage_tile(model, series, f, position):
             evaluate_tile(model, series, f, position)
         mix_tile(job, f, z, series.X.columns + series.y.columns)
-        filter_state_tile(model, series, f, position, 0, columns, z.tile, NULL, job.coloring)
+        filter_state_tile(model, series, f, position, Columns(z.tile, 0, columns, job.coloring),
+                          NULL)
         if job.whitened.data and not job.coloring:
-            for i in range(min(<idx>ROWS, series.length - position)):
-                root = vsqrt(f.inverses[i])
-                for c in range(columns):
-                    z.tile[c * SLOT + i] = z.tile[c * SLOT + i] * root
+            whiten_innovations(f, min(<idx>ROWS, series.length - position), columns, z.tile)
         store_rows(job.whitened, series, f, position, z.tile)
         if job.steps.data:
             emit_steps(model, f, z.outputs)
@@ -353,7 +352,7 @@ cdef void replay_backward(const StateModel* model, const Series* series, const R
                 settle_adjoints(&model.program, &f.machine)
             evaluate_tile(model, series, f, position)
         mix_tile(job, f, z, series.X.columns + series.y.columns)
-        filter_state_tile(model, series, f, position, 0, columns, z.tile, &z.trail, False)
+        filter_state_tile(model, series, f, position, Columns(z.tile, 0, columns, False), &z.trail)
         retreat_tile(model, job, f, z, min(<idx>ROWS, series.length - position))
         pending = job.gradient != NULL
         if job.design.data:

@@ -74,17 +74,21 @@ cdef struct Filter:
     Links behind
     int32_t* registers  # of the stored values of A
     idx stored  # their number
-    int32_t* noises  # (2, J, J) for at most four states: the entries' two registers, or zero
     vec* A  # (ROWS, stored)
+    vec* Q  # of a small state: (ROWS, its lower triangle)
     vec* h  # (ROWS, J), as are the gains
     vec* gains
     vec* g  # (3, J)
     vec* work
 
 
+cdef inline bint is_small(idx J, idx d) noexcept nogil:
+    """Whether a state has code of its own size. Three or four single states are too rare."""
+    return (J <= 2 and d <= 2) or J == d == 3 or (J == 4 and d == 2)
+
+
 cdef inline bint is_wide(const StateModel* model) noexcept nogil:
-    """Three or four single states are rare, and do without code of their own."""
-    return model.d > 2 or (model.d == 1 and 2 < model.J <= 4)
+    return model.d > 2 and not is_small(model.J, model.d)
 
 
 cdef inline idx state_size(const StateModel* model, idx columns) noexcept nogil:
@@ -113,8 +117,8 @@ cdef Filter take_filter(Arena* arena, const StateModel* model, idx data, idx col
     f.means = take(arena, columns * J)  # follows P, so that a checkpoint is one copy
     f.ahead, f.behind = take_links(arena, J, model.d), take_links(arena, J, model.d)
     f.registers = <int32_t*>take(arena, J * model.d // LANES + 1)
-    f.noises = <int32_t*>take(arena, 16 // LANES)
     f.A = take(arena, (2 if model.is_even else ROWS) * J * model.d)
+    f.Q = take(arena, ROWS * J * (J + 1) // 2 if is_small(J, model.d) else 0)
     f.h = take(arena, ROWS * J)
     f.gains = take(arena, ROWS * J)
     f.g = take(arena, 3 * J)
@@ -123,18 +127,14 @@ cdef Filter take_filter(Arena* arena, const StateModel* model, idx data, idx col
 
 
 cdef void read_model(const StateModel* model, Filter* f) noexcept nogil:
-    cdef idx J = model.J, i
-    cdef const Entry* entry
+    cdef idx J = model.J
     if is_wide(model):
         f.stored = find_links(model.transition, J, model.d, f.ahead, f.behind, f.registers)
     else:
         f.stored = J * model.d
         memcpy(f.registers, model.transition, f.stored * sizeof(int32_t))
-    memset(f.noises, 0, 32 * sizeof(int32_t))
-    for i in range(model.entry_count if J <= 4 else 0):
-        entry = model.entries + i
-        f.noises[entry.row * J + entry.column] = entry.stepped
-        f.noises[(J + entry.row) * J + entry.column] = entry.initial
+    if is_small(J, model.d):
+        clear(f.Q, ROWS * J * (J + 1) // 2)
 
 
 cdef inline vec* checkpoints_of(const Series* series, idx first, idx size) noexcept nogil:
@@ -167,14 +167,19 @@ cdef void load_rows(Matrix source, const Filter* f, const int64_t* columns, idx 
     """out[j * SLOT + i] = source[start + position + i, j]; the last row is repeated."""
     cdef int64_t index[LANES]
     cdef vec run[RUN]
-    cdef idx i, j, c, which, done, stride = source.row_stride
+    cdef idx i, j, c, which, done, first, stride = source.row_stride
     cdef const double* row
     cdef bint inside = True
     if f.together and not columns:
-        for i in range(ROWS if source.columns else 0):
-            row = source.data + stride * min(f.starts[0] + position + i, n - 1)
-            for j in range(source.columns):
-                out[j * SLOT + i] = splat(row[j * source.column_stride])
+        first = f.starts[0] + position
+        for j in range(source.columns):
+            row = source.data + j * source.column_stride
+            if first + ROWS <= n:
+                for i in range(ROWS):
+                    out[j * SLOT + i] = splat(row[(first + i) * stride])
+            else:
+                for i in range(ROWS):
+                    out[j * SLOT + i] = splat(row[min(first + i, n - 1) * stride])
         return
     for which in range(LANES):
         inside &= f.starts[which] + position + ROWS <= n
@@ -220,6 +225,17 @@ cdef inline void fetch_rows(Matrix source, idx row) noexcept nogil:
             prefetch(first + 8 * i)
 
 
+cdef inline void fetch_ahead(const Series* series, const Filter* f, idx row) noexcept nogil:
+    """Ask for what a lane that is at this row will soon need."""
+    row += -ROWS if f.backwards else 2 * ROWS
+    fetch_rows(series.t, row)
+    fetch_rows(series.group, row)
+    fetch_rows(series.inputs, row)
+    fetch_rows(series.sources if series.sources.data else series.X, row)
+    if not (series.responses or series.sources.data):
+        fetch_rows(series.y, row)
+
+
 cdef void store_rows(Matrix target, const Series* series, const Filter* f, idx position,
                      const vec* tile) noexcept nogil:
     """The reverse of `load_rows`. Each problem has its own n rows of the target."""
@@ -258,15 +274,22 @@ cdef bint stage_tile(const StateModel* model, const Series* series, Filter* f,
     cdef vec* steps = f.staged
     cdef vec* same = f.staged + SLOT
     cdef vec* spare = f.staged + 2 * SLOT
-    cdef vec rows, one = splat(1.0), zero = splat(0.0), least = one, change = zero
+    cdef vec rows, one = splat(1.0), zero = splat(0.0), least = one
+    cdef bint has_changed = not f.primed or series.inputs.columns
     cdef idx i, j, n = series.n, p = series.X.columns
+    cdef vec* column
+    cdef vec* seen = f.seen
+    cdef vec* variances = f.variances
+    cdef const vec* last = f.machine.values + SLOT  # the steps, and then the flags
     for i in range(LANES):
         set_lane(&rows, i, f.starts[i] + position)
     for i in range(ROWS):
-        same[i] = if_less(zero, rows + <double>i, one)
+        same[i], variances[i] = one, zero
         steps[i] = if_less(rows + <double>i, splat(n), one)
-        f.seen[i] = steps[i] if position + i < series.length else zero
-        f.variances[i] = zero
+        seen[i] = steps[i]
+    same[0] = if_less(zero, rows, one)
+    for i in range(series.length - position, ROWS):
+        seen[i] = zero
     if series.t.data and not model.is_even:
         load_steps(series.t, f, position, n, steps)
     if series.low.data and not model.is_even:
@@ -277,13 +300,16 @@ cdef bint stage_tile(const StateModel* model, const Series* series, Filter* f,
         load_steps(series.group, f, position, n, spare)
         for i in range(ROWS):
             same[i] = if_equal(spare[i], zero, same[i])
-    for i in range(ROWS):
-        steps[i] = splat(series.step) if model.is_even else if_equal(same[i], one, steps[i])
+    for i in range(ROWS if series.group.data else 1):
+        steps[i] = if_equal(same[i], one, steps[i])
         least = vmin(least, same[i])
-        if f.primed and not model.is_even:
-            change = change + vabs(steps[i] - f.machine.values[SLOT + i]) + vabs(
-                same[i] - f.machine.values[2 * SLOT + i])
     f.fresh = not all_less(zero, least)
+    for i in range(ROWS if model.is_even else 0):
+        steps[i] = splat(series.step)
+    for i in range(0 if has_changed or model.is_even else ROWS):
+        if not (all_equal(steps[i], last[i]) and all_equal(same[i], last[SLOT + i])):
+            has_changed = True
+            break
     if series.sources.data:
         load_sources(series, f, position)
     else:
@@ -293,12 +319,46 @@ cdef bint stage_tile(const StateModel* model, const Series* series, Filter* f,
     if series.yerr.data and not series.sources.data:
         load_rows(series.yerr, f, f.yerr_columns if series.responses else NULL, position, n, spare)
         for i in range(ROWS):
-            f.seen[i] = if_less(spare[i], splat(INFINITY), f.seen[i])
-            spare[i] = if_less(zero, f.seen[i], spare[i])
-            f.variances[i] = spare[i] * spare[i]
-            for j in range(p, p + series.y.columns):
-                f.data[j * SLOT + i] = if_less(zero, f.seen[i], f.data[j * SLOT + i])
-    return not f.primed or series.inputs.columns or not all_equal(change, zero)
+            seen[i] = if_less(spare[i], splat(INFINITY), seen[i])
+            variances[i] = if_less(zero, seen[i], spare[i] * spare[i])
+        for j in range(p, p + series.y.columns):
+            column = f.data + j * SLOT
+            for i in range(ROWS):
+                column[i] = if_less(zero, seen[i], column[i])
+    return has_changed
+
+
+cdef inline vec noise_of(bint fresh, const vec* values, idx stepped, idx initial) noexcept nogil:
+    if fresh:
+        return choose(splat(0.0), values[2 * SLOT], values[stepped * SLOT], values[initial * SLOT])
+    return values[stepped * SLOT]
+
+
+cdef inline void spread(const vec* values, idx step, vec* out) noexcept nogil:
+    cdef idx i
+    for i in range(ROWS):
+        out[i * step] = values[i]
+
+
+cdef void lay_out_rows(const StateModel* model, Filter* f) noexcept nogil:
+    """Copy each row's A, Q and h from the registers, so that the filter reads them in order."""
+    cdef const vec* values = f.machine.values
+    cdef idx J = model.J, stored = f.stored, triangle = J * (J + 1) // 2, i, j
+    cdef Entry entry
+    cdef vec* out
+    for j in range(stored):
+        out = f.A + j
+        spread(values + f.registers[j] * SLOT, stored, out)
+        for i in range(ROWS if f.fresh else 0):
+            out[i * stored] = out[i * stored] * values[2 * SLOT + i]
+    for j in range(J):
+        spread(values + model.loading[j] * SLOT, J, f.h + j)
+    for j in range(model.entry_count if is_small(J, model.d) else 0):
+        entry = model.entries[j]
+        out = f.Q + entry.row * (entry.row + 1) // 2 + entry.column
+        spread(values + entry.stepped * SLOT, triangle, out)
+        for i in range(ROWS if f.fresh else 0):
+            out[i * triangle] = noise_of(True, values + i, entry.stepped, entry.initial)
 
 
 cdef void evaluate_tile(const StateModel* model, const Series* series, Filter* f,
@@ -306,4 +366,6 @@ cdef void evaluate_tile(const StateModel* model, const Series* series, Filter* f
     memcpy(<void*>(f.machine.values + SLOT), <void*>f.staged, 2 * SLOT * sizeof(vec))
     load_rows(series.inputs, f, NULL, position, series.n, f.machine.values + INPUTS * SLOT)
     run_program(&model.program, &f.machine, model.program.once, model.program.length)
+    if not model.is_even:
+        lay_out_rows(model, f)
     f.primed = True

@@ -38,13 +38,41 @@ cdef inline double* write_lane(const vec* values, idx count, idx which, double* 
     return out + count
 
 
+# The product of the variances of so many rows, as a mantissa and a power of two.
+cdef struct Determinant:
+    vec count
+    vec exponent
+    vec mantissa
+
+
+cdef inline void add_variances(const StateModel* model, const Filter* f, idx position, idx rows,
+                               Determinant* determinant, int64_t* failures) noexcept nogil:
+    """Of a tile. A lane fails at its first variance that is lost in rounding or out of range."""
+    cdef const vec* sizes = f.machine.values + model.size * SLOT
+    cdef vec count = determinant.count, exponent = determinant.exponent
+    cdef vec mantissa = determinant.mantissa, margin, passed = splat(1.0)
+    cdef idx i, which
+    for i in range(rows):
+        margin = f.variances[i] - (64 * DBL_EPSILON) * f.seen[i] * sizes[i]
+        passed = if_less(splat(1e-300), margin, if_less(margin, splat(1e300), passed))
+        count = count + f.seen[i]
+        mantissa = mantissa * vmantissa(f.variances[i])
+        exponent = exponent + vexponent(f.variances[i])
+    determinant[0] = Determinant(count, exponent + vexponent(mantissa), vmantissa(mantissa))
+    for i in range(0 if all_less(splat(0.0), passed) else rows):
+        margin = f.variances[i] - (64 * DBL_EPSILON) * f.seen[i] * sizes[i]
+        for which in range(f.used):
+            if failures[which] < 0 and not 1e-300 < lane(margin, which) < 1e300:
+                failures[which] = f.starts[which] + position + i
+
+
 cdef void summarize_lanes(const StateModel* model, const Series* series, Filter* f, Reducer z,
                           idx segment, double* out, int64_t* failures) noexcept nogil:
     cdef idx J = model.J, p = series.X.columns, k = series.y.columns, q = p + k
     cdef idx position = 0, rows, i, c, which, size = model_summary_size(model, p, k)
     cdef idx first = J if series.count == 1 and series.first == 0 else 0
-    cdef vec count = splat(0.0), exponent = splat(0.0), mantissa = splat(1.0), root, margin
-    cdef const vec* sizes = f.machine.values + model.size * SLOT
+    cdef Determinant determinant = Determinant(splat(0.0), splat(0.0), splat(1.0))
+    cdef vec logdet
     cdef const Entry* entry
     cdef double* summary
     cdef vec* checkpoint
@@ -83,23 +111,11 @@ cdef void summarize_lanes(const StateModel* model, const Series* series, Filter*
             memcpy(<void*>(checkpoint + state_size(model, 0)), <void*>(f.means + J * J),
                    q * J * sizeof(vec))
         clear(z.tile, (J - first) * SLOT)
-        filter_state_tile(model, series, f, position, first, J + q, z.tile, NULL, False)
+        filter_state_tile(model, series, f, position, Columns(z.tile, first, J + q, False), NULL)
         rows = min(<idx>ROWS, series.length - position)
-        for i in range(rows):
-            margin = f.variances[i] - (64 * DBL_EPSILON) * f.seen[i] * sizes[i]
-            if not (all_less(splat(1e-300), margin) and all_less(margin, splat(1e300))):
-                for which in range(f.used):
-                    if failures[which] < 0 and not 1e-300 < lane(margin, which) < 1e300:
-                        failures[which] = f.starts[which] + position + i
-            count = count + f.seen[i]
-            mantissa = mantissa * vmantissa(f.variances[i])
-            exponent = exponent + vexponent(f.variances[i])
-            if first < J or not series.sources.data:
-                root = vsqrt(f.inverses[i])
-                for c in range(first, J + q):
-                    z.tile[c * SLOT + i] = z.tile[c * SLOT + i] * root
-        exponent = exponent + vexponent(mantissa)
-        mantissa = vmantissa(mantissa)
+        add_variances(model, f, position, rows, &determinant, failures)
+        if first < J or not series.sources.data:
+            whiten_innovations(f, rows, J + q - first, z.tile + first * SLOT)
         for c in range(first, J + q if rows % 2 else 0):
             z.tile[c * SLOT + rows] = splat(0.0)
         rows += rows % 2
@@ -110,12 +126,12 @@ cdef void summarize_lanes(const StateModel* model, const Series* series, Filter*
         if not series.sources.data:  # a smoother has no use for it
             absorb(f.data, SLOT, rows, p, k, z.r, z.products, &idle, False)
         position += ROWS
-    exponent = vlog(mantissa) + exponent * 0.6931471805599453
+    logdet = vlog(determinant.mantissa) + determinant.exponent * 0.6931471805599453
     for i in range(k):
         z.r[p * q + i] = vsqrt(z.r[p * q + i])
     for which in range(f.used):
         summary = out + which * size
-        summary[0], summary[1] = lane(count, which), lane(exponent, which)
+        summary[0], summary[1] = lane(determinant.count, which), lane(logdet, which)
         summary = write_lane(z.r, p * q + k, which, summary + 2)
         if model.is_even:
             continue
