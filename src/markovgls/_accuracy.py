@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from ._results.plots import pyplot
 from ._results.tables import Table, html_table, text_table
 from ._runtime.errors import NotPositiveDefiniteError, warn_of
 from ._runtime.float_errors import guarded
+from ._runtime.records import replace
 from ._runtime.types import Array, Columnar, Missing, TimesLike
 from ._solve.gls import route_for_fit, sandwich_root, solve_gls
 from ._solve.reduced import least_squares, norms

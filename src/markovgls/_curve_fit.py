@@ -30,7 +30,18 @@ from ._results.fit import Fit
 from ._results.fitting import Options
 from ._results.result import Result
 from ._runtime.float_errors import guarded
-from ._runtime.types import Array, Bounds, Columnar, CovType, Missing, Order, Ordering, TimesLike
+from ._runtime.types import (
+    Array,
+    Bounds,
+    BoundsByName,
+    Columnar,
+    CovType,
+    Fixed,
+    Missing,
+    Order,
+    Ordering,
+    TimesLike,
+)
 
 
 def _bounds_by_name(bounds: Any, names: list[str]) -> dict[str, Any]:
@@ -205,7 +216,7 @@ def curve_fit(
             absent=gaps if gaps.any() else None,
         ).copy()
 
-    def fitted(problem: Problem, estimate: Any, fixed: Any, bounds: Any) -> Fit:
+    def fitted(problem: Problem, estimate: str | None, fixed: Fixed, bounds: BoundsByName) -> Fit:
         given, rows = Options(m, estimate, cov_type, df_method), Rows(problem, x, shape)
         options = checked_options(problem, given, fixed=fixed, bounds=bounds, callback=callback)
         point, is_known = first_point(rows, curve, mean), options.constraints is None

@@ -17,6 +17,7 @@ from ._engines.sliding import SlidingEngine
 from ._inputs.labels import read_only, to_caller_order
 from ._inputs.problem import Problem, prepare
 from ._inputs.stages import ABSENT
+from ._linalg.dense import symmetrized
 from ._linalg.markov import Markov
 from ._runtime.float_errors import guarded
 from ._runtime.limits import refuse_if_large
@@ -234,7 +235,7 @@ class Factor:
         n = len(self.alpha)
         refuse_if_large(f"a dense {n:,} × {n:,} matrix", "use dot or precision", doubles=3 * n * n)
         dense = self._factor.dot(np.eye(n))
-        return (dense + dense.T) / 2
+        return symmetrized(dense)
 
     def sample(self, size: int | tuple[int, ...] | None = None, *, rng: Seed = None) -> Array:
         """Zero-mean Gaussian draws with covariance K^m, of shape ``(*size, n)``.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -33,7 +32,19 @@ from ._results.result import Result
 from ._runtime.errors import warn_of
 from ._runtime.float_errors import guarded
 from ._runtime.pickling import checked_state
-from ._runtime.types import Array, Bounds, Columnar, CovType, Missing, Order, Ordering, TimesLike
+from ._runtime.records import replace
+from ._runtime.types import (
+    Array,
+    Bounds,
+    BoundsByName,
+    Columnar,
+    CovType,
+    Fixed,
+    Missing,
+    Order,
+    Ordering,
+    TimesLike,
+)
 from ._solve.fitted_data import FittedData
 from ._solve.gls import route_for_fit, solve_gls
 from ._solve.reduced import least_squares, solve_problem
@@ -150,7 +161,7 @@ def fit(
             iterating=True,
         )
 
-    def fitted(problem: Problem, estimate: Any, fixed: Any, bounds: Any) -> Fit:
+    def fitted(problem: Problem, estimate: str | None, fixed: Fixed, bounds: BoundsByName) -> Fit:
         given = Options(m, estimate, cov_type, df_method)
         options = checked_options(problem, given, fixed=fixed, bounds=bounds, callback=callback)
         is_known, follows_mean = options.constraints is None, FITTED in problem.cov._needs

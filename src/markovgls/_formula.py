@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -20,6 +19,7 @@ from ._inputs.tables import aligned, as_table
 from ._results.result import Result
 from ._runtime.errors import optional_module
 from ._runtime.float_errors import guarded
+from ._runtime.records import replace
 from ._runtime.types import Columnar, TimesLike
 
 _NO_ROWS = np.zeros(0, dtype=bool)

@@ -141,6 +141,18 @@ def test_lagged_products_give_what_the_general_filter_gives(rng, name, p, edges,
     np.testing.assert_allclose(found.partial, filtered, rtol=1e-6)
 
 
+def test_many_autoregressions_are_searched_by_their_lagged_products(rng, monkeypatch):
+    served = []
+
+    def watched(*arguments, **options):
+        served.append(lag_passes(*arguments, **options))
+        return served[-1]
+
+    monkeypatch.setattr("markovgls._engines.even.lag_passes", watched)
+    mg.fit_each(rng.standard_normal((N, 9)), X, STATIONARY["AR(1)"], T, estimate="reml")
+    assert served and all(served)
+
+
 def test_a_filter_takes_over_where_lagged_products_would_lose_digits(rng):
     Y = rng.standard_normal((N, 2)).cumsum(0).cumsum(0).cumsum(0).cumsum(0)
     cov = mg.ARMA(-np.poly([0.99] * 4)[1:], step=0.25)

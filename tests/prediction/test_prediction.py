@@ -104,7 +104,7 @@ def test_conditional_draws(n, white, rng):
 
 
 def test_an_unsettled_variance_warns(rng, monkeypatch):
-    monkeypatch.setattr("markovgls._prediction.iterative._WIDEST", 32)
+    monkeypatch.setattr("markovgls._prediction.iterative._WINDOWS", (24,))
     monkeypatch.setattr("markovgls._solve.route.Route.affordable_solves", 2)
     arguments, new, _ = setting("long cosine", 1200, rng)
     with routes.taking("iterative"), pytest.warns(mg.AccuracyWarning, match="did not settle"):

@@ -11,6 +11,7 @@ from dense import close
 from statsmodels.stats.anova import anova_lm
 
 import markovgls as mg
+from markovgls._solve.conjugate_gradients import Solver
 
 N = 90
 K = np.arange(N)
@@ -95,6 +96,14 @@ def test_random_effects_equal_dense_algebra(data, rng):
     close(res.predict({"x": [0, 1]}, part="mean"), res.params.cumsum())
     with pytest.raises(ValueError, match="Constant or Random"):
         _ = mg.from_formula("y ~ x", data, mg.White(1), groups="g").random_effects
+
+
+def test_random_effects_warn_if_their_solve_stops_short(data, monkeypatch):
+    res = mg.from_formula("y ~ x", data, mg.Constant() + mg.White(1), groups="g")
+    solve = Solver.solve
+    monkeypatch.setattr(Solver, "solve", lambda *given: solve(*given)._replace(loss=0.1))
+    with pytest.warns(mg.AccuracyWarning, match="the random effects did not converge"):
+        _ = res.random_effects
 
 
 @pytest.mark.parametrize(

@@ -101,7 +101,8 @@ cdef class Passes(Source):
     cdef const Server* server
     cdef Chain derivation
     cdef Source substitute
-    cdef idx most, most_cut
+    cdef readonly idx most
+    cdef idx most_cut
     cdef bint may_recover
 
     def __init__(self, batches, Chain derivation not None, Source substitute not None, *,

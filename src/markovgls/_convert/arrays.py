@@ -113,11 +113,16 @@ def as_finite(value: Any, name: str, threads: int | None = 1) -> Array:
     return array
 
 
+def run_edges(labels: Array) -> Array:
+    """Return where each run of equal labels starts, and then where the last one ends."""
+    return np.concatenate([[True], labels[1:] != labels[:-1], [True]]).nonzero()[0]
+
+
 def _runs(labels: Array) -> tuple[Array, Array] | None:
     """Return the codes and the distinct labels, or None unless they are sorted already."""
     if not (len(labels) and (labels[1:] >= labels[:-1]).all()):
         return None
-    edges = np.concatenate([[True], labels[1:] != labels[:-1], [True]]).nonzero()[0]
+    edges = run_edges(labels)
     return np.arange(len(edges) - 1.0).repeat(edges[1:] - edges[:-1]), labels[edges[:-1]]
 
 

@@ -58,5 +58,5 @@ def check_threads(threads: Any) -> int | None:
     return None if threads is None else check_count(threads, "threads", 1)
 
 
-def sample_shape(size: Any) -> tuple[int, ...]:
+def sample_shape(size: int | tuple[int, ...] | None) -> tuple[int, ...]:
     return () if size is None else tuple(check_count(s, "size") for s in np.atleast_1d(size))

@@ -527,7 +527,7 @@ def split_key(key: str) -> tuple[str, tuple[int, ...]]:
     return field, tuple(int(i) for i in index.split(",") if i.isdecimal())
 
 
-def _is_used(span: Any) -> bool:
+def _is_used(span: object) -> bool:
     """Whether the span of an axis is not the infinity that ignores it."""
     return not isinstance(span, float) or math.isfinite(span)
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from .._convert.arrays import as_finite, check_symmetric
 from .._kernels.climber import Function
+from .._linalg.dense import symmetrized
 from .._runtime.cached import cached_property
 from .._runtime.types import Array
 from .._state.blocks import Part, Recipe
@@ -38,7 +39,7 @@ def check_matrix(value: Any, name: str) -> Array:
         raise ValueError(f"{name} must be a square matrix, not of shape {matrix.shape}")
     if (matrix != matrix.T).any():
         check_symmetric(matrix, name)
-        matrix = (matrix + matrix.T) / 2
+        matrix = symmetrized(matrix)
     size = np.sqrt(np.abs(matrix.diagonal()))
     size[size == 0] = 1
     if np.linalg.eigvalsh(matrix / size[:, None] / size)[0] < -_ROUNDING:

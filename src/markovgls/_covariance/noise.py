@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from .._runtime.cached import cached_property
 from .._runtime.dispatch import kernels
 from .._runtime.errors import NotPositiveDefiniteError
 from .._runtime.limits import refuse_if_large
+from .._runtime.records import replace
 from .._runtime.types import Array
 from .points import Points
 from .survey import Survey, survey
@@ -132,7 +132,7 @@ class Noise:
         """A lower bound on the eigenvalues of K."""
         return self.expansion.white + (0 if self.yerr is None else float(self.yerr.min()) ** 2)
 
-    def white_at(self, rows: Array) -> Any:
+    def white_at(self, rows: Array) -> Array | float:
         return self.expansion.white + (0 if self.yerr is None else self.yerr[rows] ** 2)
 
     def matrix(self, rows: Array | None = None) -> Array:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from .._convert.arrays import run_edges
 from .._convert.clock import PLAIN, Clock
 from .._runtime.cached import cached_property
 from .._runtime.dispatch import kernels
@@ -141,8 +142,7 @@ class Points:
     def group_edges(self) -> Array:
         if self.group is None:
             return np.array([0, self.n])
-        inner = (self.group[1:] != self.group[:-1]).nonzero()[0] + 1
-        return np.concatenate([[0], inner, [self.n]])
+        return run_edges(self.group)
 
     @cached_property
     def elapsed(self) -> Array:

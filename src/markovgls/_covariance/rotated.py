@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, ClassVar
 
 from .._convert.clock import Clock
 from .._convert.options import check_number
+from .._runtime.records import replace
 from .._runtime.types import Array
 from .base import Covariance, Leaf, Product
 from .coordinates import Coordinates, Sample

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._kernels.climber import Chain, Function
+from .._linalg.kalman import Compiled
 from .._runtime.types import Array
 from .._state.blocks import Recipe
-from .._state.compiler import Compiled, Use, compile_tree
+from .._state.compiler import Use, compile_tree
 from .._state.functions import fixed, side_by_side
 from .base import Covariance, Leaf, Request, Sum
 from .gains import Bounds, recorded_gains

@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from .._linalg.sweep import reduce_whitened
 from .._runtime.errors import TooLargeError
 from .._runtime.threads import interruptible
 from .._runtime.types import Array
-from .base import Engine
+from .base import Cholesky, Engine
 from .waves import WaveCholesky, rank_apart, separated, without_waves
 
 SMALLEST_BLOCK = 64  # rows; below that the calls cost more than the arithmetic
@@ -220,14 +220,22 @@ class BandEngine(Engine):
         return Markov(gamma, whole.alpha, threads=self.points.threads)
 
     def gradient(
-        self, noise: Noise, derivatives: list[Noise], values: Array, *, weight: float, factor: Any
+        self,
+        noise: Noise,
+        derivatives: list[Noise],
+        values: Array,
+        *,
+        weight: float,
+        factor: Cholesky | None,
     ) -> Array:
+        assert factor is not None
         total, solved = np.zeros(len(derivatives)), factor.solve(values)
         band, correction = factor, np.empty((len(values), 0))
         if isinstance(factor, WaveCholesky):
             parts = [without_waves(derivative) for derivative in derivatives]
             total += [factor.slope(self.points, waves, solved, weight) for _, waves in parts]
             band, correction, derivatives = factor.band, factor.correction, [x for x, _ in parts]
+        assert isinstance(band, BandCholesky)
         outer = np.hstack([solved, math.sqrt(weight) * correction])
         firsts = _first_rows_in_reach(derivatives)
         is_slow = max(len(block.square) for block in band.blocks) > _SLOW_BLOCK

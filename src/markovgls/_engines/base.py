@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -98,7 +98,13 @@ class Engine:
         return factor.reduce(X, y), factor
 
     def gradient(
-        self, noise: Noise, derivatives: list[Noise], values: Array, *, weight: float, factor: Any
+        self,
+        noise: Noise,
+        derivatives: list[Noise],
+        values: Array,
+        *,
+        weight: float,
+        factor: Cholesky | None,
     ) -> Array:
         """Return the slope of ``weight log det K + trace(Zᵀ K⁻¹ Z)`` along each derivative of K.
 

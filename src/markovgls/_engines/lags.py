@@ -25,6 +25,7 @@ from .._state.program import Number, Value
 from .._state.tape import record
 
 _MOST_LAGS = 9  # with a coefficient; each pair of them has its own products
+_DEPENDENT = 1e-9  # what is left of a column of X beside those before it, over its size
 _LONGEST_LAG = 60  # since the tape has about its square of instructions
 
 
@@ -74,7 +75,7 @@ def lag_passes(problem: Problem, substitute: Source, *, integrated: int) -> Pass
         return None
     basis, triangle = np.linalg.qr(problem.X)
     sizes = np.abs(triangle.diagonal())
-    is_dependent = (sizes <= 1e-9 * np.abs(triangle).max(axis=0, initial=0)).any()
+    is_dependent = (sizes <= _DEPENDENT * np.abs(triangle).max(axis=0, initial=0)).any()
     if np.diff(points.group_edges).min() < 2 * reach or len(sizes) >= points.n or is_dependent:
         return None  # the filter knows how to judge such a design
     signs = np.sign(triangle.diagonal())

@@ -11,9 +11,9 @@ from .._covariance.noise import Noise
 from .._linalg.markov import Markov
 from .._runtime.dispatch import kernels
 from .._runtime.limits import refuse_if_large
-from .._runtime.threads import run, split
+from .._runtime.threads import SLOW_TASK, run, split
 from .._runtime.types import Array
-from .base import Engine
+from .base import Cholesky, Engine
 from .ordering import (
     max_min_order,
     metric_of,
@@ -24,7 +24,6 @@ from .ordering import (
 )
 
 T = TypeVar("T")
-_SLOW = 2e8  # operations in a task, beyond which it needs a way to interrupt it
 
 
 def _triangles(noise: Noise, neighbors: Array, rows: Array) -> Array:
@@ -71,7 +70,7 @@ def condition(
 
     work = (width + 4) ** 2 * (width + 60) / 6
     size = max(2**24 / work if compiled else 2**18 / (width + 1) ** 2, 16 if compiled else 4)
-    outcomes = run(task, split(0, count, size), threads, cancelled, size * work > _SLOW)
+    outcomes = run(task, split(0, count, size), threads, cancelled, size * work > SLOW_TASK)
     failure = next((status for status, _ in outcomes if status >= 0), -1)
     return failure, np.sum([gradient for _, gradient in outcomes], axis=0)
 
@@ -140,7 +139,13 @@ class NeighborEngine(Engine):
         return Markov(gamma, alpha, listed, self.order, self.points.threads)
 
     def gradient(
-        self, noise: Noise, derivatives: list[Noise], values: Array, *, weight: float, factor: Any
+        self,
+        noise: Noise,
+        derivatives: list[Noise],
+        values: Array,
+        *,
+        weight: float,
+        factor: Cholesky | None,
     ) -> Array:
         return self._condition(noise, derivatives=derivatives, y=values, log_weight=weight)
 

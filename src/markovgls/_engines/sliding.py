@@ -14,7 +14,7 @@ from .._linalg.sweep import sweep
 from .._runtime.errors import NotPositiveDefiniteError
 from .._runtime.limits import refuse_if_large
 from .._runtime.types import Array
-from .base import Engine
+from .base import Cholesky, Engine
 
 _SHORTEST_FILTER = 1024  # below so many rows, looking for a grid costs more than it saves
 _ALWAYS_AFFORDABLE = 64  # an m up to which the cost is not worth checking
@@ -104,6 +104,12 @@ class SlidingEngine(Engine):
         self._sweep(noise, precision_out=out, lower=lower)
 
     def gradient(
-        self, noise: Noise, derivatives: list[Noise], values: Array, *, weight: float, factor: Any
+        self,
+        noise: Noise,
+        derivatives: list[Noise],
+        values: Array,
+        *,
+        weight: float,
+        factor: Cholesky | None,
     ) -> Array:
         return self._sweep(noise, derivatives=derivatives, y=values, log_weight=weight)

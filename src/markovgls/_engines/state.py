@@ -181,10 +181,10 @@ class StateEngine(Engine):
     ) -> Passes | None:
         """Return None unless they can serve so many sets at a time."""
         rows = rows_of(problem.noise, model, problem.X, problem.y)
-        both = compiled_passes(
+        passes = compiled_passes(
             rows, model.compiled, model.derivation, asked, may_recover=self.may_decline
         )
-        return both[0] if both and both[1] >= sets else None
+        return passes if passes and passes.most >= sets else None
 
     def passes(self, problem: Problem, asked: Asked) -> Passes | None:
         """With fitted exponentials they hold at its own values alone; see `held_passes`."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import enum
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from .._convert.units import convert_columns, units_of
 from .._engines.base import Trial
 from .._inputs.problem import Problem
 from .._inputs.rows import refuse_bad_values
+from .._runtime.records import replace
 from .._runtime.types import Array
 from .._solve.reduced import log_likelihood
 from .objective import Objective, Terms

@@ -72,8 +72,8 @@ class Curvature:
         return probes.information(heights.llf, heights.gradient)
 
     @cached_property
-    def _sensitivity(self) -> Sensitivity:
-        """That to a unit of each local coordinate."""
+    def local_sensitivity(self) -> Sensitivity:
+        """How the dispersion of β changes with a unit of each local coordinate."""
         (probes, heights), (count, size) = self._probed, self.peaks.x.shape
         _, p, k = partial = self.surface.objective.partial(heights.partial)
         is_valid = np.isfinite(heights.llf).reshape(count, size + 1)
@@ -95,14 +95,11 @@ class Curvature:
         """Those in which the estimate can move both ways."""
         return Directions(*climber.directions(self._observed, self.frame.is_inside))
 
-    def sensitivity_along(self, vectors: Array) -> Sensitivity:
-        """Return how the dispersion of β changes along the columns (problems, size, count)."""
-        return self._sensitivity.along(vectors)
-
     def sensitivity(self) -> Sensitivity:
         """Return that to the errors of the noise parameters; along a flat direction, ten."""
         curvatures, vectors = self.inside
-        return self.sensitivity_along(vectors / np.sqrt(np.maximum(curvatures, FLAT))[:, None])
+        errors = vectors / np.sqrt(np.maximum(curvatures, FLAT))[:, None]
+        return self.local_sensitivity.along(errors)
 
     @cached_property
     def slopes(self) -> Array:

@@ -57,7 +57,7 @@ def shape_of(curvature: Curvature) -> Shape:
     def changes(vectors: Array) -> Array:
         if not (len(contrasts) and vectors.any()):
             return np.zeros((*vectors.shape[:2], len(contrasts)), dtype=bool)
-        relative = curvature.sensitivity_along(vectors).relative_changes(contrasts)
+        relative = curvature.local_sensitivity.along(vectors).relative_changes(contrasts)
         return np.abs(relative) / 2 > _NOTICED
 
     curvatures, vectors = curvature.loose

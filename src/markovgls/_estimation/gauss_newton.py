@@ -7,7 +7,6 @@ damped step follows. The scaling of the parameters is Moré's.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from .._inputs.arguments import design_rows, response_rows
 from .._inputs.curves import Curve
 from .._inputs.problem import Problem
 from .._runtime.errors import RankDeficientError
+from .._runtime.records import replace
 from .._runtime.types import Array
 from .._solve.reduced import norms
 

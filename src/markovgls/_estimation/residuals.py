@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from .._covariance.points import Points
 from .._inputs.problem import Problem
 from .._linalg.tall import substitute
 from .._runtime.cached import cached_property
+from .._runtime.records import replace
 from .._runtime.types import Array
 from .._solve.reduced import least_squares
 

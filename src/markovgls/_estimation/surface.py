@@ -51,8 +51,7 @@ class Peaks(NamedTuple):
 
         Of those within `tie` of the highest the earliest wins, which is that of the user's start.
         """
-        order = climber.ranking(self.owners, self.llf, self.converged, tie=tie)
-        return Peaks._make([part.take(order, 0) for part in self])
+        return self.take(climber.ranking(self.owners, self.llf, self.converged, tie=tie))
 
     @property
     def leads(self) -> Array:

@@ -7,7 +7,7 @@ import inspect
 import math
 import pickle
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from .._convert.arrays import as_floats
 from .._convert.containers import table_names
 from .._convert.units import convert_columns, for_pickle, units_of
 from .._runtime.errors import call_user
+from .._runtime.records import replace
 from .._runtime.types import Array
 
 _EPSILON = float(np.finfo(float).eps)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._convert.units import for_pickle
 from .._covariance.points import Points
-from .._runtime.types import Array
+from .._runtime.types import Array, Labelled
 
 
 def read_only(array: Array) -> Array:
@@ -80,7 +80,7 @@ class Labels(NamedTuple):
     def response_names(self, count: int) -> list[Any]:
         return self.y_names or (["y"] if self.flat else [f"y{i}" for i in range(count)])
 
-    def wrap(self, values: Array, index: Any, columns: Any = None) -> Any:
+    def wrap(self, values: Array, index: Any, columns: Any = None) -> Labelled:
         if not self.pandas:
             return read_only(values)
         import pandas
@@ -90,7 +90,7 @@ class Labels(NamedTuple):
         columns = as_index(columns or self.y_names)
         return pandas.DataFrame(values, as_index(index), columns, copy=True)
 
-    def by_coefficient(self, values: Array) -> Any:
+    def by_coefficient(self, values: Array) -> Labelled:
         """From (p, k)."""
         if self.own:
             values = values.reshape(-1, self.components or 1)
@@ -99,7 +99,7 @@ class Labels(NamedTuple):
         names = self._replace(own=False).coefficient_names(len(values)) if self.pandas else None
         return self.wrap(values, names)
 
-    def by_coefficient_rows(self, values: Array, columns: Any = None) -> Any:
+    def by_coefficient_rows(self, values: Array, columns: Any = None) -> Labelled:
         """From (k, p, c). Labelled, several responses are stacked under a two-level index."""
         single = self.flat or self.components
         if not self.pandas:
@@ -111,11 +111,11 @@ class Labels(NamedTuple):
         index = names if single else pandas.MultiIndex.from_product([responses, names])
         return self.wrap(values.reshape(-1, values.shape[2]), index, columns or names)
 
-    def by_response(self, values: Array) -> Any:
+    def by_response(self, values: Array) -> Labelled:
         """From (k,)."""
         return float(values[0]) if self.flat or self.components else self.wrap(values, self.y_names)
 
-    def by_row(self, values: Array, points: Points) -> Any:
+    def by_row(self, values: Array, points: Points) -> Labelled:
         """From (n, k) in the order of `points`. Missing components of a vector field are NaN."""
         if self.components:
             table = np.full((self.total, self.components), np.nan)

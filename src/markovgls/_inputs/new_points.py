@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from .._convert.times import Times
 from .._covariance.continuous import White
 from .._covariance.covariates import FITTED, attach
 from .._covariance.points import Points
+from .._runtime.records import replace
 from .._runtime.types import Array
 from . import rows
 from .arguments import design_rows, response_rows

@@ -84,6 +84,8 @@ class Source:
     def __init__(self, objective: Any) -> None: ...
 
 class Passes(Source):
+    @property
+    def most(self) -> int: ...
     def __init__(
         self,
         batches: StateBatches | LagBatches,

@@ -14,7 +14,7 @@ from .._runtime.types import Array
 from .partial import Partial
 
 if TYPE_CHECKING:
-    from .._kernels.baseline import StateSeries
+    from .._kernels.baseline import StateProgram, StateSeries
 
 _LANES = 8  # segments come in these numbers on any processor, so its bits depend on no more
 MOST_GROWTH = 1e3  # of rounding at a seam; terms that cancel within a long range cause more
@@ -26,6 +26,17 @@ _CACHED_STATES = 90  # up to which the covariances of all the lanes stay in the 
 _SELDOM_CUT_ROWS, _ALWAYS_CUT_ROWS = 200, 20_000  # only one set gains from a cut; any number does
 _TASK = 2**23  # operations in about half a millisecond, which is worth a thread
 _LONGEST_BATCH = 2**31  # operations between two looks for an interrupt
+
+
+class Compiled(NamedTuple):
+    """A hidden state's program, and the sizes that decide its cost."""
+
+    program: StateProgram
+    states: int
+    block: int  # the states in each diagonal block of the transition
+    instructions: int
+    links: int  # entries of the transition that a row reads
+    is_even: bool  # it runs by the recursions for stationary noise on even steps
 
 
 class Rows(NamedTuple):
@@ -57,7 +68,7 @@ class Plan(NamedTuple):
     length: int  # of a segment
 
 
-def row_work(compiled: Any, columns: int) -> int:
+def row_work(compiled: Compiled, columns: int) -> int:
     """About the operations for one row."""
     J, links = compiled.states, compiled.links
     if compiled.is_even:
@@ -66,7 +77,7 @@ def row_work(compiled: Any, columns: int) -> int:
     return 100 + 6 * compiled.instructions + moving
 
 
-def pass_work(compiled: Any, n: int, columns: int, *, is_alone: bool = True) -> int:
+def pass_work(compiled: Compiled, n: int, columns: int, *, is_alone: bool = True) -> int:
     """The time of a pass for one set, in operations.
 
     A set that `is_alone` on too few rows to cut leaves lanes idle. A wide state waits for memory.
@@ -78,7 +89,7 @@ def pass_work(compiled: Any, n: int, columns: int, *, is_alone: bool = True) -> 
     return work * idle * (1 + (J // _CACHED_STATES) ** 2)
 
 
-def _most_cut(n: int, compiled: Any) -> float:
+def _most_cut(n: int, compiled: Compiled) -> float:
     """Return how many sets on n rows are still better cut into segments than given a lane each."""
     if compiled.is_even:
         return 0
@@ -87,12 +98,12 @@ def _most_cut(n: int, compiled: Any) -> float:
     return 1 if n < _SELDOM_CUT_ROWS else 3 if compiled.states > _LANES else 5
 
 
-def stays_uncut(n: int, sets: int, compiled: Any) -> bool:
+def stays_uncut(n: int, sets: int, compiled: Compiled) -> bool:
     """Whether some sets on n rows take a lane each, rather than being cut into segments."""
     return sets > _most_cut(n, compiled)
 
 
-def plan(rows: Rows, compiled: Any, sets: int = 1, serial: bool = False) -> Plan:
+def plan(rows: Rows, compiled: Compiled, sets: int = 1, serial: bool = False) -> Plan:
     """Enough short sets fill the lanes by themselves. Others are cut, if that gains more than it
     costs: a cut doubles the work of a wide state, and two threads need sixteen lanes."""
     n, J = rows.n - rows.first, compiled.states
@@ -126,7 +137,7 @@ def plan(rows: Rows, compiled: Any, sets: int = 1, serial: bool = False) -> Plan
     return Plan(series, count, tasks, _LANES * length * work > 2e9, cancelled, p, k, length)
 
 
-def _summary_size(compiled: Any, p: int, k: int) -> int:
+def _summary_size(compiled: Compiled, p: int, k: int) -> int:
     J = 0 if compiled.is_even else compiled.states
     return int(Partial.size(p, k) + 2 * J * (2 * J + p + k))
 
@@ -140,11 +151,11 @@ class Asked(NamedTuple):
 
 
 def compiled_passes(
-    rows: Rows, compiled: Any, derivation: Chain, asked: Asked, *, may_recover: bool
-) -> tuple[Passes, int] | None:
-    """Return the kernels' `Passes`, which serve a search by themselves, and their largest batch.
+    rows: Rows, compiled: Compiled, derivation: Chain, asked: Asked, *, may_recover: bool
+) -> Passes | None:
+    """Return the kernels' `Passes`, which serve a search by themselves.
 
-    There are none if a single pass is worth more than one task. A larger batch is left to threads,
+    There are none if a single pass is worth more than one task. A large batch is left to threads,
     unless its columns are problems that have threads anyway.
     """
     if asked.has_lanes:
@@ -165,7 +176,7 @@ def compiled_passes(
         integrated=asked.integrated,
         most_growth=MOST_GROWTH,
     )
-    passes = Passes(
+    return Passes(
         batches,
         derivation,
         asked.substitute,
@@ -173,7 +184,6 @@ def compiled_passes(
         most_cut=int(most_cut),
         may_recover=may_recover or compiled.is_even,
     )
-    return passes, most
 
 
 class _Summary(NamedTuple):
@@ -224,7 +234,7 @@ class Pass:
     def __init__(
         self,
         rows: Rows,
-        compiled: Any,
+        compiled: Compiled,
         constants: Array,
         *,
         planned: Plan | None = None,

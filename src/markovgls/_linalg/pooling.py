@@ -9,12 +9,12 @@ that of one group.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._runtime.types import Array
-from .kalman import Pass, Rows, row_work
+from .kalman import Compiled, Pass, Rows, row_work
 from .sweep import reduce_plainly
 
 _WORTH = 5000  # rows that a pattern must spare, to pay for the small pass of its own
@@ -62,7 +62,7 @@ class Pool(NamedTuple):
     spared: list[tuple[Array, int]]  # one group's rows, and how many like it were left out
 
 
-def pool_groups(rows: Rows, edges: Array, compiled: Any) -> Pool | None:
+def pool_groups(rows: Rows, edges: Array, compiled: Compiled) -> Pool | None:
     """None if no pattern is frequent enough."""
     assert rows.X is not None
     if rows.n < _WORTH:
@@ -92,7 +92,7 @@ def pool_groups(rows: Rows, edges: Array, compiled: Any) -> Pool | None:
 class PooledPass:
     """Stands for a `Pass` over all the rows."""
 
-    def __init__(self, rows: Rows, pool: Pool, compiled: Any, constants: Array) -> None:
+    def __init__(self, rows: Rows, pool: Pool, compiled: Compiled, constants: Array) -> None:
         self._kept = Pass(_taken(rows, pool.kept, pool.X, pool.y), compiled, constants)
         self.failure, self.growth = self._kept.failure, self._kept.growth
         self.partial, self._spared = self._kept.partial, []

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._runtime.dispatch import kernels
-from .._runtime.threads import run, split
+from .._runtime.threads import SLOW_TASK, run, split
 from .._runtime.types import Array
 from .dense import cholesky, invert_lower
 from .partial import Partial
@@ -17,7 +17,6 @@ NOT_FINITE = -2  # the kernel's status for a NaN or an infinity in X or y
 _WIDE = 48  # columns of X, from which XᵀX is tried before reflections
 _MOST_INFLATION = 1e4  # the mean factor by which collinearity may then raise their variances
 _WORTH_A_THREAD = 2**22  # operations in all, beyond which there are at least two tasks
-_SLOW = 2e8  # operations in a task, beyond which it needs a way to interrupt it
 
 
 def sweep(
@@ -53,7 +52,7 @@ def sweep(
     if (job["n"] - start) * work > _WORTH_A_THREAD:
         size = min(size, max((job["n"] - start + 1) // 2, 12 * m))
     ranges = split(start, job["n"], size)
-    slow = min(size, job["n"]) * work > _SLOW
+    slow = min(size, job["n"]) * work > SLOW_TASK
     outcomes = run(task, ranges, threads, cancelled, slow)
     if not outcomes:
         return -1, Partial.empty(p, k).flat

@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._covariance.noise import Noise
+from .._linalg.dense import symmetrized
 from .._products import Product
 from .._products.space import finest_variance
 from .._runtime.cached import cached_property
@@ -32,7 +33,6 @@ _SETTLED = 6e-3  # the excess that a variance may keep, as a share of it: half t
 _DOUBTFUL = 1.5e-2  # and that at which the promise of 1% in the deviation is in doubt
 _DENSE_DRAWS = 1500  # new rows whose dense covariance is decomposed in a fraction of a second
 _WINDOWS = (24, 64, 256, 1024, 4096)  # rows, in the order in which they are tried
-_WIDEST = 4096  # rows in a window
 _COSTLY_WINDOW = 1024  # rows, from which twice the excess counts as settled
 _UNCHECKED_WINDOW = 64  # rows, where there is no product to check a window with
 _BATCH_ENTRIES = 2**22  # of the columns that are solved for at once
@@ -153,7 +153,7 @@ class Iterative(ByColumns):
 
         unsettled = np.arange(len(prior))
         for rows in _WINDOWS:
-            if rows > _WIDEST or len(unsettled) <= affordable / 2:
+            if len(unsettled) <= affordable / 2:
                 break
             local, from_windows = windows.krige(unsettled, windows.sites_for(rows), data)
             misses = np.square(local - exact[unsettled]).mean(axis=1)
@@ -168,8 +168,8 @@ class Iterative(ByColumns):
         elif len(unsettled) and np.isfinite(variances).all():
             warn(
                 f"{len(unsettled)} predictive standard deviations did not settle within windows "
-                f"of {_WIDEST} rows, and may be off by more than 1%; the means are not affected, "
-                "and fewer points in one call get exact solves"
+                f"of {_WINDOWS[-1]} rows, and may be off by more than 1%; the means are not "
+                "affected, and fewer points in one call get exact solves"
             )
         return variances - np.where(np.isfinite(excess), np.minimum(excess, 0.5 * variances), 0)
 
@@ -181,7 +181,7 @@ class Iterative(ByColumns):
         for start, stop in split(0, len(rows), self._batch):
             cross = signal.pairs(np.arange(self.n)[:, None], rows[start:stop])
             matrix[:, start:stop] -= self.krige(cross)
-        return (matrix + matrix.T) / 2
+        return symmetrized(matrix)
 
     def errors(self, count: int, rng: np.random.Generator, white: bool) -> Array:
         """Draw a few rows from their covariance, and many by turning Markov draws into K's."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from .._covariance.points import Points
 from .._covariance.state_model import StateModel, greatest_variance
 from .._engines.state import StateCholesky, rows_of, run_filter
 from .._runtime.dispatch import scalar
+from .._runtime.records import replace
 from .._runtime.threads import run, split
 from .._runtime.types import Array
 from .._solve.route import Route

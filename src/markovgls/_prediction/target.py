@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,6 +15,7 @@ from .._inputs.problem import Problem
 from .._inputs.rows import internal_order
 from .._linalg.tall import substitute
 from .._runtime.cached import cached_property
+from .._runtime.records import replace
 from .._runtime.types import Array
 
 

@@ -6,7 +6,6 @@ Each term of the covariance takes the cheapest route that is sound for it.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from .._covariance.noise import Noise
 from .._covariance.terms import Atom, Expansion, Kind, Term
 from .._linalg.tall import over_rows
 from .._runtime.dispatch import kernels
+from .._runtime.records import replace
 from .._runtime.types import Array
 from .blocks import BlockProduct
 from .fourier import FourierProduct, lattice_of

@@ -9,14 +9,13 @@ import numpy as np
 from .._covariance.points import Points
 from .._covariance.terms import Kind, Term
 from .._runtime.dispatch import kernels
-from .._runtime.threads import run, split
+from .._runtime.threads import SLOW_TASK, run, split
 from .._runtime.types import Array
 from .waves import WAVES, expand_waves
 
 _MOST_COEFFICIENTS = 48  # as in the kernels
 _LEAST_PIECE = 8192.0  # rows
 _MOST_OVERHEAD = 1.5  # the rows that all pieces pass, warming up included, over the rows in all
-_SLOW = 2e8  # operations in a task, beyond which it needs a way to interrupt it
 
 
 def has_modes(term: Term) -> bool:
@@ -67,6 +66,6 @@ class RecurrenceProduct:
         shared = cancelled, points.columns, points.layout
         for rate, frequency, coefficients, pieces in self.modes:
             arguments = (*shared, rate, frequency, coefficients, values, out)
-            slow = values.size * len(coefficients) ** 2 / len(pieces) > _SLOW
+            slow = values.size * len(coefficients) ** 2 / len(pieces) > SLOW_TASK
             tasks = [piece + arguments for piece in pieces]
             run(kernels.recur, tasks, points.threads, cancelled, slow)

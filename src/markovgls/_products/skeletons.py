@@ -8,7 +8,6 @@ box comes from those of its two halves. Distant boxes then interact through thei
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from .._covariance.points import Layout
 from .._covariance.terms import Atom, Expansion, Kind, Term
 from .._runtime.dispatch import kernels
 from .._runtime.errors import warn
+from .._runtime.records import replace
 from .._runtime.threads import run, split
 from .._runtime.types import Array
 from .waves import WAVES

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from .._covariance.noise import Noise
 from .._covariance.terms import Term
+from .._runtime.records import replace
 from .._runtime.types import Array
 from .blocks import BlockProduct, pairs_within_reach
 from .part import Part

@@ -7,14 +7,13 @@ be a polynomial, to rounding, over all the lags between them.
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._covariance.noise import Noise
 from .._covariance.points import Points
 from .._covariance.terms import Expansion, Term
 from .._runtime.dispatch import kernels
+from .._runtime.records import replace
 from .._runtime.threads import run, split
 from .._runtime.types import Array
 from .blocks import BLOCK, BlockProduct, padded

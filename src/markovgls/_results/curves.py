@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._covariance.covariates import FITTED
@@ -13,6 +11,7 @@ from .._inputs.arguments import response_rows
 from .._inputs.curves import Curve
 from .._inputs.problem import Problem
 from .._inputs.rows import refuse_too_few
+from .._runtime.records import replace
 from .._runtime.types import Array
 from .._solve.route import Purpose, choose_route
 from .fit import Fit

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from .._estimation.estimate import estimate_noise
 from .._inputs.problem import Problem
 from .._inputs.rows import refuse_bad_values, refuse_negative
 from .._runtime.float_errors import USUAL_FLOAT_ERRORS
+from .._runtime.records import replace
 from .._runtime.threads import default_threads, run, split
 from .._runtime.types import Array
 from .._solve.route import NoLanesError

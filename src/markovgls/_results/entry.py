@@ -18,7 +18,7 @@ from .._estimation.transform import ParameterTransform
 from .._inputs.problem import Problem
 from .._inputs.standard_forms import Form, is_auto, standard_forms
 from .._runtime.errors import call_user, is_our_own, optional_module, warn_of
-from .._runtime.types import Array
+from .._runtime.types import Array, BoundsByName, Fixed
 from .average import Average
 from .fit import Fit
 from .fitting import (
@@ -36,7 +36,7 @@ def announced(fit: Fit) -> Result:
     return Result(fit)
 
 
-def refuse_beside_auto(estimate: Any, *, fixed: Any, bounds: Any) -> str:
+def refuse_beside_auto(estimate: str | None, *, fixed: Fixed, bounds: BoundsByName) -> str:
     """Return how the standard forms are estimated."""
     if check_choice(estimate, "estimate", None, "scale", "ml", "reml") == "scale":
         raise ValueError("cov='auto' estimates the noise; pass estimate='reml' or 'ml', or none")
@@ -50,13 +50,13 @@ def refuse_beside_auto(estimate: Any, *, fixed: Any, bounds: Any) -> str:
 
 def fit_one_or_average(
     prepared: Callable[[Any], Problem],
-    fitted: Callable[[Problem, Any, Any, Any], Fit],
+    fitted: Callable[[Problem, str | None, Fixed, BoundsByName], Fit],
     *,
     cov: Any,
     t: Any,
-    estimate: Any,
-    fixed: Any,
-    bounds: Any,
+    estimate: str | None,
+    fixed: Fixed,
+    bounds: BoundsByName,
 ) -> Result:
     """Return the fit under the caller's `cov`, or the average that "auto" stands for.
 
@@ -98,13 +98,13 @@ def average_result(average: Average) -> Result:
     return Result(best, average)
 
 
-def refuse_without_search(*, fixed: Any, bounds: Any, callback: Any = None) -> None:
+def refuse_without_search(*, fixed: Fixed, bounds: BoundsByName, callback: object = None) -> None:
     if fixed or bounds or callback:
         raise ValueError("fixed, bounds and callback need estimate='ml' or 'reml'")
 
 
 def checked_options(
-    problem: Problem, given: Options, *, fixed: Any, bounds: Any, callback: Any
+    problem: Problem, given: Options, *, fixed: Fixed, bounds: BoundsByName, callback: object
 ) -> Options:
     m = check_m(given.m)
     check_choice(given.estimate, "estimate", None, "scale", "ml", "reml")

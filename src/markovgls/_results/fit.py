@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._covariance.base import Covariance
 from .._estimation.constraints import Constraints
 from .._estimation.curvature import Sensitivity
 from .._estimation.estimate import Estimates, Status, Task, estimate_noise
@@ -47,7 +48,7 @@ class Fit:
     kept: FittedData | None
     estimates: Estimates | None = None  # after ML or REML
     transform: Transform | None = None  # turns a table into a design, for a fit from a formula
-    start: Any = None  # the covariance that ML or REML started from
+    start: Covariance | None = None  # the covariance that ML or REML started from
     df_method: str = "satterthwaite"
     known_converged: bool | None = True  # None for a release that made no check
     cautions: tuple[str, ...] = ()  # what the entry point warns of
@@ -172,7 +173,7 @@ class Fit:
         return self.data.problem.y if self.response is None else self.response
 
     @property
-    def offset(self) -> Any:
+    def offset(self) -> Array | float:
         """What a curve's mean has beyond the linear one."""
         return 0.0 if self.response is None else self.response - self.data.problem.y
 

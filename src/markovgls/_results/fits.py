@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from .._runtime.cached import cached_property
 from .._runtime.errors import optional_module
 from .._runtime.float_errors import guarded
 from .._runtime.pickling import checked_state
+from .._runtime.records import replace
 from .._runtime.types import Array, Labelled
 from .average import Average
 from .contrasts import Contrasts, akaike_weights

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from .._convert.times import as_times
 from .._covariance.noise import Noise
 from .._covariance.points import Points
 from .._runtime.errors import optional_module
+from .._runtime.records import replace
 from .._runtime.types import Array
 from .fit import Fit
 from .whiteness import autocorrelation

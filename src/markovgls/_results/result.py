@@ -371,7 +371,7 @@ class Result:
             only_mean=only_mean,
         )
 
-    def _predicted(self, new: NewRows, return_std: bool, white: bool, part: Any) -> Any:
+    def _predicted(self, new: NewRows, return_std: bool, white: bool, part: Any) -> Labelled:
         fit, leaves, (points, X, labels, offset) = self._fit, None, new
         if isinstance(part, Covariance):
             leaves = chosen_leaves(fit.covariance, fit.start, part)
@@ -391,7 +391,7 @@ class Result:
         mean = labels.by_row(moments[0] if fit.curve is None else moments[0] + offset, points)
         return (mean, labels.by_row(moments[1], points)) if return_std else mean
 
-    def _mixed(self, of_form: Callable[[Result], Any], has_std: bool, part: Any) -> Any:
+    def _mixed(self, of_form: Callable[[Result], Any], has_std: bool, part: Any) -> Labelled:
         """Return a prediction, with the spread between the forms. Terms are those of the best."""
         if self._average is None or isinstance(part, Covariance):
             return of_form(self)
@@ -440,7 +440,7 @@ class Result:
         std : likewise, if `return_std`
         """
 
-        def of_form(form: Result) -> Any:
+        def of_form(form: Result) -> Labelled:
             only_mean = isinstance(part, str) and part == "mean" and not (white and return_std)
             new = form._new_rows(X_new, t_new, groups, covariates, only_mean=only_mean)
             return form._predicted(new, return_std, white, part)
@@ -467,7 +467,7 @@ class Result:
         std : likewise, if `return_std`
         """
 
-        def of_form(form: Result) -> Any:
+        def of_form(form: Result) -> Labelled:
             fit, problem = form._fit, form._fit.data.problem
             own = NewRows(problem.points, problem.X, fit.labels, fit.offset)
             return form._predicted(own, return_std, white, part)

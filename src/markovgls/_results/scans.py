@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from .._linalg.tall import gram, substitute
 from .._runtime.cached import cached_property
 from .._runtime.dispatch import scalar
 from .._runtime.float_errors import guarded
+from .._runtime.records import replace
 from .._runtime.types import Array, Labelled
 from .._solve.reduced import solve_problem
 from .fit import Fit

@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 Range = tuple[int, int]
+SLOW_TASK = 2e8  # operations, beyond which a task needs a way to interrupt it
 
 
 def _read(*parts: str) -> str:

@@ -1,7 +1,7 @@
 """Short names for the types of arguments and results."""
 
 import datetime
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -33,3 +33,5 @@ Ordering: TypeAlias = Literal["maxmin", "given"]
 CovType: TypeAlias = Literal["sandwich", "markov", "cluster"]
 Seed: TypeAlias = "np.random.Generator | int | None"
 Bounds: TypeAlias = tuple[float | Duration | None, float | Duration | None]
+Fixed: TypeAlias = Iterable[str] | str  # the names of parameters
+BoundsByName: TypeAlias = Mapping[str, Bounds] | None

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._engines.base import Cholesky
 from .._inputs.problem import Problem
+from .._linalg.dense import symmetrized
 from .._linalg.tall import gram, substitute
 from .._runtime.cached import cached_property
 from .._runtime.errors import NotPositiveDefiniteError
@@ -145,5 +146,5 @@ class FittedData:
         residual = substitute(problem.X, None, problem.y, params, threads)[1]
         information = 2 * solved.cross - solved.meat
         step = np.linalg.solve(solved.cross, gram(solved.V, residual, threads))
-        inverse = np.linalg.inv(np.linalg.cholesky((information + information.T) / 2))
+        inverse = np.linalg.inv(np.linalg.cholesky(symmetrized(information)))
         return params + root @ step, root @ inverse.T

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._linalg.kalman import Compiled
 from .._runtime.dispatch import kernels
 from .._runtime.types import Array
 from .blocks import Block, Independent, Part, Source, as_block, is_zero, multiply
@@ -24,15 +25,6 @@ class Use(NamedTuple):
     first: int  # the index of its first constant
     variance: int  # the index of the constant that is its variance, or -1
     inputs: range
-
-
-class Compiled(NamedTuple):
-    program: Any
-    states: int
-    block: int  # the states in each diagonal block of the transition
-    instructions: int
-    links: int  # entries of the transition that a row reads
-    is_even: bool  # it runs by the recursions for stationary noise on even steps
 
 
 def _parts(node: Any, writer: Writer) -> list[tuple[frozenset[int], Part]]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Literal
 
 from numpy.typing import ArrayLike
@@ -16,6 +15,7 @@ from .._results.fit import Fit
 from .._results.result import Result
 from .._runtime.errors import optional_module, warn_of
 from .._runtime.float_errors import guarded
+from .._runtime.records import replace
 from .._runtime.types import Bounds, Columnar, CovType, Missing, TimesLike
 from .estimation import fit_in_passes
 from .overlaps import true_root

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -28,6 +27,7 @@ from .._results.fitting import (
     reported_covariance,
     with_estimates,
 )
+from .._runtime.records import replace
 from .._runtime.types import Array, Bounds
 from .partitions import Partitions, Piece, Scan, checked_piece
 from .raw_rows import NUMBER, YERR, pack, unpack

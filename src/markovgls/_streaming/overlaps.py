@@ -12,6 +12,7 @@ from .._covariance.base import Covariance
 from .._covariance.survey import MOST_ROWS, survey
 from .._covariance.terms import Kind
 from .._inputs.stages import Earlier
+from .._linalg.dense import symmetrized
 from .._linalg.tall import gram, substitute
 from .._products import Product
 from .._results.fit import Fit
@@ -133,4 +134,4 @@ def true_root(
         task = partial(_share_of_sandwich, whole, len(before), at_start=at_start, at_end=at_end)
         graph[share, own] = (task, *parts)
     cross, meat = compute(graph, add_tree(graph, _added, shares))[0]
-    return sandwich_root(fit.reduced.root, cross, (meat + meat.T) / 2)
+    return sandwich_root(fit.reduced.root, cross, symmetrized(meat))
