@@ -48,7 +48,7 @@ class Table:
     def alternate(self, call, other, rounds):
         """The fastest time of each of two calls that take turns, and so meet the same noise.
 
-        `other` runs twice a turn, so that it also finds its data in the cache.
+        Each runs twice a turn, so that it finds its code and data in the cache the second time.
         """
         times = []
 
@@ -57,6 +57,7 @@ class Table:
                 start = time.perf_counter()
                 other()
                 times.append(time.perf_counter() - start)
+            call()
 
         time.sleep(0.3)
         value = self.benchmark.pedantic(call, setup=setup, rounds=rounds)
