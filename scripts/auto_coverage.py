@@ -36,6 +36,9 @@ UNEVEN = {
     "`Exponential(n/10, 0.5) + White(1)`": lambda n: E(n / 10, 0.5) + W(1),
     "`Matern(n, 0.1) + White(0.5)`": lambda n: mg.Matern(n, 0.1) + W(0.5),
     "`0.01 * Brownian(start=-1) + White(1)`": lambda n: 0.01 * mg.Brownian(start=-1) + W(1),
+    "`Oscillator(8, 2) + Exponential(n/8, 0.1) + White(0.3)`": lambda n: (
+        mg.Oscillator(8, 2) + E(n / 8, 0.1) + W(0.3)
+    ),
 }
 FIELDS = {
     "`Exponential(0.1) + White(0.2)`": E(0.1) + W(0.2),

@@ -22,6 +22,13 @@ def y(rng):
     return mg.factor(mg.ARMA(0.6), T, "exact").sample(rng=rng) + T / N
 
 
+def test_a_cycle_does_not_hide_the_slow_noise_beneath_it():
+    """With no form that has both, a cyclic one wins, and about 84% of the intervals hold."""
+    t = np.arange(200.0)
+    Y = mg.factor(mg.ARMA((1.0, -0.5)) + mg.Exponential(25, 0.3), t, "exact").sample(400, rng=0).T
+    assert (mg.fit_each(Y, np.c_[t**0, t], "auto", t).pvalues[1] > 0.05).mean() > 0.89
+
+
 def test_an_average_is_the_mixture_of_its_forms(y):
     fits = [mg.fit(y, X, cov, estimate="reml") for cov in FORMS]
     res = pickle.loads(pickle.dumps(mg.average(*fits)))

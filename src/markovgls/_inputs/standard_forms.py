@@ -16,6 +16,7 @@ from .._covariance.cyclic import Oscillator
 from .._covariance.panels import Constant
 from .._covariance.points import Points
 from .._covariance.power_law import PowerLaw
+from .._runtime.types import BoundsByName, Duration, Span
 from .problem import Problem
 
 _LONGEST = 10.0  # spans of the data, beyond which a length only moves a level that they cannot see
@@ -31,10 +32,10 @@ _NEAR_WHOLE = 0.1  # how far a usual step may be from a whole number of days or 
 class Form(NamedTuple):
     cov: Covariance
     fixed: tuple[str, ...] = ()
-    bounds: dict[str, Any] | None = None
+    bounds: BoundsByName = None
 
 
-def is_auto(cov: Any) -> bool:
+def is_auto(cov: object) -> bool:
     return isinstance(cov, str) and cov == "auto"
 
 
@@ -57,7 +58,7 @@ class _Scales(NamedTuple):
         span, has_ties = points.longest_lag(0, None), points.step_range[0] <= 0
         return _Scales(spacing, span, bool(points.clock.kind), has_ties)
 
-    def as_span(self, length: float) -> Any:
+    def as_span(self, length: float) -> float | Duration:
         """Return a length as a covariance takes it: a timedelta if the times are dated."""
         return like(np.timedelta64(1, "s"), length) if self.is_dated else length
 
@@ -68,7 +69,7 @@ class _Scales(NamedTuple):
         return richer if self.has_ties else short, richer
 
     @property
-    def middle(self) -> Any:
+    def middle(self) -> Span:
         """The geometric mean of the spacing and the span."""
         return self.as_span((self.spacing * self.span) ** 0.5)
 
@@ -101,15 +102,16 @@ def _flicker_beside(scales: _Scales, short: Covariance) -> Form:
     return Form(cov, tuple(cov.parameters)[: 2 * len(lengths)])
 
 
-def _of_series(scales: _Scales, step: Any, *, has_few_rows: bool) -> list[Form]:
+def _of_series(scales: _Scales, step: Span | None, *, has_few_rows: bool) -> list[Form]:
     """Return the forms for a series. `step` is None off a lattice."""
     if step is None:
         short, richer = scales.short_noises()
-        cyclic = Oscillator(scales.middle, 2.0) + White(1.0)
+        cyclic = plain_cycle = Oscillator(scales.middle, 2.0) + White(1.0)
         flicker = _flicker_beside(scales, short)
     else:
         short = ARMA(0.3, step=step)
         richer, cyclic = ARMA(0.3, 0.1, step=step), ARMA((0.3, 0.1), 0.1, step=step)
+        plain_cycle = ARMA((0.3, 0.1), step=step)
         power_law = PowerLaw(_FLICKER, 1 - scales.spacing / (_FAR * scales.span), step=step)
         flicker = Form(power_law + short, ("powerlaw.phi", "powerlaw.d"))
     smooth = Matern(scales.middle, 2.5) + White(1.0)
@@ -120,8 +122,8 @@ def _of_series(scales: _Scales, step: Any, *, has_few_rows: bool) -> list[Form]:
         Form(cyclic),
         Form(smooth),
         flicker,
-        _beside_slow_noise(scales, short, _SLOW),
         _beside_slow_noise(scales, richer, _SLOW),
+        _beside_slow_noise(scales, plain_cycle, _SLOW),
         _beside_slow_noise(scales, short, 1.0),
     ]
 
