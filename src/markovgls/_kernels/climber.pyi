@@ -84,8 +84,7 @@ class Source:
     def __init__(self, objective: Any) -> None: ...
 
 class Passes(Source):
-    @property
-    def most(self) -> int: ...
+    most: int
     def __init__(
         self,
         batches: StateBatches | LagBatches,
