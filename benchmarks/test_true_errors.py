@@ -111,7 +111,7 @@ def test_exact_stream(table, name):
 
     stream.update(y, X, t)
     assert_agree(fit(), stream.result().params)
-    times = iter([t + (t[-1] + 1) * i for i in range(1, 20)])
+    times = iter([t + (t[-1] + 1) * i for i in range(1, 31)])
     ours, theirs, _ = table.alternate(lambda: stream.update(y, X, next(times)), fit, 15)
     table.within(f'`Stream(m="exact")`, {name}', ours, "the fit in memory", theirs, 1.43)
 
