@@ -115,7 +115,8 @@ def as_finite(value: Any, name: str, threads: int | None = 1) -> Array:
 
 def run_edges(labels: Array) -> Array:
     """Return where each run of equal labels starts, and then where the last one ends."""
-    return np.concatenate([[True], labels[1:] != labels[:-1], [True]]).nonzero()[0]
+    inner = (labels[1:] != labels[:-1]).nonzero()[0] + 1
+    return np.concatenate([[0], inner, [len(labels)]])
 
 
 def _runs(labels: Array) -> tuple[Array, Array] | None:
