@@ -23,10 +23,19 @@ def y(rng):
 
 
 def test_a_cycle_does_not_hide_the_slow_noise_beneath_it():
-    """With no form that has both, a cyclic one wins, and about 84% of the intervals hold."""
+    """With no form that has both, a cyclic one wins, and about 80% of the intervals hold."""
     t = np.arange(200.0)
     Y = mg.factor(mg.ARMA((1.0, -0.5)) + mg.Exponential(25, 0.3), t, "exact").sample(400, rng=0).T
     assert (mg.fit_each(Y, np.c_[t**0, t], "auto", t).pvalues[1] > 0.05).mean() > 0.89
+
+
+@pytest.mark.parametrize("variance", [0.01, 10])
+def test_the_interval_of_a_trend_is_true_under_a_random_walk_that_is_named(variance):
+    """This is the manual's advice where the standard forms fall short."""
+    t, walk = np.arange(400.0), mg.Brownian(start=-1)
+    Y = mg.factor(variance * walk + mg.White(1), t, "exact").sample(1000, rng=0).T
+    fits = mg.fit_each(Y, np.c_[t**0, t], walk + mg.White(1), t, estimate="reml")
+    assert 0.93 < (fits.pvalues[1] > 0.05).mean() < 0.98
 
 
 def test_an_average_is_the_mixture_of_its_forms(y):

@@ -158,7 +158,8 @@ def _of_average(average: Average) -> tuple[Table, list[str]]:
     if sum(weight for weight, fit in average.weighted if _has_open_reach(fit)) > 0.5:
         notes.append(
             "The data cannot bound how far the noise reaches. The intervals allow for that as far "
-            "as these forms do, so trust them and not the standard errors."
+            "as these forms do, so trust them and not the standard errors. If the noise may be a "
+            "random walk, fit a form with Brownian, since a trend's error can then be larger still."
         )
     return [["form of the noise", "llf", "weight"], *rows], notes
 
