@@ -7,7 +7,6 @@ the peak. Each one between them serves a batch of trial points.
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -28,7 +27,7 @@ from .._results.fitting import (
     with_estimates,
 )
 from .._runtime.records import replace
-from .._runtime.types import Array, Bounds
+from .._runtime.types import Array, BoundsByName, Fixed
 from .partitions import Partitions, Piece, Scan, checked_piece
 from .raw_rows import NUMBER, YERR, pack, unpack
 from .stream import Stream
@@ -109,8 +108,8 @@ def fit_in_passes(
     empty: Stream,
     estimate: str | None,
     *,
-    fixed: Iterable[str] | str,
-    bounds: Mapping[str, Bounds] | None,
+    fixed: Fixed,
+    bounds: BoundsByName,
     df_method: str,
 ) -> Fit:
     """Return the fit at the peak. The `empty` stream has the user's start."""
