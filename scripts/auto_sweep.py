@@ -10,24 +10,24 @@ import warnings
 from collections.abc import Callable
 from itertools import pairwise
 from multiprocessing import Pool
+from pathlib import Path
 from typing import NamedTuple
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+TESTS = Path(__file__).parents[1] / "tests"
+sys.path[:0] = [str(TESTS), str(TESTS / "estimation")]
 
-import numpy as np
+import numpy as np  # noqa: E402
+from noise_forms import stationary_coefficients  # noqa: E402
+from search_sweep import between  # noqa: E402
 
-import markovgls as mg
+import markovgls as mg  # noqa: E402
 
 DRAWS = 20  # of each problem
 FEWEST_ROWS, MOST_ROWS, MOST_POINTS = 50, 3000, 400
 SIZE_EDGES = FEWEST_ROWS, 150, 600, MOST_ROWS
 FIELD_SHARE = 4  # a field is slow to fit, so it gets one problem in this many
-
-
-def between(rng, low, high):
-    """Draw a number whose logarithm is uniform."""
-    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
 def white(rng):
@@ -36,10 +36,7 @@ def white(rng):
 
 def lag_polynomial(rng, order):
     """Draw the coefficients of a stationary autoregression from its partial correlations."""
-    coefficients = np.zeros(0)
-    for partial in rng.uniform(-0.9, 0.9, order):
-        coefficients = np.r_[coefficients - partial * coefficients[::-1], partial]
-    return coefficients
+    return stationary_coefficients(np.arctanh(rng.uniform(-0.9, 0.9, order)))
 
 
 def arma(rng, span):

@@ -38,9 +38,8 @@ def on_even_times(y):
 
 def residuals(y, days, degree):
     """Remove a polynomial and two yearly harmonics by least squares."""
-    years = (days - days.mean()) / YEAR
-    phases = 2 * np.pi * years[:, None] * [1, 2]
-    X = np.c_[np.vander(years, degree + 1), np.sin(phases), np.cos(phases)]
+    trend = mg.design.polynomial(days, degree, origin=days.mean(), unit=YEAR)
+    X = np.c_[trend, mg.design.harmonics(days, YEAR, 2)]
     return y - X @ np.linalg.lstsq(X, y, rcond=None)[0], days
 
 
