@@ -138,8 +138,10 @@ def test_the_summary_says_when_no_form_will_do(rng):
 @pytest.mark.parametrize(("walk", "least", "most"), [(0, 0, 2), (0.3, 9, 10), (100, 9, 10)])
 def test_the_summary_says_when_the_noise_may_reach_beyond_the_data(rng, walk, least, most):
     series = rng.standard_normal((10, N)) + walk * rng.standard_normal((10, N)).cumsum(axis=1)
-    noted = sum("cannot bound" in str(mg.fit(y, X, "auto").summary()) for y in series)
-    assert least <= noted <= most
+    summaries = [str(mg.fit(y, X, "auto").summary()) for y in series]
+    noted = [summary for summary in summaries if "cannot bound" in summary]
+    assert least <= len(noted) <= most
+    assert all("Brownian" in summary for summary in noted)
 
 
 def dense_cr2(y, X, K, groups):
